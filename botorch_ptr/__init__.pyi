@@ -1,0 +1,17 @@
+from . import schedules as schedules
+from . import test_functions as test_functions
+from .acquisition.analytic import PTRPosteriorMean as PTRPosteriorMean
+from .acquisition.analytic import PTRStraddle as PTRStraddle
+from .acquisition.analytic import PTRUpperConfidenceBound as PTRUpperConfidenceBound
+from .acquisition.thompson import PTRThompsonSampling as PTRThompsonSampling
+from .decisions import classify as classify
+from .decisions import recommend as recommend
+from .environment import Environment as Environment
+from .errors import InputError as InputError
+from .measure.estimate import Interval as Interval
+from .measure.ptr import PTRMeasure as PTRMeasure
+from .optim.two_stage import optimize_two_stage as optimize_two_stage
+from .second_stage import choose_environment as choose_environment
+from .specs import Above as Above
+from .specs import Below as Below
+from .specs import Between as Between

@@ -1,0 +1,87 @@
+"""The map between (x, w) and a model's inputs."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_ptr.checks import as_tensor, require_finite
+from botorch_ptr.environment.points import Environment
+from botorch_ptr.errors import InputError
+
+
+class Layout:
+    """An environment placed among a model's `d` inputs, on its device and in float64.
+
+    A *design* has the `d_x` columns of x. A *row* has all `d` columns, in the model's order.
+    """
+
+    def __init__(self, environment: Environment, d: int, device: torch.device) -> None:
+        d_w = environment.points.shape[-1]
+        indices = environment.indices or tuple(range(d - d_w, d))
+        if d_w > d:
+            raise InputError(
+                f"The environment has {d_w} variables, but the model has only {d} inputs. "
+                "Train the model on rows that hold both x and w."
+            )
+        if not all(-d <= index < d for index in indices) or len({i % d for i in indices}) < d_w:
+            raise InputError(
+                f"The environment's indices {list(indices)} do not name {d_w} different columns "
+                f"of a model with {d} inputs. Use column numbers from 0 to {d - 1}."
+            )
+        if environment.points.device.type != "cpu":
+            as_tensor("The environment", environment.points, device)
+        self.d, self.d_x, self.n_w, self.device = d, d - d_w, len(environment.points), device
+        self.w_columns = [index % d for index in indices]
+        self.x_columns = [column for column in range(d) if column not in self.w_columns]
+        self.points = environment.points.to(device, torch.float64, copy=True)
+        self.weights = environment.weights.to(device, torch.float64, copy=True)
+        self._order = torch.tensor(self.x_columns + self.w_columns, device=device)
+        self._inverse_order = self._order.argsort()
+
+    def join(self, X: Tensor, W: Tensor) -> Tensor:
+        """Combine `... x d_x` designs and `... x d_w` conditions, broadcast, into rows."""
+        batch = torch.broadcast_shapes(X.shape[:-1], W.shape[:-1])
+        pairs = torch.cat([X.expand(*batch, -1), W.expand(*batch, -1)], dim=-1)
+        return pairs.index_select(-1, self._inverse_order)
+
+    def split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Separate `... x d` rows into designs and conditions."""
+        pairs = rows.index_select(-1, self._order)
+        return pairs[..., : self.d_x], pairs[..., self.d_x :]
+
+    def grid(self, X: Tensor) -> Tensor:
+        """Pair `... x d_x` designs with every environment point: `... x n_w x d`."""
+        return self.join(X.unsqueeze(-2), self.points)
+
+    def read_designs(self, name: str, X: Any) -> Tensor:
+        """Check a caller's `... x d_x` designs, and return them in float64."""
+        designs = as_tensor(name, X, self.device)
+        if designs.ndim == 0 or designs.shape[-1] != self.d_x:
+            raise InputError(
+                f"The model has {self.d} inputs and the environment fills {self.d - self.d_x}, so "
+                f"{name} needs {self.d_x} column(s), but it has shape {tuple(designs.shape)}. "
+                "Pass the design columns only."
+            )
+        return designs.double()
+
+    def read_design_list(self, name: str, X: Any) -> Tensor:
+        """Check a caller's non-empty, finite `n_x x d_x` designs, and return them in float64."""
+        designs = self.read_designs(name, X)
+        if designs.ndim != 2 or len(designs) == 0:
+            raise InputError(
+                f"{name} must hold at least one design and have shape n x {self.d_x}, but it has "
+                f"shape {tuple(designs.shape)}."
+            )
+        return self.read_rows_or_designs(name, designs)
+
+    def read_rows_or_designs(self, name: str, X: Any) -> Tensor:
+        """Check a caller's finite `k x d` rows or `k x d_x` designs, and return them in float64."""
+        values = as_tensor(name, X, self.device).detach()
+        if values.ndim != 2 or values.shape[-1] not in (self.d, self.d_x):
+            raise InputError(
+                f"{name} must have shape k x {self.d} (whole rows) or k x {self.d_x} (designs "
+                f"alone), but it has shape {tuple(values.shape)}."
+            )
+        require_finite(name, values)
+        return values.double()

@@ -1,0 +1,85 @@
+"""Sobol points from scipy and torch distributions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from botorch_ptr.errors import InputError
+
+_EMPIRICAL_DRAWS = 2**20
+
+
+def sobol_uniforms(n: int, dim: int, seed: int) -> np.ndarray:
+    """Return `n x dim` scrambled Sobol points strictly inside the unit cube."""
+    engine = qmc.Sobol(dim, bits=30, rng=seed)
+    # Half a step keeps the points off zero, where quantiles are infinite.
+    return engine.random_base2((n - 1).bit_length())[:n] + 2.0**-31
+
+
+def sobol_points(distributions: Sequence[Any], n: int, seed: int) -> Tensor:
+    """Return `n x d_w` points that follow independent distributions."""
+    widths = [_width(position, item) for position, item in enumerate(distributions)]
+    uniforms = torch.from_numpy(sobol_uniforms(n, sum(widths), seed)).split(widths, dim=-1)
+    columns = []
+    for position, (distribution, levels) in enumerate(zip(distributions, uniforms, strict=True)):
+        if isinstance(distribution, Distribution):
+            values = _torch_quantiles(_unwrap(distribution), levels, seed)
+        else:
+            values = _scipy_quantiles(position, distribution, levels)
+        if not values.isfinite().all():
+            raise InputError(
+                f"Distribution {position} has NaN or infinite quantiles. Check its parameters; "
+                "a scale, for example, must be positive."
+            )
+        columns.append(values)
+    return torch.cat(columns, dim=-1)
+
+
+def _unwrap(distribution: Distribution) -> Distribution:
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def _width(position: int, distribution: Any) -> int:
+    if isinstance(distribution, Distribution) and not _unwrap(distribution).event_shape:
+        return _unwrap(distribution).batch_shape.numel()
+    if hasattr(distribution, "ppf"):
+        return _scipy_quantiles(position, distribution, torch.full((1, 1), 0.5)).shape[-1]
+    if hasattr(distribution, "icdf") and not isinstance(distribution, Distribution):
+        return int(np.size(distribution.icdf(0.5)))
+    raise InputError(
+        f"Distribution {position} ({type(distribution).__name__}) is not a univariate scipy or "
+        "torch distribution. Pass one such as scipy.stats.norm(0, 1) for each variable, or draw "
+        "points yourself and pass them to Environment(points)."
+    )
+
+
+def _scipy_quantiles(position: int, distribution: Any, levels: Tensor) -> Tensor:
+    quantile = distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf
+    try:
+        return torch.from_numpy(np.asarray(quantile(levels.numpy()), dtype=np.float64))
+    except TypeError as error:
+        raise InputError(
+            f"Distribution {position} lacks parameters ({error}). Call it with them first, as in "
+            "scipy.stats.gamma(2, scale=0.5)."
+        ) from None
+
+
+def _torch_quantiles(distribution: Distribution, levels: Tensor, seed: int) -> Tensor:
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        device = distribution.sample().device
+        try:
+            shaped = levels.to(device).reshape(-1, *distribution.batch_shape)
+            return distribution.icdf(shaped).detach().reshape(levels.shape).double().cpu()
+        except NotImplementedError:
+            # torch has no quantile function for Gamma, Beta or any discrete family.
+            draws = distribution.sample((_EMPIRICAL_DRAWS,)).reshape(_EMPIRICAL_DRAWS, -1)
+    ordered = draws.double().cpu().sort(dim=0).values
+    return ordered.gather(0, (levels * _EMPIRICAL_DRAWS).long())

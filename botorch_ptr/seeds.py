@@ -1,0 +1,20 @@
+"""Seeds that leave the caller's random state alone."""
+
+import numpy as np
+import torch
+
+from botorch_ptr.errors import InputError
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Return `seed`, or take one from torch's global state so that `manual_seed` governs it."""
+    if seed is None:
+        return int(torch.randint(2**31, (), device="cpu"))
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed must be a whole number of at least 0, or None, not {seed!r}.")
+    return int(seed)
+
+
+def derive_seed(seed: int, *keys: int) -> int:
+    """Return the seed of an independent stream, named by `keys`."""
+    return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1)[0] >> 1)
