@@ -104,10 +104,15 @@ def _read_weights(weights: Any, points: Tensor) -> Tensor:
 def _read_indices(indices: Sequence[int] | None, d_w: int) -> tuple[int, ...] | None:
     if indices is None:
         return None
+    listed = indices.tolist() if hasattr(indices, "tolist") else indices
+    # A set has no order, and a mask would be misread as columns 0 and 1.
+    usable = isinstance(listed, Sequence) and not any(isinstance(item, bool) for item in listed)
     try:
-        columns = tuple(operator.index(index) for index in indices)
+        columns = tuple(operator.index(index) for index in listed) if usable else None
     except TypeError:
-        raise InputError(f"indices must be a list of column numbers, not {indices!r}.") from None
+        columns = None
+    if columns is None:
+        raise InputError(f"indices must be a list of column numbers, not {indices!r}.")
     if len(columns) != d_w or len(set(columns)) != d_w:
         raise InputError(
             f"The environment has {d_w} variable(s), so indices must name {d_w} different "

@@ -49,10 +49,15 @@ def _unwrap(distribution: Distribution) -> Distribution:
 def _width(position: int, distribution: Any) -> int:
     if isinstance(distribution, Distribution) and not _unwrap(distribution).event_shape:
         return _unwrap(distribution).batch_shape.numel()
-    if hasattr(distribution, "ppf"):
-        return _scipy_quantiles(position, distribution, torch.full((1, 1), 0.5)).shape[-1]
-    if hasattr(distribution, "icdf") and not isinstance(distribution, Distribution):
-        return int(np.size(distribution.icdf(0.5)))
+    has_quantiles = hasattr(distribution, "ppf") or hasattr(distribution, "icdf")
+    if has_quantiles and not isinstance(distribution, Distribution):
+        medians = _scipy_quantiles(position, distribution, torch.full((1,), 0.5, device="cpu"))
+        if medians.ndim != 1:
+            raise InputError(
+                f"Distribution {position} has parameters of shape {tuple(medians.shape)}. Give it "
+                "numbers or flat lists, with one entry for each variable."
+            )
+        return len(medians)
     raise InputError(
         f"Distribution {position} ({type(distribution).__name__}) is not a univariate scipy or "
         "torch distribution. Pass one such as scipy.stats.norm(0, 1) for each variable, or draw "
