@@ -1,5 +1,8 @@
 """Seeds that leave the caller's random state alone."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import torch
 
@@ -18,3 +21,11 @@ def resolve_seed(seed: int | None) -> int:
 def derive_seed(seed: int, *keys: int) -> int:
     """Return the seed of an independent stream, named by `keys`."""
     return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1)[0] >> 1)
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed torch's global CPU generator, which BoTorch draws from, and restore it afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield

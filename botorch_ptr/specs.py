@@ -20,7 +20,9 @@ class Spec:
     def passes(self, outcome: Any) -> Any:
         """Tell whether a number, or each element of an array or tensor, meets the spec."""
         lower, upper = self.limits
-        return (outcome > lower) & (outcome < upper)
+        if math.isinf(lower):
+            return outcome < upper
+        return outcome > lower if math.isinf(upper) else (outcome > lower) & (outcome < upper)
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,23 @@ class Layout:
     """An environment placed among a model's `d` inputs, on its device and in float64.
 
     A *design* has the `d_x` columns of x. A *row* has all `d` columns, in the model's order.
+    For a model that accepts any width, `d` is `provisional` until the first designs settle it.
     """
 
-    def __init__(self, environment: Environment, d: int, device: torch.device) -> None:
-        d_w = environment.points.shape[-1]
-        indices = environment.indices or tuple(range(d - d_w, d))
+    def __init__(
+        self, environment: Environment, d: int, device: torch.device, *, provisional: bool = False
+    ) -> None:
+        if environment.points.device.type != "cpu":
+            as_tensor("The environment", environment.points, device)
+        self.device, self.provisional, self.n_w = device, provisional, len(environment.points)
+        self.points = environment.points.to(device, torch.float64, copy=True)
+        self.weights = environment.weights.to(device, torch.float64, copy=True)
+        self._indices = environment.indices
+        self._place(d)
+
+    def _place(self, d: int) -> None:
+        d_w = self.points.shape[-1]
+        indices = self._indices or tuple(range(d - d_w, d))
         if d_w > d:
             raise InputError(
                 f"The environment has {d_w} variables, but the model has only {d} inputs. "
@@ -29,15 +41,12 @@ class Layout:
                 f"The environment's indices {list(indices)} do not name {d_w} different columns "
                 f"of a model with {d} inputs. Use column numbers from 0 to {d - 1}."
             )
-        if environment.points.device.type != "cpu":
-            as_tensor("The environment", environment.points, device)
-        self.d, self.d_x, self.n_w, self.device = d, d - d_w, len(environment.points), device
+        self.d, self.d_x = d, d - d_w
         self.w_columns = [index % d for index in indices]
         self.x_columns = [column for column in range(d) if column not in self.w_columns]
-        self.points = environment.points.to(device, torch.float64, copy=True)
-        self.weights = environment.weights.to(device, torch.float64, copy=True)
-        self._order = torch.tensor(self.x_columns + self.w_columns, device=device)
-        self._inverse_order = self._order.argsort()
+        with torch.inference_mode(False):
+            self._order = torch.tensor(self.x_columns + self.w_columns, device=self.device)
+            self._inverse_order = self._order.argsort()
 
     def join(self, X: Tensor, W: Tensor) -> Tensor:
         """Combine `... x d_x` designs and `... x d_w` conditions, broadcast, into rows."""
@@ -57,6 +66,9 @@ class Layout:
     def read_designs(self, name: str, X: Any) -> Tensor:
         """Check a caller's `... x d_x` designs, and return them in float64."""
         designs = as_tensor(name, X, self.device)
+        if self.provisional and designs.ndim > 0:
+            self._place(designs.shape[-1] + self.points.shape[-1])
+            self.provisional = False
         if designs.ndim == 0 or designs.shape[-1] != self.d_x:
             raise InputError(
                 f"The model has {self.d} inputs and the environment fills {self.d - self.d_x}, so "
@@ -75,13 +87,26 @@ class Layout:
             )
         return self.read_rows_or_designs(name, designs)
 
-    def read_rows_or_designs(self, name: str, X: Any) -> Tensor:
-        """Check a caller's finite `k x d` rows or `k x d_x` designs, and return them in float64."""
+    def read_rows(self, name: str, X: Any) -> Tensor:
+        """Check a caller's finite `k x d` rows, and return them in float64."""
+        rows = self.read_rows_or_designs(name, X)
+        if rows.shape[-1] != self.d:
+            raise InputError(f"{name} must hold whole rows of x and w, with {self.d} columns.")
+        return rows
+
+    def read_rows_or_designs(self, name: str, X: Any, *, finite: bool = True) -> Tensor:
+        """Check a caller's `k x d` rows or `k x d_x` designs, and return them in float64."""
         values = as_tensor(name, X, self.device).detach()
+        if self.provisional:
+            raise InputError(
+                f"The model does not say how many inputs it takes, so {name} could hold designs "
+                "or whole rows. Set `model.num_inputs` to the number of columns of x and w."
+            )
         if values.ndim != 2 or values.shape[-1] not in (self.d, self.d_x):
             raise InputError(
                 f"{name} must have shape k x {self.d} (whole rows) or k x {self.d_x} (designs "
                 f"alone), but it has shape {tuple(values.shape)}."
             )
-        require_finite(name, values)
+        if finite:
+            require_finite(name, values)
         return values.double()

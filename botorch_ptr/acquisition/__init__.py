@@ -1,0 +1,1 @@
+"""Score designs. Picking among them is the job of `optim`."""

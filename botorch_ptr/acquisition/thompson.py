@@ -1,0 +1,165 @@
+"""BPT-TS (Iwazaki, Inatsu and Takeuchi, 2020)."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ptr.acquisition.base import PTRAcquisitionFunction, Scorer
+from botorch_ptr.environment import Environment
+from botorch_ptr.errors import InputError
+from botorch_ptr.measure.belief import Belief
+from botorch_ptr.measure.chances import LINEAR, LOG, Arithmetic, Chances, normal_chances
+from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.measure.sampling import drawn_processes, passes
+from botorch_ptr.posterior.base import Path, Posterior
+from botorch_ptr.posterior.draws import draw_path, draw_surfaces
+from botorch_ptr.posterior.tiles import map_tiles
+from botorch_ptr.seeds import derive_seed, resolve_seed
+from botorch_ptr.specs import SpecLike
+
+# The smoothing's width, as a share of the drawn f's spread over w at that design. A wide one
+# would bias the probability.
+_SMOOTHING = 0.02
+# Its floor, for an f that does not vary with w, as a share of the process's standard deviation.
+_MIN_SMOOTHING = 1e-4
+
+
+class PTRThompsonSampling(PTRAcquisitionFunction):
+    """BPT-TS: p(x) under one joint posterior draw of f.
+
+    The draw is fixed, so calls agree. Each position in a batch has a draw of its own, and
+    `set_X_pending` replaces them all. Pending runs steer the choice of w, not the draw.
+
+    Args:
+        choices: `n_x x d_x` designs. The draw is exact on them, and no others can be scored.
+            Without them it is a path over continuous x, and calls return a sharp smoothing of
+            the step function p(x).
+        seed: Fixes the draws. By default they follow torch's global random state.
+        X_pending: Runs under way, as whole rows or as designs alone.
+
+    The other arguments are those of `PTRMeasure`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        environment: Environment,
+        spec: SpecLike,
+        choices: Tensor | None = None,
+        seed: int | None = None,
+        X_pending: Tensor | None = None,
+        *,
+        eta: float = 0.0,
+    ) -> None:
+        measure = PTRMeasure(model, environment, spec, eta)
+        super().__init__(model, measure, None)
+        layout = measure.belief.layout
+        self.choices = None if choices is None else layout.read_design_list("choices", choices)
+        self._seed = resolve_seed(seed)
+        self._draws: dict[int, Scorer] = {}
+        super().set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        super().set_X_pending(X_pending)
+        self._seed, self._draws = derive_seed(self._seed), {}
+
+    def scorer(self, pending: Tensor, pick: int) -> Scorer:
+        if pick not in self._draws:
+            generator = torch.Generator().manual_seed(derive_seed(self._seed, pick))
+            with torch.inference_mode(False), torch.no_grad():
+                self._draws[pick] = self._draw(generator)
+        return self._draws[pick]
+
+    def _draw(self, generator: torch.Generator) -> Scorer:
+        belief, choices = self.measure.belief, self.choices
+        if choices is None:
+            typical = belief.snapshot.typical_designs
+            return _Draw(belief, generator, lambda process: draw_path(process, typical, generator))
+        return _DrawOnChoices(belief, generator, choices)
+
+    def _score_batches(self, X: Tensor) -> Tensor:
+        pending = self.pending_rows
+        picks = enumerate(X.unbind(dim=1))
+        return torch.stack([self.scorer(pending, j).smooth_value(x) for j, x in picks]).sum(dim=0)
+
+
+class _Draw(Scorer):
+    """Scores by one draw of every output."""
+
+    def __init__(
+        self, belief: Belief, generator: torch.Generator, draw: Callable[[Posterior], Path]
+    ) -> None:
+        self._belief, self._weights = belief, belief.layout.weights
+        self._outputs = [
+            (draw(process), limits, _MIN_SMOOTHING**2 * process.scale)
+            for _, process, limits in drawn_processes(belief, 1, generator)
+        ]
+
+    def value(self, X: Tensor) -> Tensor:
+        def tile(some: Tensor) -> tuple[Tensor]:
+            each = [passes(path(some), limits) for path, limits, _ in self._outputs]
+            return (LINEAR.average(reduce(torch.mul, each), self._weights),)
+
+        return self._belief.reduce(X, tile)[0]
+
+    def smooth_value(self, X: Tensor) -> Tensor:
+        return self._smoothed(X, LINEAR).passing
+
+    def probability(self, X: Tensor) -> Tensor:
+        return self.value(X)
+
+    def tiebreak(self, X: Tensor) -> Tensor:
+        passing, failing = self._smoothed(X, LOG)
+        return passing - failing
+
+    def _smoothed(self, X: Tensor, arithmetic: Arithmetic) -> Chances:
+        def tile(some: Tensor) -> Sequence[Tensor]:
+            z = []
+            for path, limits, floor in self._outputs:
+                values = path(some)
+                spread = values.var(dim=-1, keepdim=True, correction=0)
+                # Far from the limits, a width that varied would outweigh the distance to them.
+                variance = floor if arithmetic is LOG else floor + _SMOOTHING**2 * spread
+                z.append([limit.margin(values) * variance.rsqrt() for limit in limits])
+            cells = normal_chances(z, arithmetic)
+            return [arithmetic.average(part, self._weights) for part in cells]
+
+        return Chances(*self._belief.reduce(X, tile))
+
+
+class _DrawOnChoices(Scorer):
+    """A draw that is looked up, so it needs no smoothing and has no gradient."""
+
+    def __init__(self, belief: Belief, generator: torch.Generator, choices: Tensor) -> None:
+        def by_position(process: Posterior) -> Path:
+            return draw_surfaces(process, choices, 1, generator)[0].__getitem__
+
+        self._draw = _Draw(belief, generator, by_position)
+        # Designs that we returned come back rounded to the model's precision.
+        self._choices = choices.to(belief.snapshot.dtype)
+
+    def value(self, X: Tensor) -> Tensor:
+        return self._draw.value(self._positions(X))
+
+    def probability(self, X: Tensor) -> Tensor:
+        return self.value(X)
+
+    def tiebreak(self, X: Tensor) -> Tensor:
+        return self._draw.tiebreak(self._positions(X))
+
+    def _positions(self, X: Tensor) -> Tensor:
+        designs = X.detach().to(self._choices.dtype)
+
+        def tile(some: slice) -> Sequence[Tensor]:
+            return torch.cdist(designs[some], self._choices, p=0).min(dim=-1)
+
+        differences, positions = map_tiles(tile, len(X), len(self._choices), designs)
+        if differences.any():
+            raise InputError(
+                "This draw exists only on its `choices`, and X holds another design. Optimize over "
+                "the same choices, or leave `choices` out to draw a path over continuous x."
+            )
+        return positions

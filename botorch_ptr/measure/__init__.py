@@ -1,0 +1,1 @@
+"""From a posterior over f to p(x): moments, intervals and draws."""

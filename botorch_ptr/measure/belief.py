@@ -1,0 +1,87 @@
+"""The posterior of the pass/fail pattern over cells, with or without pending runs."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from botorch_ptr.errors import InputError
+from botorch_ptr.measure.chances import LINEAR, Arithmetic, Chances, PassRule
+from botorch_ptr.measure.estimate import Estimate
+from botorch_ptr.posterior.base import Moments
+from botorch_ptr.posterior.pending import Pending
+from botorch_ptr.posterior.tiles import map_tiles
+from botorch_ptr.reading import Snapshot
+
+
+class Belief:
+    """Works on checked float64 designs, of shape `n_x x d_x`.
+
+    Args:
+        snapshot: The fit.
+        rule: The specs.
+        pending: Runs to count as made, with results equal to the posterior mean: `k x d` rows,
+            or `n_x x k x d` to give each design of one untiled call its own.
+    """
+
+    def __init__(self, snapshot: Snapshot, rule: PassRule, pending: Tensor | None = None) -> None:
+        self.snapshot, self.rule, self.layout = snapshot, rule, snapshot.layout
+        self.floats_per_design = self.layout.n_w * sum(
+            block.posterior.scale.numel() for block in snapshot.blocks
+        )
+        self._pending: list[Pending] = []
+        if pending is not None and pending.shape[-2] > 0:
+            self._pending = [Pending(block.posterior, pending) for block in snapshot.blocks]
+
+    def given(self, pending: Tensor) -> "Belief":
+        """The same fit with other pending runs."""
+        return Belief(self.snapshot, self.rule, pending)
+
+    def moments(self, X: Tensor) -> list[Moments]:
+        """Each block's moments on the cells of `X`."""
+        return self.shrink(X, [block.posterior.surface(X) for block in self.snapshot.blocks])
+
+    def shrink(self, X: Tensor, moments: list[Moments], skip: int = 0) -> list[Moments]:
+        """Apply the pending runs to moments that already count the first `skip` of them."""
+        if not self._pending:
+            return moments
+        pairs = zip(self._pending, moments, strict=True)
+        return [pending.shrink(X, surface, skip) for pending, surface in pairs]
+
+    def summarize(self, moments: Sequence[Moments], arithmetic: Arithmetic = LINEAR) -> Estimate:
+        """Reduce the cells' moments to mean(x) and γ²(x), or their logarithms."""
+        passing, failing = self.rule.chances(moments, arithmetic)
+        doubt = arithmetic.multiply(passing, failing)
+        return Estimate(*(arithmetic.average(p, self.layout.weights) for p in (passing, doubt)))
+
+    def estimate(self, X: Tensor, arithmetic: Arithmetic = LINEAR) -> Estimate:
+        """mean(x) and γ²(x), or their logarithms."""
+        return Estimate(
+            *self.reduce(X, lambda some: self.summarize(self.moments(some), arithmetic))
+        )
+
+    def design_chances(self, X: Tensor, arithmetic: Arithmetic) -> Chances:
+        """The posterior means of p(x) and of 1 − p(x)."""
+
+        def tile(some: Tensor) -> list[Tensor]:
+            cells = self.rule.chances(self.moments(some), arithmetic)
+            return [arithmetic.average(part, self.layout.weights) for part in cells]
+
+        return Chances(*self.reduce(X, tile))
+
+    def reduce(self, X: Tensor, compute: Callable[[Tensor], Sequence[Tensor]]) -> Sequence[Tensor]:
+        """Apply `compute` to tiles of `X`, so that only one tile's cells exist at a time."""
+        results = map_tiles(lambda some: compute(X[some]), len(X), self.floats_per_design, X, dim=0)
+        require_numbers(results[0], X)
+        return results
+
+
+def require_numbers(values: Tensor, X: Tensor) -> None:
+    """Refuse NaN results, which would otherwise win every comparison."""
+    if torch.isnan(values).any():
+        if not X.isfinite().all():
+            raise InputError("X contains NaN or infinity. Remove or replace those values.")
+        raise InputError(
+            "The model predicts NaN at some of these designs. Check its training data and "
+            "hyperparameters, and that x and w lie where its input transform is defined."
+        )

@@ -1,0 +1,190 @@
+"""The chance that each cell passes, given the moments of f there.
+
+The chances of passing and of failing are computed separately, because one minus either rounds
+to zero for very reliable or hopeless designs.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from botorch.utils.probability.utils import log_ndtr
+from torch import Tensor
+
+from botorch_ptr.posterior.base import Moments
+from botorch_ptr.reading import Block
+from botorch_ptr.reading.warps import Warp
+from botorch_ptr.specs import Spec
+
+_MAX_Z = 1e100
+
+
+class Chances(NamedTuple):
+    """The probabilities of passing and of failing, or their logarithms."""
+
+    passing: Tensor
+    failing: Tensor
+
+
+@dataclass(frozen=True)
+class Arithmetic:
+    """Operations on probabilities, so that each formula serves them and their logarithms."""
+
+    normal_tails: Callable[[Tensor], Chances]
+    add: Callable[[Tensor, Tensor], Tensor]
+    subtract: Callable[[Tensor, Tensor], Tensor]
+    multiply: Callable[[Tensor, Tensor], Tensor]
+    average: Callable[[Tensor, Tensor], Tensor]
+
+
+def _normal_tails(z: Tensor) -> Chances:
+    # `ndtr` is zero from −8.4, and `abs` would have no gradient at z = 0.
+    positive = z >= 0
+    distance = torch.where(positive, z, -z).clamp_max(37) * math.sqrt(0.5)
+    tail = 0.5 * torch.erfc(distance)
+    bulk = 1 - tail
+    return Chances(torch.where(positive, bulk, tail), torch.where(positive, tail, bulk))
+
+
+def _log_normal_tails(z: Tensor) -> Chances:
+    z = z.clamp(-_MAX_Z, _MAX_Z)
+    return Chances(log_ndtr(z), log_ndtr(-z))
+
+
+LINEAR = Arithmetic(
+    normal_tails=_normal_tails,
+    add=lambda a, b: (a + b).clamp_max(1),
+    subtract=lambda a, b: (a - b).clamp_min(0),
+    multiply=torch.mul,
+    average=lambda values, weights: (values @ weights).clamp_max(1),
+)
+LOG = Arithmetic(
+    normal_tails=_log_normal_tails,
+    add=torch.logaddexp,
+    subtract=lambda a, b: a + torch.log(-torch.expm1((b - a).clamp_max(-1e-100))),
+    multiply=torch.add,
+    average=lambda values, weights: torch.logsumexp(values + weights.log(), dim=-1),
+)
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One limit of a spec, on the model's Gaussian scale.
+
+    Attributes:
+        side: +1 if larger values pass, and −1 if smaller ones do.
+        value: The limit.
+        shift: With η > 0, the range of means that count as near it, and the limit for those.
+    """
+
+    side: int
+    value: float
+    shift: tuple[float, float, float] | None
+
+    def margin(self, values: Tensor) -> Tensor:
+        """How far inside the limit the values lie."""
+        return values - self.value if self.side > 0 else self.value - values
+
+    def shifted_margin(self, mean: Tensor) -> Tensor:
+        """The margin after the paper's η shift."""
+        if self.shift is None:
+            return self.margin(mean)
+        low, high, stricter = self.shift
+        near = (mean > low) & (mean < high)
+        return torch.where(near, self.side * (mean - stricter), self.margin(mean))
+
+
+def read_limits(spec: Spec, warp: Warp, eta: float) -> list[Limit]:
+    """A spec's one or two limits. Like the spec, η is in the outcome's own units."""
+    return [
+        Limit(
+            side,
+            warp(h),
+            (warp(h - eta), warp(h + eta), warp(h + side * 2 * eta)) if eta > 0 else None,
+        )
+        for side, h in zip((1, -1), spec.limits, strict=True)
+        if math.isfinite(h)
+    ]
+
+
+class PassRule:
+    """All specs together, applied to one `members x outputs x ...` set of moments per block."""
+
+    def __init__(self, blocks: Sequence[Block], specs: Sequence[Spec | None], eta: float) -> None:
+        self._blocks = blocks
+        self.limits = [
+            [
+                read_limits(spec, warp, eta)
+                for output, warp in zip(block.outputs, block.warps, strict=True)
+                if (spec := specs[output]) is not None
+            ]
+            for block in blocks
+        ]
+
+    def chances(self, moments: Sequence[Moments], arithmetic: Arithmetic = LINEAR) -> Chances:
+        """The chances that every spec is met."""
+        return self._combine(moments, lambda z: _within(z, arithmetic), arithmetic)
+
+    def extremes(self, bounds: Sequence[Moments]) -> tuple[Tensor, Tensor]:
+        """The least and the greatest chance of passing, over all variances up to those given."""
+
+        def least(z: Sequence[Tensor]) -> Chances:
+            passing = _within(z, LINEAR).passing * (reduce(torch.minimum, z) > 0)
+            return Chances(passing, 1 - passing)
+
+        def greatest(z: Sequence[Tensor]) -> Chances:
+            nearest = reduce(torch.minimum, z)
+            passing = _normal_tails(nearest).passing.masked_fill(nearest > 0, 1)
+            return Chances(passing, 1 - passing)
+
+        low, high = (self._combine(bounds, rule, LINEAR).passing for rule in (least, greatest))
+        return low, high
+
+    def _combine(
+        self,
+        moments: Sequence[Moments],
+        one_output: Callable[[Sequence[Tensor]], Chances],
+        arithmetic: Arithmetic,
+    ) -> Chances:
+        parts = []
+        for block, limits, (mean, variance) in zip(self._blocks, self.limits, moments, strict=True):
+            precision = variance.rsqrt()
+            outputs = [
+                one_output([limit.shifted_margin(mean[:, i]) * precision[:, i] for limit in own])
+                for i, own in enumerate(limits)
+            ]
+            # A mixture's chance is the average of its members' chances, not Φ of pooled moments.
+            members = all_of(outputs, arithmetic)
+            parts.append(Chances(*(_mix(part, block.weights, arithmetic) for part in members)))
+        return all_of(parts, arithmetic)
+
+
+def normal_chances(z: Sequence[Sequence[Tensor]], arithmetic: Arithmetic) -> Chances:
+    """The chances that independent normals, with these z-scores at their limits, all pass."""
+    return all_of([_within(scores, arithmetic) for scores in z], arithmetic)
+
+
+def all_of(events: Sequence[Chances], arithmetic: Arithmetic) -> Chances:
+    """The chances that independent events all pass."""
+
+    def both(a: Chances, b: Chances) -> Chances:
+        failing = arithmetic.add(a.failing, arithmetic.multiply(a.passing, b.failing))
+        return Chances(arithmetic.multiply(a.passing, b.passing), failing)
+
+    return reduce(both, events)
+
+
+def _within(z: Sequence[Tensor], arithmetic: Arithmetic) -> Chances:
+    if len(z) == 1:
+        return arithmetic.normal_tails(z[0])
+    # Subtracting the far tail from the near one keeps both sides of the window accurate.
+    near = arithmetic.normal_tails(torch.minimum(*z))
+    beyond = arithmetic.normal_tails(torch.maximum(*z)).failing
+    return Chances(arithmetic.subtract(near.passing, beyond), arithmetic.add(near.failing, beyond))
+
+
+def _mix(members: Tensor, weights: Tensor, arithmetic: Arithmetic) -> Tensor:
+    return members[0] if len(members) == 1 else arithmetic.average(members.movedim(0, -1), weights)

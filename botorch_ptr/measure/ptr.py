@@ -1,0 +1,98 @@
+"""The probability threshold robustness measure."""
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ptr.checks import as_count, as_number, as_probability
+from botorch_ptr.environment import Environment
+from botorch_ptr.measure.belief import Belief
+from botorch_ptr.measure.chances import PassRule
+from botorch_ptr.measure.estimate import Estimate, Interval
+from botorch_ptr.measure.sampling import sample_jointly, summarize_draws
+from botorch_ptr.reading import count_outputs, read_model
+from botorch_ptr.seeds import resolve_seed
+from botorch_ptr.specs import SpecLike, as_specs
+
+_MIN_DRAWS, _MAX_DRAWS, _DRAWS_PER_TAIL = 1024, 2**16, 25
+
+
+class PTRMeasure:
+    """The posterior of p(x), the probability over w that f(x, w) meets the spec.
+
+    A measure is a snapshot of one fit: later changes to the model do not reach it. Results have
+    the model's dtype and device.
+
+    Args:
+        model: A BoTorch model over (x, w).
+        environment: The distribution of w.
+        spec: `Above`, `Below` or `Between`; a number, which means `Above`; or a list with one of
+            those, or None, for each output.
+        eta: The paper's η. Where the mean is within η of a limit, the limit moves by 2η toward
+            failing. It affects the moments and the choice of w, but not draws.
+        tile_dtype: The precision of the costliest product in large surfaces. By default the
+            model's. float32 is used only where it passes a check against float64.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        environment: Environment,
+        spec: SpecLike,
+        eta: float = 0.0,
+        *,
+        tile_dtype: torch.dtype | None = None,
+    ) -> None:
+        self.environment = environment
+        self.specs = as_specs(spec, count_outputs(model))
+        self.eta = as_number("eta", eta, minimum=0)
+        outputs = [output for output, item in enumerate(self.specs) if item is not None]
+        snapshot = read_model(model, environment, outputs, tile_dtype)
+        self.dtype = snapshot.dtype
+        self.belief = Belief(snapshot, PassRule(snapshot.blocks, self.specs, self.eta))
+
+    def __call__(self, X: Tensor) -> Estimate:
+        """Map `... x d_x` designs to the mean of p(x) and γ²(x), each of shape `...`."""
+        designs, shape = self._flatten(X)
+        if len(designs) == 0:
+            return Estimate(*designs.new_zeros(2, *shape, dtype=self.dtype))
+        return Estimate(*(p.reshape(shape).to(self.dtype) for p in self.belief.estimate(designs)))
+
+    @torch.no_grad()
+    def sample(self, X: Tensor, n_samples: int, seed: int | None = None) -> Tensor:
+        """Draw p(x) jointly at `n_x x d_x` designs: `n_samples x n_x`."""
+        designs = self.belief.layout.read_design_list("X", X)
+        generator = torch.Generator().manual_seed(resolve_seed(seed))
+        n_samples = as_count("n_samples", n_samples)
+        return sample_jointly(self.belief, designs, n_samples, generator).to(self.dtype)
+
+    @torch.no_grad()
+    def credible_interval(self, X: Tensor, level: float = 0.95) -> Interval:
+        """The central interval of p(x) at `... x d_x` designs, from quantiles of draws.
+
+        It is the same on every call, and always holds the posterior mean.
+        """
+        tail = (1 - as_probability("level", level)) / 2
+        designs, shape = self._flatten(X)
+        if len(designs) == 0:
+            return Interval(*designs.new_zeros(2, *shape, dtype=self.dtype))
+        n = min(max(_MIN_DRAWS, round(_DRAWS_PER_TAIL / tail)), _MAX_DRAWS)
+        outside = int(tail * n)
+
+        def quantiles(samples: Tensor) -> Tensor:
+            ordered = samples.sort(dim=-1).values
+            ends = torch.stack([ordered[:, outside], ordered[:, -1 - outside]], dim=-1)
+            return ends + 0 * ordered[:, -1:]  # NaN sorts last, and must not be lost.
+
+        blocks = self.belief.snapshot.blocks
+        unshifted = Belief(self.belief.snapshot, PassRule(blocks, self.specs, 0.0))
+        generator = torch.Generator().manual_seed(0)
+        lower, upper = summarize_draws(unshifted, designs, n, generator, quantiles).unbind(-1)
+        mean = self.belief.estimate(designs).mean
+        ends = lower.minimum(mean), upper.maximum(mean)
+        return Interval(*(end.reshape(shape).to(self.dtype) for end in ends))
+
+    def _flatten(self, X: Tensor) -> tuple[Tensor, torch.Size]:
+        designs = self.belief.layout.read_designs("X", X)
+        shape = designs.shape[:-1]
+        return designs.reshape(shape.numel(), designs.shape[-1]), shape

@@ -1,0 +1,105 @@
+"""Search a box with BoTorch's gradient optimizer."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import BadInitialCandidatesWarning
+from botorch.optim import optimize_acqf
+from torch import Tensor
+
+from botorch_ptr.acquisition.base import Scorer
+from botorch_ptr.errors import InputError
+from botorch_ptr.optim.domain import LINEAR_CONSTRAINTS, Domain
+
+# When p(x) is this near 0 or 1, slopes are too small for the optimizer's stopping tests.
+_FLAT = 1e-3
+_DEFAULTS = {"num_restarts": 8, "raw_samples": 256, "retry_on_optimization_warning": False}
+# Scores have kinks and steps, where further iterations polish nothing that matters.
+_DEFAULT_OPTIONS = {"maxiter": 40}
+# These work in the caller's units, so the box cannot be rescaled under them.
+_UNSCALABLE = (
+    "nonlinear_inequality_constraints",
+    "batch_initial_conditions",
+    "post_processing_func",
+    "ic_generator",
+    "generator",
+)
+
+
+def finalists(scorer: Scorer, domain: Domain) -> Tensor:
+    """Return feasible `n x d_x` local optima, to be ranked by their exact scores."""
+    designs = climb(scorer.smooth_value, domain)
+    leader = designs[scorer.value(designs).argmax(dim=0, keepdim=True)]
+    if _FLAT < scorer.probability(leader) < 1 - _FLAT:
+        return designs
+    return torch.cat([designs, climb(lambda X: scorer.tiebreak(X).asinh(), domain)])
+
+
+def climb(objective: Callable[[Tensor], Tensor], domain: Domain) -> Tensor:
+    """Return the feasible end points of gradient ascents on `objective`."""
+    designs = torch.cat([_climb_fixed(objective, domain, fixing) for fixing in domain.fixings])
+    designs = designs[domain.contains(designs)]
+    if len(designs) == 0:
+        raise InputError(
+            "No design meets the bounds, constraints and fixed features together. Loosen them."
+        )
+    return designs
+
+
+class _Objective(AcquisitionFunction):
+    def __init__(self, objective: Callable[[Tensor], Tensor], origin: Tensor, unit: Tensor) -> None:
+        super().__init__(model=None)
+        self.objective, self.origin, self.unit = objective, origin, unit
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.objective(self.origin + self.unit * X.reshape(-1, X.shape[-1]))
+
+
+def _climb_fixed(
+    objective: Callable[[Tensor], Tensor], domain: Domain, fixing: dict[int, float]
+) -> Tensor:
+    assert domain.box is not None
+    lower, upper = domain.box
+    options: dict[str, Any] = {**_DEFAULTS, **domain.options}
+    options["options"] = {**_DEFAULT_OPTIONS, **options.get("options", {})}
+    # L-BFGS-B's steps and tolerances assume variables of about unit size.
+    origin, unit = lower, torch.where(upper > lower, upper - lower, 1.0)
+    if options.keys() & _UNSCALABLE:
+        origin, unit = torch.zeros_like(lower), torch.ones_like(lower)
+    if "batch_initial_conditions" in options:
+        options["batch_initial_conditions"] = options["batch_initial_conditions"].to(lower)
+        options["num_restarts"] = len(options["batch_initial_conditions"])
+    for name in options.keys() & LINEAR_CONSTRAINTS:
+        options[name] = [
+            (columns, weights * unit[columns], rhs - float(weights @ origin[columns]))
+            for columns, weights, rhs in options[name]
+        ]
+    pinned = {int(i): float(lower[i]) for i in (upper == lower).nonzero()} | fixing
+    designs = lower.unsqueeze(0).clone()
+    if len(pinned) < len(lower):
+        options["fixed_features"] = {
+            i: float((value - origin[i]) / unit[i]) for i, value in pinned.items()
+        } or None
+        scaled = _optimize(
+            _Objective(objective, origin, unit), (domain.box - origin) / unit, options
+        )
+        designs = (origin + unit * scaled).clamp(lower, upper)
+    for column, value in pinned.items():
+        designs[:, column] = value
+    return designs
+
+
+def _optimize(objective: _Objective, bounds: Tensor, options: dict[str, Any]) -> Tensor:
+    fixed = {"q": 1, "sequential": False, "return_best_only": False}
+    with warnings.catch_warnings(), torch.enable_grad():
+        # Flat scores are expected, and `finalists` deals with them.
+        warnings.simplefilter("ignore", BadInitialCandidatesWarning)
+        try:
+            return optimize_acqf(objective, bounds, **{**options, **fixed})[0].detach().squeeze(-2)
+        except ValueError as error:
+            if "feasible" not in str(error).lower():
+                raise
+            return bounds[:0]

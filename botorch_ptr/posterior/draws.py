@@ -1,0 +1,110 @@
+"""Joint draws of one process, by the cheapest method that suits it."""
+
+import torch
+from torch import Tensor
+
+from botorch_ptr.posterior.base import Path, Posterior
+from botorch_ptr.posterior.linalg import (
+    EPS,
+    normals,
+    rounding_jitter,
+    solve_lower,
+    try_cholesky,
+    with_least_jitter,
+)
+from botorch_ptr.posterior.tiles import map_tiles
+
+# The most rows whose covariance is factored whole: 134 MB.
+MAX_DENSE_ROWS = 4096
+_ANCHORS = 1024
+_PATH_ANCHORS = 256
+
+
+def draw_surfaces(process: Posterior, X: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """Draw f jointly on all cells of `n_x x d_x` designs: `n x n_x x n_w`."""
+    layout = process.layout
+    cells = len(X) * layout.n_w
+    # A dense factor costs more to set up, but far less for each further draw.
+    dense_is_cheaper = cells <= MAX_DENSE_ROWS and n > (cells / 256) ** 2
+    if not dense_is_cheaper:
+        draws = process.grid_draws(X, n, generator)
+        if draws is not None:
+            return draws
+        if (first := process.feature_path(generator)) is not None:
+            rest = (draw_path(process, X, generator)(X) for _ in range(n - 1))
+            return torch.stack([first(X), *rest])
+    rows = layout.grid(X).flatten(end_dim=-2)
+    noise = normals(generator, layout.device, cells, n)
+    draws = with_least_jitter(lambda jitter: draw_rows(process, rows, noise, jitter))
+    return draws.T.reshape(n, len(X), layout.n_w)
+
+
+def draw_rows(process: Posterior, rows: Tensor, noise: Tensor, jitter: float) -> Tensor:
+    """Turn `k x n` standard normals into `... x k x n` joint draws at `... x k x d` rows.
+
+    Beyond `MAX_DENSE_ROWS`, the draws are exact on a random subset of *anchors*, and the other
+    rows are independent given those. Every row still has its exact mean and variance.
+    The draws are NaN where the covariance needs more than the relative `jitter`.
+    """
+    k = rows.shape[-2]
+    if k <= MAX_DENSE_ROWS:
+        return process.marginals(rows).mean.unsqueeze(-1) + _root(process, rows, jitter) @ noise
+    chosen = torch.randperm(k, generator=torch.Generator().manual_seed(0))[:_ANCHORS]
+    chosen = chosen.to(rows.device)
+    anchors, anchor_noise = rows.index_select(-2, chosen), noise[chosen]
+    root = _root(process, anchors, jitter)
+
+    def tile(some: slice) -> tuple[Tensor]:
+        mean, variance = process.marginals(rows[..., some, :])
+        covariance = process.covariance(anchors, rows[..., some, :])
+        loadings = torch.linalg.solve_triangular(root, covariance, upper=False)
+        rest = (variance - loadings.square().sum(dim=-2)).clamp_min(0).sqrt()
+        return (mean.unsqueeze(-1) + loadings.mT @ anchor_noise + rest.unsqueeze(-1) * noise[some],)
+
+    return map_tiles(tile, k, _ANCHORS / 2 * rows.shape[:-2].numel(), rows, dim=-2)[0]
+
+
+def draw_path(process: Posterior, typical: Tensor, generator: torch.Generator) -> Path:
+    """Draw f as one function of continuous x.
+
+    Without a known spectrum, the draw is exact at anchors among the `typical` designs. What the
+    anchors leave open is one more normal for each environment point, scaled so that every cell
+    has its exact variance.
+    """
+    if (path := process.feature_path(generator)) is not None:
+        return path
+    layout = process.layout
+    points = torch.randint(layout.n_w, (_PATH_ANCHORS,), generator=generator).to(layout.device)
+    anchors = layout.join(_blend(typical, generator), layout.points[points])
+    identity = torch.eye(_PATH_ANCHORS, dtype=anchors.dtype, device=layout.device)
+    root = with_least_jitter(lambda jitter: _root(process, anchors, jitter))
+    mix = solve_lower(root, identity).T
+    anchor_noise = normals(generator, layout.device, _PATH_ANCHORS)
+    point_noise = normals(generator, layout.device, layout.n_w)
+
+    def anchored_path(X: Tensor) -> Tensor:
+        def tile(designs: slice) -> tuple[Tensor]:
+            mean, variance = process.surface(X[designs])
+            loadings = process.surface_covariance(X[designs], anchors, mix)
+            rest = (variance - loadings.square().sum(dim=-2)).clamp_min(EPS * process.scale)
+            return (mean + anchor_noise @ loadings + rest.sqrt() * point_noise,)
+
+        return map_tiles(tile, len(X), _PATH_ANCHORS * layout.n_w, X, dim=0)[0]
+
+    return anchored_path
+
+
+def _root(process: Posterior, rows: Tensor, jitter: float) -> Tensor:
+    covariance = process.covariance(rows, rows)
+    # A millionth of each variance changes no result, and saves most second attempts.
+    harmless = 1e-6 * covariance.diagonal(dim1=-2, dim2=-1).abs()
+    relative = rounding_jitter(rows.shape[-2]) + jitter
+    return try_cholesky(covariance, harmless + relative * process.scale)
+
+
+def _blend(designs: Tensor, generator: torch.Generator) -> Tensor:
+    """Make designs between random pairs of `designs`, leaving whole-number columns whole."""
+    pairs = torch.randint(len(designs), (2, _PATH_ANCHORS), generator=generator)
+    first, second = designs[pairs.to(designs.device)]
+    share = torch.rand(first.shape, generator=generator, dtype=first.dtype).to(first.device)
+    return first + (second - first) * share * (designs != designs.round()).any(dim=0)

@@ -1,0 +1,75 @@
+"""The prior of one exact GP, apart from its data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from botorch_ptr.posterior.kernels import Term
+
+
+class Prior(ABC):
+    """A mean and a kernel over *features*, which are rows after the model's input transform."""
+
+    def __init__(self, transform: Callable[[Tensor], Tensor] | None) -> None:
+        self._transform = transform
+
+    def features(self, rows: Tensor) -> Tensor:
+        """Map `... x k x d` rows to `... x k x d_f` features."""
+        return rows if self._transform is None else self._transform(rows)
+
+    @abstractmethod
+    def mean(self, features: Tensor) -> Tensor:
+        """The `... x k` means."""
+
+    @abstractmethod
+    def variance(self, features: Tensor) -> Tensor:
+        """The `... x k` variances."""
+
+    @abstractmethod
+    def covariance(self, features: Tensor, others: Tensor) -> Tensor:
+        """The `... x k x j` covariances."""
+
+
+class ModulePrior(Prior):
+    """Any GPyTorch mean and kernel, which the caller has copied into float64."""
+
+    def __init__(self, transform: nn.Module | None, mean: nn.Module, kernel: nn.Module) -> None:
+        super().__init__(transform)
+        self._mean, self._kernel = mean, kernel
+
+    def mean(self, features: Tensor) -> Tensor:
+        return self._mean(features)
+
+    def variance(self, features: Tensor) -> Tensor:
+        flat = features.flatten(end_dim=-2)
+        return self._kernel(flat, diag=True).reshape(features.shape[:-1])
+
+    def covariance(self, features: Tensor, others: Tensor) -> Tensor:
+        if features.ndim == 2:
+            flat = self._kernel(features, others.flatten(end_dim=-2)).to_dense()
+            return flat.unflatten(-1, others.shape[:-1]).movedim(0, -2)
+        others = others.expand(*features.shape[:-2], -1, -1)
+        return self._kernel(features, others).to_dense()
+
+
+class StationaryPrior(Prior):
+    """A zero mean and a sum of RBF and Matérn terms whose variances add up to one.
+
+    Its input transform must treat each column on its own.
+    """
+
+    def __init__(self, transform: nn.Module | None, terms: Sequence[Term]) -> None:
+        super().__init__(transform)
+        self.terms = terms
+
+    def mean(self, features: Tensor) -> Tensor:
+        return features.new_zeros(features.shape[:-1])
+
+    def variance(self, features: Tensor) -> Tensor:
+        return features.new_ones(features.shape[:-1])
+
+    def covariance(self, features: Tensor, others: Tensor) -> Tensor:
+        parts = [term.covariance(features, others) for term in self.terms]
+        return parts[0] if len(parts) == 1 else torch.stack(parts).sum(dim=0)

@@ -1,0 +1,143 @@
+"""The tuned path: an exact GP with RBF or Matérn kernels, computed without building the grid."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from botorch_ptr.environment import Layout
+from botorch_ptr.posterior import kronecker
+from botorch_ptr.posterior.base import Moments, Path, map_grid
+from botorch_ptr.posterior.exact import ExactPosterior, Observations
+from botorch_ptr.posterior.features import FourierDraw
+from botorch_ptr.posterior.linalg import normals, solve
+from botorch_ptr.posterior.low_rank import LowRankFactor
+from botorch_ptr.posterior.priors import StationaryPrior
+from botorch_ptr.posterior.sites import Sites
+from botorch_ptr.posterior.tiles import map_tiles, needs_grad
+from botorch_ptr.posterior.whitening import Whitener, fastest_whitener
+
+# Below these sizes a shortcut takes longer to set up than it saves.
+_MIN_CELLS_PER_OBSERVATION = 16
+_MIN_DESIGNS_FOR_LOW_RANK = 24
+_MIN_OBSERVATIONS_FOR_BOUND = 8
+
+
+class TunedPosterior(ExactPosterior):
+    """An exact posterior whose surfaces come from separate parts in x and in w."""
+
+    prior: StationaryPrior
+
+    def __init__(
+        self, layout: Layout, prior: StationaryPrior, data: Observations, tile_dtype: torch.dtype
+    ) -> None:
+        super().__init__(layout, prior, data)
+        self._tile_dtype = tile_dtype
+        # The transform treats columns separately, so any design will do beside the points.
+        rows = layout.join(layout.points.new_ones(layout.d_x), layout.points)
+        self.w_features = layout.split(prior.features(rows))[1]
+        self.sites = Sites(layout, prior.terms, data.features, self.w_features)
+
+    def x_features(self, X: Tensor) -> Tensor:
+        """Pass `n_x x d_x` designs through the input transform."""
+        layout = self.layout
+        return layout.split(self.prior.features(layout.join(X, layout.points[0])))[0]
+
+    def surface(self, X: Tensor) -> Moments:
+        return self._surface(X, len(self.factor))
+
+    def has_bound(self, effort: float) -> bool:
+        return effort * len(self.factor) >= _MIN_OBSERVATIONS_FOR_BOUND
+
+    def surface_bound(self, X: Tensor, effort: float) -> Moments:
+        # Fewer observations can only leave more variance.
+        return self._surface(X, int(effort * len(self.factor)))
+
+    def surface_covariance(self, X: Tensor, rows: Tensor, mix: Tensor) -> Tensor:
+        features, x_features = self.prior.features(rows), self.x_features(X)
+        others = Sites(self.layout, self.prior.terms, features, self.w_features)
+        mix = mix * self.data.spread.square()
+        weights = solve(self.factor, self.prior.covariance(self.data.features, features) @ mix)
+        prior = others.weighted_sums(others.x_parts(x_features), mix)
+        return prior - self.sites.weighted_sums(self.sites.x_parts(x_features), weights)
+
+    def grid_draws(self, X: Tensor, n: int, generator: torch.Generator) -> Tensor | None:
+        x_features = self.x_features(X)
+        prior = kronecker.prior_draws(
+            self.layout, self.prior.terms, self.data, (x_features, self.w_features), n, generator
+        )
+        if prior is None:
+            return None
+        on_grid, at_observations = prior
+        weights = self._matheron_weights(at_observations, generator)
+        update = self.sites.weighted_sums(self.sites.x_parts(x_features), weights)
+        return on_grid.add_(update.transpose(0, 1)).mul_(self.data.spread).add_(self.data.offset)
+
+    def feature_path(self, generator: torch.Generator) -> Path:
+        draw = FourierDraw(self.layout, self.prior.terms, self.data, self.w_features, generator)
+        weights = self._matheron_weights(draw.at_observations.unsqueeze(0), generator)
+
+        def path(X: Tensor) -> Tensor:
+            x_features = self.x_features(X)
+            update = self.sites.weighted_sums(self.sites.x_parts(x_features), weights)
+            return self.data.offset + self.data.spread * (draw(x_features) + update.squeeze(-2))
+
+        return path
+
+    def _matheron_weights(self, at_observations: Tensor, generator: torch.Generator) -> Tensor:
+        """The `n x draws` kernel weights that turn prior draws into posterior draws."""
+        noise = self.data.noise.sqrt() * normals(
+            generator, self.layout.device, *at_observations.shape
+        )
+        return solve(self.factor, (self.residuals - at_observations - noise).T)
+
+    def _surface(self, X: Tensor, used: int) -> Moments:
+        """Exact means, and the variances given only the first `used` observations."""
+        n, n_w = len(self.factor), self.layout.n_w
+        large = not needs_grad(X) and len(X) * n_w >= _MIN_CELLS_PER_OBSERVATION * n
+        whitener = self._whitener if large else Whitener(self.factor)
+        compress = large and used == n and len(X) >= _MIN_DESIGNS_FOR_LOW_RANK
+        low_rank = self._low_rank if compress else None
+
+        def block(designs: slice) -> Moments:
+            x_parts = self.sites.x_parts(self.x_features(X[designs]))
+            if low_rank is None:
+                mean, explained = self._tiled_moments(x_parts, whitener, used)
+            else:
+                mean, explained = self._mean(x_parts), low_rank.explained(x_parts[0], whitener)
+            return self.to_outcome(mean, 1 - explained)
+
+        floats = n if low_rank is None else max(n, len(low_rank.basis) ** 2 / 4)
+        return Moments(*map_tiles(block, len(X), floats, X, dim=0))
+
+    def _mean(self, x_parts: Sequence[Tensor]) -> Tensor:
+        return self.sites.weighted_sums(x_parts, self.coefficients).squeeze(-2)
+
+    def _tiled_moments(
+        self, x_parts: Sequence[Tensor], whitener: Whitener, used: int
+    ) -> Sequence[Tensor]:
+        separable = all(term.separable for term in self.prior.terms)
+        # A Matérn's mean needs every tile in full, so it is taken from the same tiles.
+        s = used if separable else len(self.factor)
+
+        def tile(designs: slice, points: slice) -> tuple[Tensor, ...]:
+            kernel = self.sites.kernel(x_parts, designs, points, s)
+            explained = whitener.explained(kernel[:used])
+            if separable:
+                return (explained,)
+            return (self.coefficients.T @ kernel.flatten(1)).view_as(explained), explained
+
+        results = map_grid(tile, x_parts[0], self.layout.n_w, s)
+        return [self._mean(x_parts), *results] if separable else results
+
+    @cached_property
+    def _whitener(self) -> Whitener:
+        return fastest_whitener(self.factor, self.data.noise, self._tile_dtype)
+
+    @cached_property
+    def _low_rank(self) -> LowRankFactor | None:
+        terms = self.prior.terms
+        if len(terms) > 1 or not terms[0].separable:
+            return None
+        return LowRankFactor.compress(self.sites.w_parts[0], self.data.noise)

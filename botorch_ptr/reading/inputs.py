@@ -1,0 +1,61 @@
+"""Find out what inputs a model takes."""
+
+from itertools import chain
+from typing import Any
+
+import torch
+from botorch.models import MultiTaskGP
+from torch import Tensor
+
+from botorch_ptr.environment import Environment, Layout
+from botorch_ptr.reading.copies import frozen_copy
+from botorch_ptr.reading.generic import refuse
+
+_MAX_GUESSED_DESIGN_COLUMNS = 64
+
+
+def training_rows(model: Any) -> Tensor | None:
+    """The `n x d` training inputs before any transform, if the model or a part of it has them."""
+    for part in model.modules():
+        stored = getattr(part, "train_inputs", None)
+        if not isinstance(stored, tuple | list) or not stored:
+            continue
+        transformed = getattr(part, "_has_transformed_inputs", False)
+        rows = part._original_train_inputs if transformed else stored[0]
+        rows = rows.detach()[(0,) * (rows.ndim - 2)]
+        if isinstance(part, MultiTaskGP):
+            task = part._task_feature
+            rows = torch.cat([rows[:, :task], rows[:, task + 1 :]], dim=-1)
+        return rows
+    return None
+
+
+def precision_and_device(model: Any, environment: Environment) -> tuple[torch.dtype, torch.device]:
+    """Where the model computes. One that holds no tensors follows the environment."""
+    rows = training_rows(model)
+    tensors = chain([] if rows is None else [rows], model.parameters(), model.buffers())
+    example = next((t for t in tensors if t.is_floating_point()), environment.points)
+    return example.dtype, example.device
+
+
+def read_layout(model: Any, environment: Environment) -> Layout:
+    """Place the environment among the model's inputs."""
+    dtype, device = precision_and_device(model, environment)
+    if isinstance(d := getattr(model, "num_inputs", None), int):
+        return Layout(environment, d, device)
+    if (rows := training_rows(model)) is not None:
+        return Layout(environment, rows.shape[-1], device)
+    private = frozen_copy(model)
+
+    def accepts(d: int) -> bool:
+        try:
+            private.posterior(torch.full((2, d), 0.5, dtype=dtype, device=device))
+        except Exception:  # A wrong width may raise anything.
+            return False
+        return True
+
+    least = max([environment.points.shape[-1], *(environment.indices or ())]) + 1
+    for d in range(least, least + _MAX_GUESSED_DESIGN_COLUMNS):
+        if accepts(d):
+            return Layout(environment, d, device, provisional=accepts(d + 1))
+    refuse(model, "it does not say how many inputs it takes", "Set `model.num_inputs` to that")

@@ -1,0 +1,140 @@
+"""The one place that decides how a model is read."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from botorch.models import ModelList, ModelListGP
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ptr.environment import Environment, Layout
+from botorch_ptr.errors import InputError
+from botorch_ptr.posterior.base import Posterior
+from botorch_ptr.reading.exact import read_exact
+from botorch_ptr.reading.generic import check_parts, read_generic, refuse
+from botorch_ptr.reading.inputs import precision_and_device, read_layout, training_rows
+from botorch_ptr.reading.warps import Warp
+
+_PROBE_ROWS = 5
+
+
+@dataclass(frozen=True)
+class Block:
+    """Outputs that are independent of all others, and of each other given an ensemble member.
+
+    Attributes:
+        posterior: Its `members x outputs` processes, on the warped scale.
+        weights: The members' probabilities.
+        outputs: The outputs' positions in the whole model.
+        warps: The outputs' warps.
+    """
+
+    posterior: Posterior
+    weights: Tensor
+    outputs: Sequence[int]
+    warps: Sequence[Warp]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Everything that we need from one fit. It shares no state with the model."""
+
+    layout: Layout
+    dtype: torch.dtype
+    blocks: Sequence[Block]
+    training_rows: Tensor | None
+
+    @property
+    def typical_designs(self) -> Tensor:
+        """Designs of the kind that the model was trained on."""
+        return _typical_designs(self.training_rows, self.layout)
+
+
+def count_outputs(model: Any) -> int:
+    """The number of outputs of a BoTorch model."""
+    if not isinstance(model, Model):
+        refuse(model, "it is not a BoTorch model", "Pass a model such as SingleTaskGP")
+    try:
+        return int(model.num_outputs)
+    except (NotImplementedError, AttributeError):
+        refuse(model, "it does not define `num_outputs`", "Add that property")
+
+
+def read_model(
+    model: Any, environment: Environment, outputs: Sequence[int], tile_dtype: torch.dtype | None
+) -> Snapshot:
+    """Take a snapshot of the given outputs of a model."""
+    if not isinstance(environment, Environment):
+        raise InputError(
+            f"environment must be an Environment, not a {type(environment).__name__}. Wrap points "
+            "in Environment(points), or use Environment.from_distributions."
+        )
+    if tile_dtype not in (None, torch.float32, torch.float64):
+        raise InputError(f"tile_dtype must be torch.float32 or torch.float64, not {tile_dtype!r}.")
+    # Tensors made in inference mode could never take part in a gradient later.
+    with torch.inference_mode(False), torch.no_grad():
+        parts = [
+            (part, first, wanted)
+            for part, first in _independent_parts(model, 0)
+            if (wanted := [i - first for i in outputs if 0 <= i - first < count_outputs(part)])
+        ]
+        for part, _, _ in parts:
+            check_parts(part)
+        leader = next((p for p, _, _ in parts if training_rows(p) is not None), parts[0][0])
+        layout = read_layout(leader, environment)
+        dtype, _ = precision_and_device(leader, environment)
+        blocks = [_read_block(*part, layout, tile_dtype or dtype, dtype) for part in parts]
+        rows = training_rows(leader)
+        usable = rows is not None and len(rows) > 0 and rows.shape[-1] == layout.d
+        copied = rows.to(torch.float64, copy=True) if rows is not None and usable else None
+        return Snapshot(layout, dtype, blocks, copied)
+
+
+def _independent_parts(model: Any, first: int) -> Iterator[tuple[Any, int]]:
+    """Yield the models in a list, each with the position of its first output."""
+    if type(model) not in (ModelList, ModelListGP) or "posterior" in vars(model):
+        yield model, first
+        return
+    for part in model.models:
+        yield from _independent_parts(part, first)
+        first += count_outputs(part)
+
+
+def _read_block(
+    model: Any,
+    first: int,
+    outputs: Sequence[int],
+    layout: Layout,
+    tile_dtype: torch.dtype,
+    dtype: torch.dtype,
+) -> Block:
+    rows = training_rows(model)
+    if rows is not None and rows.device != layout.device:
+        refuse(model, f"it is on {rows.device}, unlike the other models", "Use one device")
+    if rows is not None and rows.shape[-1] != layout.d and not hasattr(model, "num_inputs"):
+        refuse(
+            model,
+            f"it takes {rows.shape[-1]} inputs, while another model in the list takes {layout.d}",
+            "Train every model on the same (x, w) columns",
+        )
+    weights = None
+    if (exact := read_exact(model, layout, outputs, tile_dtype)) is not None:
+        posterior, warps = exact
+    else:
+        designs = _typical_designs(rows, layout)
+        steps = torch.arange(_PROBE_ROWS, device=layout.device)
+        points = layout.points[steps * layout.n_w // _PROBE_ROWS]
+        probe = layout.join(designs[steps * len(designs) // _PROBE_ROWS], points)
+        posterior, warps, weights = read_generic(model, layout, outputs, probe, dtype)
+    if weights is None:
+        weights = layout.weights.new_full(posterior.shape[:1], 1 / posterior.shape[0])
+    return Block(posterior, weights, [first + output for output in outputs], warps)
+
+
+def _typical_designs(rows: Tensor | None, layout: Layout) -> Tensor:
+    if rows is not None and len(rows) > 0 and rows.shape[-1] == layout.d:
+        return layout.split(rows.double())[0]
+    levels = torch.linspace(0.1, 0.9, _PROBE_ROWS, dtype=torch.float64, device=layout.device)
+    return levels.unsqueeze(-1).expand(-1, layout.d_x)

@@ -1,0 +1,151 @@
+"""Choose the environment w at which to run given designs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_ptr.errors import InputError
+from botorch_ptr.measure.belief import Belief, require_numbers
+from botorch_ptr.measure.chances import LOG
+from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.posterior.base import Moments
+from botorch_ptr.posterior.tiles import map_tiles
+
+# Scores of cells lie above the first, and these mark worse and worse choices.
+_WORST_SCORE, _REPEAT, _FORBIDDEN = -1e300, -1e305, -torch.inf
+
+
+def _uncertainty(belief: Belief, X: Tensor, moments: Sequence[Moments]) -> Tensor:
+    # In logarithms, because Φ(1 − Φ) is often zero at every w.
+    passing, failing = belief.rule.chances(moments, LOG)
+    return passing + failing
+
+
+def _weighted(belief: Belief, X: Tensor, moments: Sequence[Moments]) -> Tensor:
+    return _uncertainty(belief, X, moments) + belief.layout.weights.log()
+
+
+W_RULES: dict[str, Callable[[Belief, Tensor, Sequence[Moments]], Tensor]] = {
+    "uncertainty": _uncertainty,
+    "weighted": _weighted,
+}
+
+
+@dataclass(frozen=True)
+class SecondStage:
+    """A rule for w, and the cells that it should not pick.
+
+    Attributes:
+        belief: The fit, without pending runs.
+        w_rule: A key of `W_RULES`.
+        runnable: An `n_w` mask of the points that experiments can reach, or None for all.
+        avoid: `k x d` rows not to run, besides the pending ones.
+        resolution: Designs closer than this in each of the `d_x` columns are the same design.
+    """
+
+    belief: Belief
+    w_rule: str = "uncertainty"
+    runnable: Tensor | None = None
+    avoid: Tensor | None = None
+    resolution: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if self.w_rule not in W_RULES:
+            raise InputError(f"w_rule must be one of {list(W_RULES)}, not {self.w_rule!r}.")
+
+    def read_pending(self, X_pending: Tensor | None, known: Tensor | None = None) -> Tensor:
+        """Append a caller's pending rows, or designs completed with a w, to the `known` rows."""
+        layout = self.belief.layout
+        rows = layout.points.new_zeros(0, layout.d) if known is None else known
+        if X_pending is None:
+            return rows
+        pending = layout.read_rows_or_designs("X_pending", X_pending)
+        if pending.shape[-1] == layout.d:
+            return torch.cat([rows, pending])
+        return self.extend(rows, pending)
+
+    @torch.no_grad()
+    def extend(self, pending: Tensor, X: Tensor) -> Tensor:
+        """Append a row for each design, chosen with all rows before it pending."""
+        for design in X.unsqueeze(-2).unbind():
+            believed = self.belief.given(pending)
+            row = self.choose(believed, design, believed.moments(design), pending)
+            pending = torch.cat([pending, row])
+        return pending
+
+    def choose(
+        self, believed: Belief, X: Tensor, moments: Sequence[Moments], pending: Tensor
+    ) -> Tensor:
+        """Map `n_x x d_x` designs to `n_x x d` rows, given shared or per-design pending rows."""
+        with torch.no_grad():
+            scores = W_RULES[self.w_rule](believed, X, moments).clamp_min(_WORST_SCORE)
+            require_numbers(scores, X)
+            scores = scores.masked_fill(self._taken(X, pending), _REPEAT)
+            if self.runnable is not None:
+                scores = scores.masked_fill(~self.runnable, _FORBIDDEN)
+        return believed.layout.join(X, believed.layout.points[scores.argmax(dim=-1)])
+
+    def has_new_cell(self, X: Tensor, pending: Tensor) -> Tensor:
+        """Which designs can still be run at a w that is neither pending nor to be avoided."""
+        taken = len(pending) + (0 if self.avoid is None else len(self.avoid))
+        if taken == 0:
+            return X.new_ones(len(X), dtype=torch.bool)
+
+        def tile(designs: slice) -> tuple[Tensor]:
+            free = ~self._taken(X[designs], pending)
+            return ((free if self.runnable is None else free & self.runnable).any(dim=-1),)
+
+        return map_tiles(tile, len(X), self.belief.layout.n_w + taken, X)[0]
+
+    def _taken(self, X: Tensor, pending: Tensor) -> Tensor:
+        layout, rows = self.belief.layout, pending
+        if self.avoid is not None:
+            rows = torch.cat([self.avoid, pending])
+        designs, points = layout.split(rows)
+        if rows.ndim == 2:
+            same_x = self._same(X, designs, self.resolution)
+            return same_x @ self._same(points, layout.points, None) > 0
+        same_x = self._same(X.unsqueeze(-2), designs, self.resolution)
+        return (same_x @ self._same(points, layout.points, None)).squeeze(-2) > 0
+
+    def _same(self, a: Tensor, b: Tensor, resolution: Tensor | None) -> Tensor:
+        if resolution is not None:
+            return (torch.cdist(a / resolution, b / resolution, p=torch.inf) <= 1).double()
+        # Rows that we returned come back rounded to the model's precision.
+        dtype = self.belief.snapshot.dtype
+        return (torch.cdist(a.to(dtype), b.to(dtype), p=0) == 0).double()
+
+
+def choose_environment(
+    measure: PTRMeasure, X: Tensor, w_rule: str = "uncertainty", X_pending: Tensor | None = None
+) -> Tensor:
+    """Choose the w at which to run each design.
+
+    Each row is chosen with the rows before it pending, and repeats one of them only when its
+    design has no other w left.
+
+    Args:
+        measure: The current fit.
+        X: `q x d_x` designs.
+        w_rule: "uncertainty" maximizes π(1 − π), where π is the chance that (x, w) passes, as
+            the paper does. "weighted" maximizes p(w) π(1 − π).
+        X_pending: Runs under way, as whole rows or as designs alone.
+
+    Returns:
+        `q x d` rows in the model's column order.
+    """
+    stage = SecondStage(require_measure(measure).belief, w_rule)
+    designs = measure.belief.layout.read_design_list("X", X)
+    return stage.extend(stage.read_pending(X_pending), designs)[-len(designs) :].to(measure.dtype)
+
+
+def require_measure(measure: PTRMeasure) -> PTRMeasure:
+    """Refuse anything else, such as the acquisition function that holds the measure."""
+    if not isinstance(measure, PTRMeasure):
+        raise InputError(
+            f"measure must be a PTRMeasure, not a {type(measure).__name__}. "
+            "An acquisition function has one as `.measure`."
+        )
+    return measure
