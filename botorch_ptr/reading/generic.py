@@ -5,9 +5,11 @@ from typing import Any, NoReturn
 
 import torch
 from botorch.models.transforms.input import InteractionFeatures
-from botorch.posteriors import GaussianMixturePosterior, GPyTorchPosterior, TransformedPosterior
 from botorch.posteriors.ensemble import EnsemblePosterior
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
+from botorch.posteriors.gpytorch import GPyTorchPosterior
 from botorch.posteriors.multitask import MultitaskGPPosterior
+from botorch.posteriors.transformed import TransformedPosterior
 from gpytorch import likelihoods
 from torch import Tensor
 
