@@ -7,11 +7,11 @@ from botorch_ptr.acquisition.base import Scorer
 # Scores this close differ by rounding alone.
 _TIE = 1e-12
 # The shares of the observations that successive bounds use.
-_EFFORTS = (1 / 8,)
+_EFFORTS = (1 / 12, 1 / 4)
 # A bound must fall this far short before a design is dropped, which covers its own rounding.
 _PRUNING_MARGIN = 1e-5
-_LEADERS = 8
-_MIN_DESIGNS_TO_PRUNE = 128
+_LEADERS = 4
+_MIN_DESIGNS_TO_PRUNE = 64
 
 
 def best_design(scorer: Scorer, X: Tensor, values: Tensor | None = None) -> tuple[Tensor, Tensor]:
