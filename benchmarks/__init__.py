@@ -1,0 +1,1 @@
+"""Evidence that anyone can rerun. Run each part from the checkout, as `python -m benchmarks.X`."""

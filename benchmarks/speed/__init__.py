@@ -1,0 +1,1 @@
+"""Time this package and stock BoTorch side by side."""

@@ -1,0 +1,33 @@
+"""How the time of a whole surface grows with the designs, the points of w and the runs."""
+
+from collections.abc import Iterator
+
+import torch
+
+from benchmarks.speed.cases import Case, make_case
+from benchmarks.speed.races import Sizes
+from benchmarks.speed.timing import seconds
+from botorch_ptr import PTRMeasure
+
+
+def growth(device: torch.device, sizes: Sizes) -> Iterator[tuple[str, list[float]]]:
+    """Yield each size's name, and its seconds for an RBF and for a Matérn kernel."""
+    (n_x, n_w), n = sizes.grid, sizes.runs[0]
+    for runs, shape in [
+        (n, (n_x, n_w)),
+        (n, (10 * n_x, n_w)),
+        (n, (n_x, 10 * n_w)),
+        (10 * n, (n_x, n_w)),
+        (30 * n, (n_x, n_w)),
+    ]:
+        cases = (make_case(kernel, runs, device, shape) for kernel in ("RBF", "Matérn"))
+        repeats = min(sizes.repeats, 3) if runs == n else 1
+        name = "{:,} designs × {:,} w, n = {:,}".format(*shape, runs)
+        yield name, [_time(case, repeats) for case in cases]
+
+
+def _time(case: Case, repeats: int) -> float:
+    def surface() -> object:
+        return PTRMeasure(case.model, case.environment, case.threshold)(case.designs)
+
+    return seconds(surface, case.designs.device, repeats)

@@ -1,0 +1,30 @@
+"""Clocks."""
+
+import time
+from collections.abc import Callable
+from statistics import median
+
+import torch
+
+
+def seconds(work: Callable[[], object], device: torch.device, repeats: int = 5) -> float:
+    """The median time of `work`, waiting for the device to finish."""
+    times = []
+    for _ in range(repeats):
+        _wait(device)
+        start = time.perf_counter()
+        work()
+        _wait(device)
+        times.append(time.perf_counter() - start)
+    return median(times)
+
+
+def gemm_rate(device: torch.device) -> float:
+    """float64 flops a second in a large matrix product."""
+    matrix = torch.rand(1536, 1536, dtype=torch.float64, device=device)
+    return 2 * len(matrix) ** 3 / seconds(lambda: matrix @ matrix, device)
+
+
+def _wait(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
