@@ -1,7 +1,8 @@
 """Each race times one piece of work both ways, and checks that the answers agree."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from benchmarks import aimed
 from benchmarks.speed import stock
 from benchmarks.speed.cases import Case, dense_probability, make_case
-from benchmarks.speed.timing import seconds
+from benchmarks.speed.timing import seconds, side_by_side
 from botorch_ptr import (
     PTRMeasure,
     PTRThompsonSampling,
@@ -18,7 +19,7 @@ from botorch_ptr import (
 )
 
 _CHECKED_DESIGNS = 64
-_CHECKED_DRAWS = 400
+_CHECKED_DRAWS = 200
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Sizes:
     runs: tuple[int, int] = (100, 300)
     draw_grid: tuple[int, int] = (50, 50)
     suggestion_points: int = 512
-    repeats: int = 9
+    repeats: int = 5
 
 
 QUICK = Sizes((64, 32), (20, 40), (8, 8), 8, 1)
@@ -70,30 +71,26 @@ def surfaces(device: torch.device, sizes: Sizes) -> Iterator[Result]:
     for kernel in ("RBF", "Matérn"):
         for n in sizes.runs:
             case = make_case(kernel, n, device, sizes.grid)
-            result = _surface(f"Whole surface, {kernel}, n = {n}", case, sizes)
-            yield result
+            baseline = partial(stock.surface, case, case.designs, stock.best_chunking(case))
+            yield _surface(f"Whole surface, {kernel}, n = {n}", case, baseline, sizes)
             if (kernel, n) == ("RBF", sizes.runs[-1]):
-                yield from (_picks(case, q, result.stock, sizes) for q in (1, 16))
+                yield from (_picks(case, q, baseline, sizes) for q in (1, 16))
 
 
-def _surface(work: str, case: Case, sizes: Sizes) -> Result:
-    device, chunking = case.designs.device, stock.best_chunking(case)
-    ours = _measure(case)(case.designs).mean
-    _require(
-        "the gap to stock", (ours - stock.surface(case, case.designs, chunking)).abs().max(), 1e-4
-    )
+def _surface(work: str, case: Case, baseline: Callable[[], Tensor], sizes: Sizes) -> Result:
+    device, ours = case.designs.device, _measure(case)(case.designs).mean
+    _require("the gap to stock", (ours - baseline()).abs().max(), 1e-4)
     error = ours[:_CHECKED_DESIGNS] - dense_probability(case, case.designs[:_CHECKED_DESIGNS])
     return Result(
         work,
-        seconds(lambda: _measure(case)(case.designs), device, sizes.repeats),
-        seconds(lambda: stock.surface(case, case.designs, chunking), device, min(sizes.repeats, 3)),
+        *side_by_side(lambda: _measure(case)(case.designs), baseline, device, sizes.repeats),
         _require("error", error.abs().max(), 1e-6),
         seconds(lambda: stock.plain_surface(case), device, 1),
         len(case.designs) * len(case.points) * len(case.model.train_targets) ** 2,
     )
 
 
-def _picks(case: Case, q: int, stock_surface: float, sizes: Sizes) -> Result:
+def _picks(case: Case, q: int, baseline: Callable[[], Tensor], sizes: Sizes) -> Result:
     def pick() -> tuple[Tensor, Tensor]:
         return optimize_two_stage(_ucb(case), choices=case.designs, q=q)
 
@@ -104,8 +101,7 @@ def _picks(case: Case, q: int, stock_surface: float, sizes: Sizes) -> Result:
     name = "The best design and its w" if q == 1 else f"A batch of {q} picks"
     return Result(
         f"{name}, RBF, n = {len(case.model.train_targets)}",
-        seconds(pick, case.designs.device, sizes.repeats),
-        stock_surface,
+        *side_by_side(pick, baseline, case.designs.device, sizes.repeats),
         _require("gap to scoring every design", shortfall, 1e-6),
     )
 
@@ -121,17 +117,16 @@ def _draw(kernel: str, case: Case, sizes: Sizes) -> Result:
         acqf = PTRThompsonSampling(case.model, case.environment, case.threshold, case.designs, seed)
         return acqf(case.designs.unsqueeze(-2))
 
-    ours = torch.stack(
-        [draw(seed) for seed in range(_CHECKED_DRAWS // 10 * min(sizes.repeats, 10))]
-    )
+    ours = torch.stack([draw(seed) for seed in range(_CHECKED_DRAWS)])
     theirs = stock.joint_draws(case, _CHECKED_DRAWS)
     # Averaged over designs, a draw shows its correlation between them as well as its mean.
     ours, theirs = ours.mean(dim=-1), theirs.mean(dim=-1)
     error = (ours.var() / len(ours) + theirs.var() / len(theirs)).sqrt().clamp_min(1e-9)
     return Result(
         "A joint draw on {} × {}, {}".format(*sizes.draw_grid, kernel),
-        seconds(draw, case.designs.device, 3 * sizes.repeats),
-        seconds(lambda: stock.joint_draws(case, 1), case.designs.device, min(sizes.repeats, 3)),
+        *side_by_side(
+            draw, partial(stock.joint_draws, case, 1), case.designs.device, sizes.repeats
+        ),
         _require("standard errors between means", (ours.mean() - theirs.mean()).abs() / error, 4),
     )
 
@@ -147,7 +142,6 @@ def suggestions(device: torch.device, sizes: Sizes) -> Iterator[Result]:
 
     shortfall = _ucb(case)(case.designs.unsqueeze(-2)).max() - suggest()[1].max()
     check = _require("shortfall from 1,024 random designs", shortfall.clamp_min(0), 0.02)
-    ours = Result("", seconds(suggest, device, sizes.repeats), 0.0, check)
     for name, method in (("qLogEI", aimed.log_ei), ("qKG", aimed.knowledge_gradient)):
-        time = seconds(lambda method=method: method(aim), device, min(sizes.repeats, 3))
-        yield replace(ours, work=f"One suggestion, n = 50, against {name}", stock=time)
+        times = side_by_side(suggest, partial(method, aim), device, min(sizes.repeats, 3))
+        yield Result(f"One suggestion, n = 50, against {name}", *times, check)

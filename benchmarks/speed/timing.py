@@ -19,6 +19,14 @@ def seconds(work: Callable[[], object], device: torch.device, repeats: int = 5) 
     return median(times)
 
 
+def side_by_side(
+    ours: Callable[[], object], stock: Callable[[], object], device: torch.device, rounds: int
+) -> tuple[float, float]:
+    """The median times of both, taken in turns so that a busy moment slows both alike."""
+    pairs = [(seconds(ours, device, 3), seconds(stock, device, 1)) for _ in range(rounds)]
+    return median(pair[0] for pair in pairs), median(pair[1] for pair in pairs)
+
+
 def gemm_rate(device: torch.device) -> float:
     """float64 flops a second in a large matrix product."""
     matrix = torch.rand(1536, 1536, dtype=torch.float64, device=device)

@@ -1,16 +1,14 @@
 """BPT-UCB and BPT-LSE (Iwazaki, Inatsu and Takeuchi, 2020), and the posterior mean."""
 
-from collections.abc import Callable
-
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ptr.acquisition.base import PTRAcquisitionFunction, Scorer
+from botorch_ptr.acquisition.running import RunningScores
 from botorch_ptr.acquisition.scores import MomentScorer, Score, Straddle, UpperLimit
 from botorch_ptr.checks import as_probability
 from botorch_ptr.environment import Environment
-from botorch_ptr.measure.belief import require_numbers
 from botorch_ptr.measure.estimate import read_beta_and_m
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.posterior.tiles import tile_floats
@@ -33,20 +31,11 @@ class MomentAcquisitionFunction(PTRAcquisitionFunction):
     def scorer(self, pending: Tensor, pick: int) -> Scorer:
         return MomentScorer(self.measure.belief.given(pending), self.score)
 
-    def running_scores(self, choices: Tensor) -> Callable[[Tensor], Tensor] | None:
+    def running_scores(self, choices: Tensor) -> RunningScores | None:
         belief = self.measure.belief
         if len(choices) * belief.floats_per_design > _MAX_KEPT_TILES * tile_floats(choices.device):
             return None
-        moments, counted = belief.moments(choices), 0
-
-        def scores(pending: Tensor) -> Tensor:
-            nonlocal moments, counted
-            moments, counted = belief.given(pending).shrink(choices, moments, counted), len(pending)
-            values = self.score(belief.summarize(moments))
-            require_numbers(values, choices)
-            return values
-
-        return scores
+        return RunningScores(MomentScorer(belief, self.score), choices)
 
     def _score_batches(self, X: Tensor) -> Tensor:
         stage, shared = SecondStage(self.measure.belief), self.pending_rows

@@ -92,8 +92,8 @@ class PTRAcquisitionFunction(AcquisitionFunction, ABC):
     def scorer(self, pending: Tensor, pick: int) -> Scorer:
         """The scorer for a batch's pick number `pick`, given all `pending` rows."""
 
-    def running_scores(self, choices: Tensor) -> Callable[[Tensor], Tensor] | None:
-        """A faster way to score fixed `choices` as rows are appended to the pending ones."""
+    def running_scores(self, choices: Tensor) -> Callable[[Tensor, Tensor], Tensor] | None:
+        """A faster way to score some of fixed `choices` as the pending rows grow."""
         return None
 
     @abstractmethod

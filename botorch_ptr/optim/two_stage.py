@@ -80,7 +80,7 @@ def _pick_design(
     domain: Domain,
     stage: SecondStage,
     pending: Tensor,
-    running: Callable[[Tensor], Tensor] | None,
+    running: Callable[[Tensor, Tensor], Tensor] | None,
 ) -> tuple[Tensor, Tensor]:
     designs = finalists(scorer, domain) if domain.choices is None else domain.choices
     (fresh,) = stage.has_new_cell(designs, pending).nonzero(as_tuple=True)
@@ -93,4 +93,4 @@ def _pick_design(
             "Every possible experiment is already pending, in this batch or in X_avoid. "
             "Ask for fewer, or add designs or environment points."
         )
-    return best_design(scorer, designs[fresh], running(pending)[fresh] if running else None)
+    return best_design(scorer, designs[fresh], running(pending, fresh) if running else None)
