@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import Any
 
 import torch
 from botorch.models.model import Model
@@ -13,9 +14,9 @@ from botorch_ptr.errors import InputError
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import LINEAR, LOG, Arithmetic, Chances, normal_chances
 from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.measure.sampling import drawn_processes, passes
+from botorch_ptr.measure.sampling import draw_cells, drawn_processes, passes
 from botorch_ptr.posterior.base import Path, Posterior
-from botorch_ptr.posterior.draws import draw_path, draw_surfaces
+from botorch_ptr.posterior.draws import draw_path
 from botorch_ptr.posterior.tiles import map_tiles
 from botorch_ptr.seeds import derive_seed, resolve_seed
 from botorch_ptr.specs import SpecLike
@@ -65,6 +66,10 @@ class PTRThompsonSampling(PTRAcquisitionFunction):
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         super().set_X_pending(X_pending)
         self._seed, self._draws = derive_seed(self._seed), {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Draws are closures, which cannot be pickled. The seed brings them back.
+        return {**super().__getstate__(), "_draws": {}}
 
     def scorer(self, pending: Tensor, pick: int) -> Scorer:
         if pick not in self._draws:
@@ -135,7 +140,7 @@ class _DrawOnChoices(Scorer):
 
     def __init__(self, belief: Belief, generator: torch.Generator, choices: Tensor) -> None:
         def by_position(process: Posterior) -> Path:
-            return draw_surfaces(process, choices, 1, generator)[0].__getitem__
+            return draw_cells(process, choices, 1, generator)[0].__getitem__
 
         self._draw = _Draw(belief, generator, by_position)
         # Designs that we returned come back rounded to the model's precision.

@@ -77,8 +77,12 @@ def _scipy_quantiles(position: int, distribution: Any, levels: Tensor) -> Tensor
 
 
 def _torch_quantiles(distribution: Distribution, levels: Tensor, seed: int) -> Tensor:
-    with torch.random.fork_rng():
-        torch.manual_seed(seed)
+    # Forking would start CUDA, and `manual_seed` would reseed it whenever it starts later.
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(gpus, device_type="cuda"):
+        torch.default_generator.manual_seed(seed)
+        if gpus:
+            torch.cuda.manual_seed_all(seed)
         device = distribution.sample().device
         try:
             shaped = levels.to(device).reshape(-1, *distribution.batch_shape)

@@ -15,11 +15,14 @@ from botorch.utils.probability.utils import log_ndtr
 from torch import Tensor
 
 from botorch_ptr.posterior.base import Moments
+from botorch_ptr.posterior.generic import is_certain
 from botorch_ptr.reading import Block
 from botorch_ptr.reading.warps import Warp
 from botorch_ptr.specs import Spec
 
 _MAX_Z = 1e100
+# The z-score of a known value that lies on a limit: specs are open intervals.
+_CERTAIN_FAILURE = -40.0
 
 
 class Chances(NamedTuple):
@@ -152,10 +155,13 @@ class PassRule:
         parts = []
         for block, limits, (mean, variance) in zip(self._blocks, self.limits, moments, strict=True):
             precision = variance.rsqrt()
-            outputs = [
-                one_output([limit.shifted_margin(mean[:, i]) * precision[:, i] for limit in own])
+            scores = [
+                [limit.shifted_margin(mean[:, i]) * precision[:, i] for limit in own]
                 for i, own in enumerate(limits)
             ]
+            if is_certain(block.posterior):
+                scores = [[z.masked_fill(z == 0, _CERTAIN_FAILURE) for z in own] for own in scores]
+            outputs = [one_output(own) for own in scores]
             # A mixture's chance is the average of its members' chances, not Φ of pooled moments.
             members = all_of(outputs, arithmetic)
             parts.append(Chances(*(_mix(part, block.weights, arithmetic) for part in members)))

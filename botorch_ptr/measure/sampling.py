@@ -10,6 +10,7 @@ from botorch_ptr.measure.belief import Belief, require_numbers
 from botorch_ptr.measure.chances import Limit
 from botorch_ptr.posterior.base import Posterior
 from botorch_ptr.posterior.draws import draw_rows, draw_surfaces
+from botorch_ptr.posterior.generic import is_certain
 from botorch_ptr.posterior.linalg import normals, with_least_jitter
 from botorch_ptr.posterior.tiles import tile_floats
 
@@ -37,6 +38,13 @@ def passes(values: Tensor, limits: Sequence[Limit]) -> Tensor:
     return (margin > 0).to(values.dtype) + 0 * margin
 
 
+def draw_cells(process: Posterior, X: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """`n x n_x x n_w` joint draws of f. A known function gets no jitter to tip it over a limit."""
+    if is_certain(process):
+        return process.surface(X).mean.expand(n, -1, -1)
+    return draw_surfaces(process, X, n, generator)
+
+
 def sample_jointly(belief: Belief, X: Tensor, n: int, generator: torch.Generator) -> Tensor:
     """`n x n_x` draws of p(x) that are joint over the designs."""
     layout, parts = belief.layout, []
@@ -44,7 +52,7 @@ def sample_jointly(belief: Belief, X: Tensor, n: int, generator: torch.Generator
     for start in range(0, n, step):
         passing = X.new_ones(min(step, n - start), len(X), layout.n_w)
         for draws, process, limits in drawn_processes(belief, len(passing), generator):
-            passing[draws] *= passes(draw_surfaces(process, X, len(draws), generator), limits)
+            passing[draws] *= passes(draw_cells(process, X, len(draws), generator), limits)
         parts.append((passing @ layout.weights).clamp_max(1))
     samples = torch.cat(parts)
     require_numbers(samples, X)
@@ -89,7 +97,11 @@ def summarize_draws(
         rows = layout.join(some.unsqueeze(-2), layout.points[doubtful])
         passing = some.new_ones(len(some), k, n)
         for draws, process, limits, noise in sources:
-            passing[..., draws] *= passes(draw_rows(process, rows, noise[:k], jitter), limits)
+            if is_certain(process):
+                values = process.marginals(rows).mean.unsqueeze(-1)
+            else:
+                values = draw_rows(process, rows, noise[:k], jitter)
+            passing[..., draws] *= passes(values, limits)
         samples = settled + (layout.weights[doubtful].unsqueeze(-2) @ passing).squeeze(-2)
         return summarize(samples.clamp_max(1))
 

@@ -8,11 +8,12 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import BadInitialCandidatesWarning
 from botorch.optim import optimize_acqf
+from botorch.utils.sampling import draw_sobol_samples
 from torch import Tensor
 
 from botorch_ptr.acquisition.base import Scorer
 from botorch_ptr.errors import InputError
-from botorch_ptr.optim.domain import LINEAR_CONSTRAINTS, Domain
+from botorch_ptr.optim.domain import LINEAR_CONSTRAINTS, NONLINEAR_CONSTRAINTS, Domain
 
 # When p(x) is this near 0 or 1, slopes are too small for the optimizer's stopping tests.
 _FLAT = 1e-3
@@ -21,12 +22,14 @@ _DEFAULTS = {"num_restarts": 8, "raw_samples": 256, "retry_on_optimization_warni
 _DEFAULT_OPTIONS = {"maxiter": 40}
 # These work in the caller's units, so the box cannot be rescaled under them.
 _UNSCALABLE = (
-    "nonlinear_inequality_constraints",
+    NONLINEAR_CONSTRAINTS,
     "batch_initial_conditions",
     "post_processing_func",
     "ic_generator",
     "generator",
 )
+# Feasible starts under nonlinear constraints are sought among this many times the raw samples.
+_OVERSAMPLING = 16
 
 
 def finalists(scorer: Scorer, domain: Domain) -> Tensor:
@@ -38,6 +41,9 @@ def finalists(scorer: Scorer, domain: Domain) -> Tensor:
     return torch.cat([designs, climb(lambda X: scorer.tiebreak(X).asinh(), domain)])
 
 
+# Inference mode would switch off the gradients.
+@torch.inference_mode(False)
+@torch.no_grad()
 def climb(objective: Callable[[Tensor], Tensor], domain: Domain) -> Tensor:
     """Return the feasible end points of gradient ascents on `objective`."""
     designs = torch.cat([_climb_fixed(objective, domain, fixing) for fixing in domain.fixings])
@@ -65,21 +71,23 @@ def _climb_fixed(
     lower, upper = domain.box
     options: dict[str, Any] = {**_DEFAULTS, **domain.options}
     options["options"] = {**_DEFAULT_OPTIONS, **options.get("options", {})}
+    options["raw_samples"] = max(options["raw_samples"], options["num_restarts"])
     # L-BFGS-B's steps and tolerances assume variables of about unit size.
     origin, unit = lower, torch.where(upper > lower, upper - lower, 1.0)
     if options.keys() & _UNSCALABLE:
         origin, unit = torch.zeros_like(lower), torch.ones_like(lower)
-    if "batch_initial_conditions" in options:
-        options["batch_initial_conditions"] = options["batch_initial_conditions"].to(lower)
-        options["num_restarts"] = len(options["batch_initial_conditions"])
     for name in options.keys() & LINEAR_CONSTRAINTS:
-        options[name] = [
-            (columns, weights * unit[columns], rhs - float(weights @ origin[columns]))
-            for columns, weights, rhs in options[name]
-        ]
+        options[name] = [_rescale(*constraint, origin, unit) for constraint in options[name]]
     pinned = {int(i): float(lower[i]) for i in (upper == lower).nonzero()} | fixing
     designs = lower.unsqueeze(0).clone()
     if len(pinned) < len(lower):
+        has_starts = options.keys() & {"batch_initial_conditions", "ic_generator"}
+        if NONLINEAR_CONSTRAINTS in options and not has_starts:
+            options["batch_initial_conditions"] = _starts(objective, domain, pinned, options)
+        if (starts := options.get("batch_initial_conditions")) is not None:
+            if len(starts) == 0:
+                return designs[:0]
+            options.update(batch_initial_conditions=starts.clone(), num_restarts=len(starts))
         options["fixed_features"] = {
             i: float((value - origin[i]) / unit[i]) for i, value in pinned.items()
         } or None
@@ -87,9 +95,45 @@ def _climb_fixed(
             _Objective(objective, origin, unit), (domain.box - origin) / unit, options
         )
         designs = (origin + unit * scaled).clamp(lower, upper)
+    return _pin(designs, pinned)
+
+
+def _pin(designs: Tensor, pinned: dict[int, float]) -> Tensor:
     for column, value in pinned.items():
         designs[:, column] = value
     return designs
+
+
+def _rescale(
+    columns: Tensor, weights: Tensor, rhs: float, origin: Tensor, unit: Tensor
+) -> tuple[Tensor, Tensor, float]:
+    """Restate a constraint for the scaled box, at unit size: BoTorch's tolerances are absolute."""
+    scaled = weights * unit[columns]
+    size = float(scaled.abs().max()) or 1.0
+    return columns.clone(), scaled / size, (rhs - float(weights @ origin[columns])) / size
+
+
+def _starts(
+    objective: Callable[[Tensor], Tensor],
+    domain: Domain,
+    pinned: dict[int, float],
+    options: dict[str, Any],
+) -> Tensor:
+    """The best of many random feasible designs. BoTorch finds none under nonlinear constraints."""
+    if "equality_constraints" in options:
+        raise InputError(
+            "Random starts cannot meet nonlinear and equality constraints together. Pass feasible "
+            "ones as batch_initial_conditions."
+        )
+    n = options["raw_samples"]
+    for count in (n, _OVERSAMPLING * n):
+        designs = _pin(draw_sobol_samples(domain.box, count, 1).squeeze(-2), pinned)
+        designs = designs[domain.contains(designs)][:n]
+        if len(designs) >= min(n, options["num_restarts"]):
+            break
+    if len(designs) > options["num_restarts"]:
+        designs = designs[objective(designs).topk(options["num_restarts"]).indices]
+    return designs.unsqueeze(-2)
 
 
 def _optimize(objective: _Objective, bounds: Tensor, options: dict[str, Any]) -> Tensor:

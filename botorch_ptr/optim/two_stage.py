@@ -67,7 +67,9 @@ def optimize_two_stage(
         widths = domain.box[1] - domain.box[0]
         stage = replace(stage, resolution=torch.where(widths > 0, _RESOLUTION * widths, 1.0))
     pending, values = stage.read_pending(X_pending, acq_function.pending_rows), []
-    for pick in range(q):
+    # Counting `X_pending` gives a batch that is asked for in parts the draws of a whole one.
+    first = len(pending) - len(acq_function.pending_rows)
+    for pick in range(first, first + q):
         scorer = acq_function.scorer(pending, pick)
         design, value = _pick_design(scorer, domain, stage, pending, running)
         pending = stage.extend(pending, design)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.environment import Layout
-from botorch_ptr.posterior.tiles import map_tiles
+from botorch_ptr.posterior.tiles import map_tiles, with_tiled_gradient
 
 # One draw of f as a function: `n_x x d_x` designs to `n_x x n_w` values.
 Path: TypeAlias = Callable[[Tensor], Tensor]
@@ -53,9 +53,12 @@ class Posterior(ABC):
 
     def surface(self, X: Tensor) -> Moments:
         """Map `n_x x d_x` designs to the `shape x n_x x n_w` moments of their cells."""
-        return Moments(
-            *self._map_cells(X, self.floats_per_row, lambda rows, _: self.marginals(rows))
-        )
+
+        def moments(X: Tensor) -> list[Tensor]:
+            return self._map_cells(X, self.floats_per_row, lambda rows, _: self.marginals(rows))
+
+        floats = self.floats_per_row * self.layout.n_w
+        return Moments(*with_tiled_gradient(moments, [X], floats, dim=-2))
 
     def has_bound(self, effort: float) -> bool:
         """Whether `surface_bound` is cheaper than `surface`."""
@@ -78,13 +81,18 @@ class Posterior(ABC):
         """
         if rows.ndim == 2:
             rows, mix = rows.expand(len(X), -1, -1), mix.unsqueeze(-3)
-        mix = mix.expand(*self.shape, len(X), -1, -1)
+        mix = mix.expand(*self.shape, len(X), -1, -1).movedim(-3, 0)
+        floats = self.floats_per_row + rows.shape[-2]
 
-        def combine(cells: Tensor, designs: slice) -> tuple[Tensor]:
-            mixed = mix[..., designs, :, :].mT @ self.covariance(rows[designs], cells)
-            return (mixed.movedim(-2, -3),)
+        def covariances(X: Tensor, rows: Tensor, mix: Tensor) -> list[Tensor]:
+            def combine(cells: Tensor, designs: slice) -> tuple[Tensor]:
+                mixed = mix[designs].movedim(0, -3).mT @ self.covariance(rows[designs], cells)
+                return (mixed.movedim(-2, -3),)
 
-        (covariance,) = self._map_cells(X, self.floats_per_row + rows.shape[-2], combine)
+            return self._map_cells(X, floats, combine)
+
+        per_design = floats * self.layout.n_w
+        (covariance,) = with_tiled_gradient(covariances, [X, rows, mix], per_design, dim=-2)
         return covariance.movedim(-3, -2)
 
     def grid_draws(self, X: Tensor, n: int, generator: torch.Generator) -> Tensor | None:

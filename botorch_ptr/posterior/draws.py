@@ -1,5 +1,7 @@
 """Joint draws of one process, by the cheapest method that suits it."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -12,11 +14,12 @@ from botorch_ptr.posterior.linalg import (
     try_cholesky,
     with_least_jitter,
 )
-from botorch_ptr.posterior.tiles import map_tiles
+from botorch_ptr.posterior.tiles import map_tiles, with_tiled_gradient
 
 # The most rows whose covariance is factored whole: 134 MB.
 MAX_DENSE_ROWS = 4096
-_ANCHORS = 1024
+_ANCHORS = 768
+_MAX_GROUP = 1024
 _PATH_ANCHORS = 256
 
 
@@ -35,33 +38,40 @@ def draw_surfaces(process: Posterior, X: Tensor, n: int, generator: torch.Genera
             return torch.stack([first(X), *rest])
     rows = layout.grid(X).flatten(end_dim=-2)
     noise = normals(generator, layout.device, cells, n)
-    draws = with_least_jitter(lambda jitter: draw_rows(process, rows, noise, jitter))
+    group = min(layout.n_w, _MAX_GROUP)
+    draws = with_least_jitter(lambda jitter: draw_rows(process, rows, noise, jitter, group))
     return draws.T.reshape(n, len(X), layout.n_w)
 
 
-def draw_rows(process: Posterior, rows: Tensor, noise: Tensor, jitter: float) -> Tensor:
+def draw_rows(
+    process: Posterior, rows: Tensor, noise: Tensor, jitter: float, group: int = 128
+) -> Tensor:
     """Turn `k x n` standard normals into `... x k x n` joint draws at `... x k x d` rows.
 
-    Beyond `MAX_DENSE_ROWS`, the draws are exact on a random subset of *anchors*, and the other
-    rows are independent given those. Every row still has its exact mean and variance.
+    Beyond `MAX_DENSE_ROWS`, the draws are exact on a random subset of *anchors* together with
+    any one `group` of consecutive rows. The groups are independent given the anchors.
     The draws are NaN where the covariance needs more than the relative `jitter`.
     """
     k = rows.shape[-2]
     if k <= MAX_DENSE_ROWS:
         return process.marginals(rows).mean.unsqueeze(-1) + _root(process, rows, jitter) @ noise
-    chosen = torch.randperm(k, generator=torch.Generator().manual_seed(0))[:_ANCHORS]
-    chosen = chosen.to(rows.device)
+    order = torch.randperm(k, generator=torch.Generator().manual_seed(0), device="cpu")
+    chosen = order[:_ANCHORS].to(rows.device)
     anchors, anchor_noise = rows.index_select(-2, chosen), noise[chosen]
     root = _root(process, anchors, jitter)
+    # The last row is repeated to fill its group, and a triangular root ignores later rows.
+    groups = torch.arange(k + -k % group, device=rows.device).clamp_max(k - 1).view(-1, group)
 
     def tile(some: slice) -> tuple[Tensor]:
-        mean, variance = process.marginals(rows[..., some, :])
-        covariance = process.covariance(anchors, rows[..., some, :])
+        members = rows[..., groups[some], :]
+        covariance = process.covariance(anchors, members.flatten(-3, -2))
         loadings = torch.linalg.solve_triangular(root, covariance, upper=False)
-        rest = (variance - loadings.square().sum(dim=-2)).clamp_min(0).sqrt()
-        return (mean.unsqueeze(-1) + loadings.mT @ anchor_noise + rest.unsqueeze(-1) * noise[some],)
+        loadings = loadings.mT.unflatten(-2, (-1, group))
+        rest = _root(process, members, jitter, loadings @ loadings.mT) @ noise[groups[some]]
+        return (process.marginals(members).mean.unsqueeze(-1) + loadings @ anchor_noise + rest,)
 
-    return map_tiles(tile, k, _ANCHORS / 2 * rows.shape[:-2].numel(), rows, dim=-2)[0]
+    floats = _ANCHORS / 2 * group * rows.shape[:-2].numel()
+    return map_tiles(tile, len(groups), floats, rows, dim=-3)[0].flatten(-3, -2)[..., :k, :]
 
 
 def draw_path(process: Posterior, typical: Tensor, generator: torch.Generator) -> Path:
@@ -74,37 +84,44 @@ def draw_path(process: Posterior, typical: Tensor, generator: torch.Generator) -
     if (path := process.feature_path(generator)) is not None:
         return path
     layout = process.layout
-    points = torch.randint(layout.n_w, (_PATH_ANCHORS,), generator=generator).to(layout.device)
-    anchors = layout.join(_blend(typical, generator), layout.points[points])
+    points = torch.randint(layout.n_w, (_PATH_ANCHORS,), generator=generator, device="cpu")
+    anchors = layout.join(_blend(typical, generator), layout.points[points.to(layout.device)])
     identity = torch.eye(_PATH_ANCHORS, dtype=anchors.dtype, device=layout.device)
     root = with_least_jitter(lambda jitter: _root(process, anchors, jitter))
     mix = solve_lower(root, identity).T
     anchor_noise = normals(generator, layout.device, _PATH_ANCHORS)
     point_noise = normals(generator, layout.device, layout.n_w)
 
-    def anchored_path(X: Tensor) -> Tensor:
+    floats = _PATH_ANCHORS * layout.n_w
+
+    def values(X: Tensor) -> Sequence[Tensor]:
         def tile(designs: slice) -> tuple[Tensor]:
             mean, variance = process.surface(X[designs])
             loadings = process.surface_covariance(X[designs], anchors, mix)
             rest = (variance - loadings.square().sum(dim=-2)).clamp_min(EPS * process.scale)
             return (mean + anchor_noise @ loadings + rest.sqrt() * point_noise,)
 
-        return map_tiles(tile, len(X), _PATH_ANCHORS * layout.n_w, X, dim=0)[0]
+        return map_tiles(tile, len(X), floats, X, dim=0)
 
-    return anchored_path
+    return lambda X: with_tiled_gradient(values, [X], floats, dim=0)[0]
 
 
-def _root(process: Posterior, rows: Tensor, jitter: float) -> Tensor:
+def _root(
+    process: Posterior, rows: Tensor, jitter: float, explained: Tensor | None = None
+) -> Tensor:
     covariance = process.covariance(rows, rows)
     # A millionth of each variance changes no result, and saves most second attempts.
     harmless = 1e-6 * covariance.diagonal(dim1=-2, dim2=-1).abs()
     relative = rounding_jitter(rows.shape[-2]) + jitter
-    return try_cholesky(covariance, harmless + relative * process.scale)
+    remaining = covariance if explained is None else covariance - explained
+    return try_cholesky(remaining, harmless + relative * process.scale)
 
 
 def _blend(designs: Tensor, generator: torch.Generator) -> Tensor:
     """Make designs between random pairs of `designs`, leaving whole-number columns whole."""
-    pairs = torch.randint(len(designs), (2, _PATH_ANCHORS), generator=generator)
+    pairs = torch.randint(len(designs), (2, _PATH_ANCHORS), generator=generator, device="cpu")
     first, second = designs[pairs.to(designs.device)]
-    share = torch.rand(first.shape, generator=generator, dtype=first.dtype).to(first.device)
-    return first + (second - first) * share * (designs != designs.round()).any(dim=0)
+    share = torch.rand(first.shape, generator=generator, dtype=first.dtype, device="cpu")
+    return first + (second - first) * share.to(first.device) * (designs != designs.round()).any(
+        dim=0
+    )

@@ -32,7 +32,9 @@ class FourierDraw:
         w_features: Tensor,
         generator: torch.Generator,
     ) -> None:
-        rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+        rng = np.random.default_rng(
+            int(torch.randint(2**62, (), generator=generator, device="cpu"))
+        )
         count = max(_MIN_FREQUENCIES, 2 * len(data.targets))
         spectra = [_sample_waves(term, count, float(data.noise.min()), rng) for term in terms]
         frequencies, amplitudes, phases = (torch.cat(parts) for parts in zip(*spectra, strict=True))

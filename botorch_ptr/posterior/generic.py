@@ -9,7 +9,7 @@ from botorch.posteriors.ensemble import EnsemblePosterior
 from torch import Tensor
 
 from botorch_ptr.environment import Layout
-from botorch_ptr.posterior.base import Moments, Posterior
+from botorch_ptr.posterior.base import Moments, Path, Posterior
 from botorch_ptr.posterior.linalg import EPS
 
 # A posterior builds the covariance of all points in a block, so blocks stay small.
@@ -34,7 +34,8 @@ class GenericPosterior(Posterior):
         mean, variance = self._moments(probe.unsqueeze(0))
         self.shape = tuple(mean.shape[:2])
         self.scale = (variance + mean.var(-1, keepdim=True)).amax((-2, -1)).clamp_min(_MIN_SCALE)
-        sizes = [m.train_inputs[0].shape[-2] for m in model.modules() if _has_data(m)]
+        self.certain = not variance.any() and isinstance(self._posterior(probe), EnsemblePosterior)
+        sizes = [rows.shape[-2] for rows in map(stored_inputs, model.modules()) if rows is not None]
         self.floats_per_row = self.shape[0] * model.num_outputs * (max(sizes, default=64) + _BLOCK)
 
     def process(self, member: int, output: int) -> Posterior:
@@ -72,6 +73,9 @@ class GenericPosterior(Posterior):
         except (NotImplementedError, TypeError, AttributeError):
             noisy = latent  # The model has no notion of noise.
         return (noisy - latent).clamp_min(0).reshape(*self.shape, *rows.shape[:-1])
+
+    def feature_path(self, generator: torch.Generator) -> Path | None:
+        return (lambda X: self.surface(X).mean) if self.certain else None
 
     def _moments(self, blocks: Tensor, **options: bool) -> Moments:
         """Map `b x k x d` rows to `shape x b x k` moments."""
@@ -115,8 +119,16 @@ def joint_covariance(posterior: Any, k: int) -> Tensor:
     return split_outputs(split_outputs(matrix, posterior, k).movedim(-3, -1), posterior, k)
 
 
-def _has_data(module: Any) -> bool:
-    return isinstance(getattr(module, "train_inputs", None), tuple | list)
+def stored_inputs(module: Any) -> Tensor | None:
+    """The training inputs that a module holds itself, as opposed to those of its parts."""
+    stored = getattr(module, "train_inputs", None)
+    first = stored[0] if isinstance(stored, tuple | list) and stored else None
+    return first if isinstance(first, Tensor) and first.ndim > 1 else None
+
+
+def is_certain(posterior: Posterior) -> bool:
+    """Whether each member is a known function, so that its values can equal a limit exactly."""
+    return isinstance(posterior, GenericPosterior) and posterior.certain
 
 
 def _pad_to_blocks(rows: Tensor, size: int) -> Tensor:

@@ -72,7 +72,7 @@ class LowRankFactor:
 
 def upper_pairs(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """The row and column numbers of a matrix's upper triangle."""
-    first, second = torch.triu_indices(size, size, device="cpu").to(device)
+    first, second = torch.triu_indices(size, size, device=device)
     return first, second
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from botorch_ptr.environment import Layout
 from botorch_ptr.posterior.base import map_grid
 from botorch_ptr.posterior.kernels import Term, rbf, squared_distances
-from botorch_ptr.posterior.tiles import map_tiles
+from botorch_ptr.posterior.tiles import map_tiles, with_tiled_gradient
 
 
 class Sites:
@@ -75,9 +75,13 @@ class Sites:
         return map_tiles(tile, len(x_part), weights.shape[1:].numel(), x_part, dim=0)[0]
 
     def _tiled_sums(self, term: Term, x_part: Tensor, w_part: Tensor, weights: Tensor) -> Tensor:
-        def tile(designs: slice, points: slice) -> tuple[Tensor]:
-            in_w = w_part[:, points] if self.shared else w_part[designs, :, points]
-            kernel = term.profile(x_part[designs].unsqueeze(-1) + in_w)
-            return ((weights[designs] @ kernel).movedim(-2, 0),)
+        def sums(x_part: Tensor, w_part: Tensor, weights: Tensor) -> list[Tensor]:
+            def tile(designs: slice, points: slice) -> tuple[Tensor]:
+                kernel = term.profile(x_part[designs].unsqueeze(-1) + w_part[designs, :, points])
+                return ((weights[designs] @ kernel).movedim(-2, 0),)
 
-        return map_grid(tile, x_part, self.n_w, x_part.shape[-1])[0].movedim(0, -2)
+            return map_grid(tile, x_part, self.n_w, x_part.shape[-1])
+
+        inputs = x_part, w_part.expand(len(x_part), -1, -1), weights
+        floats = x_part.shape[-1] * self.n_w
+        return with_tiled_gradient(sums, inputs, floats, dim=-2)[0].movedim(0, -2)

@@ -1,9 +1,12 @@
 """Run a computation in slices that fit the device."""
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
 
 # Two or three arrays of this many float64 values stay in a CPU's cache.
@@ -11,14 +14,19 @@ CPU_TILE_FLOATS = 2**19
 # Nested tiles and their temporaries must fit on an accelerator together.
 _SHARE_OF_FREE_MEMORY = 1 / 128
 _MAX_DEVICE_TILE_FLOATS = 2**26
+_MIN_TILE_FLOATS = 2**10
+# The backward pass must record a checkpointed tile exactly as the forward pass did, even if free
+# memory has changed since. So the tiles inside it all use this size.
+_pinned_floats: ContextVar[int | None] = ContextVar("pinned_floats", default=None)
 
 
 def tile_floats(device: torch.device) -> int:
     """The number of float64 values in the largest array of a tile."""
-    if device.type != "cuda":
+    backend = getattr(torch, device.type, None)
+    if backend is None or not hasattr(backend, "mem_get_info"):
         return CPU_TILE_FLOATS
-    free, _ = torch.cuda.mem_get_info(device)
-    reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    free, _ = backend.mem_get_info(device)
+    reusable = backend.memory_reserved(device) - backend.memory_allocated(device)
     floats = int((free + reusable) * _SHARE_OF_FREE_MEMORY) // 8
     return min(max(floats, CPU_TILE_FLOATS), _MAX_DEVICE_TILE_FLOATS)
 
@@ -47,32 +55,105 @@ def map_tiles(
             again, so that only one tile's intermediate values are ever held.
         dim: The dimension to join.
     """
-    size = n_items
-    if n_items * floats_per_item > CPU_TILE_FLOATS:
-        size = max(1, int(tile_floats(inputs.device) / floats_per_item))
+    budget = _budget(n_items * floats_per_item, inputs.device)
     differentiable = needs_grad(inputs)
     parts: list[Sequence[Tensor]] = []
     results: list[Tensor] = []
     start = 0
     while True:
+        size = max(1, int(budget / max(floats_per_item, 1)))
         tile = slice(start, min(start + size, n_items))
         try:
             if size >= n_items:
                 return compute(tile)
             if differentiable:
-                parts.append(
-                    checkpoint(compute, tile, use_reentrant=False, preserve_rng_state=False)
-                )
+                parts.append(_checkpoint(compute, tile, budget))
             else:
                 results = _store(compute(tile), results, tile, n_items, dim)
         except torch.OutOfMemoryError:
-            if size <= 1:
+            # One item can still shrink, through the tiles that a checkpoint pins.
+            smallest = size == 1 and (not differentiable or budget <= _MIN_TILE_FLOATS)
+            if smallest or _pinned() is not None:
                 raise
-            size = max(1, min(size, n_items) // 2)
+            budget = int(min(budget, n_items * floats_per_item) / 2)
             continue
         start = tile.stop
         if start == n_items:
             return results or [torch.cat(pieces, dim) for pieces in zip(*parts, strict=True)]
+
+
+def with_tiled_gradient(
+    compute: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    floats_per_item: float,
+    dim: int,
+) -> Sequence[Tensor]:
+    """Return `compute(*inputs)`, and differentiate it a few items at a time.
+
+    Checkpoints keep a small graph for each tile, and thousands of those fragment the heap until
+    it is as large as the untiled computation. This keeps nothing but the inputs.
+
+    Args:
+        compute: Treats items separately. No gradient reaches it except through its arguments.
+        inputs: Tensors with one entry for each item along their first dimension.
+        floats_per_item: What one item adds to the largest array that the gradient needs.
+        dim: The dimension of the results that runs over the items.
+    """
+    floats = len(inputs[0]) * floats_per_item
+    if not needs_grad(*inputs) or floats <= _budget(floats, inputs[0].device):
+        return compute(*inputs)
+    return _TiledGradient.apply(compute, floats_per_item, dim, *inputs)
+
+
+class _TiledGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, compute: Callable[..., Sequence[Tensor]], floats: float, dim: int, *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.compute, ctx.floats, ctx.dim = compute, floats, dim
+        ctx.save_for_backward(*inputs)
+        return tuple(compute(*inputs))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[3:]
+
+        @torch.enable_grad()
+        def tile(items: slice) -> Sequence[Tensor]:
+            pairs = zip(inputs, wanted, strict=True)
+            some = [whole[items].detach().requires_grad_(flag) for whole, flag in pairs]
+            total = sum(
+                (result * slope.narrow(ctx.dim, items.start, len(some[0]))).sum()
+                for result, slope in zip(ctx.compute(*some), slopes, strict=True)
+            )
+            leaves = [part for part in some if part.requires_grad]
+            return torch.autograd.grad(total, leaves, materialize_grads=True)
+
+        gradients = iter(map_tiles(tile, len(inputs[0]), ctx.floats, inputs[0], dim=0))
+        return None, None, None, *(next(gradients) if flag else None for flag in wanted)
+
+
+def _pinned() -> int | None:
+    return _pinned_floats.get() if torch.is_grad_enabled() else None
+
+
+def _budget(floats: float, device: torch.device) -> int:
+    """The size of the tiles for work whose largest array would hold that many floats."""
+    return _pinned() or (CPU_TILE_FLOATS if floats <= CPU_TILE_FLOATS else tile_floats(device))
+
+
+def _checkpoint(
+    compute: Callable[[slice], Sequence[Tensor]], tile: slice, budget: int
+) -> Sequence[Tensor]:
+    def with_pinned_tiles() -> Sequence[Tensor]:
+        token = _pinned_floats.set(budget)
+        try:
+            return compute(tile)
+        finally:
+            _pinned_floats.reset(token)
+
+    return checkpoint(with_pinned_tiles, use_reentrant=False, preserve_rng_state=False)
 
 
 def _store(

@@ -15,8 +15,8 @@ from botorch_ptr.posterior.linalg import normals, solve
 from botorch_ptr.posterior.low_rank import LowRankFactor
 from botorch_ptr.posterior.priors import StationaryPrior
 from botorch_ptr.posterior.sites import Sites
-from botorch_ptr.posterior.tiles import map_tiles, needs_grad
-from botorch_ptr.posterior.whitening import Whitener, fastest_whitener
+from botorch_ptr.posterior.tiles import map_tiles, needs_grad, with_tiled_gradient
+from botorch_ptr.posterior.whitening import Whitener, fastest_whitener, float32_is_ieee
 
 # Below these sizes a shortcut takes longer to set up than it saves.
 _MIN_CELLS_PER_OBSERVATION = 16
@@ -34,6 +34,7 @@ class TunedPosterior(ExactPosterior):
     ) -> None:
         super().__init__(layout, prior, data)
         self._tile_dtype = tile_dtype
+        self._whiteners: dict[torch.dtype, Whitener] = {}
         # The transform treats columns separately, so any design will do beside the points.
         rows = layout.join(layout.points.new_ones(layout.d_x), layout.points)
         self.w_features = layout.split(prior.features(rows))[1]
@@ -100,16 +101,19 @@ class TunedPosterior(ExactPosterior):
         compress = large and used == n and len(X) >= _MIN_DESIGNS_FOR_LOW_RANK
         low_rank = self._low_rank if compress else None
 
-        def block(designs: slice) -> Moments:
-            x_parts = self.sites.x_parts(self.x_features(X[designs]))
+        def block(designs: Tensor) -> Moments:
+            x_parts = self.sites.x_parts(self.x_features(designs))
             if low_rank is None:
                 mean, explained = self._tiled_moments(x_parts, whitener, used)
             else:
                 mean, explained = self._mean(x_parts), low_rank.explained(x_parts[0], whitener)
             return self.to_outcome(mean, 1 - explained)
 
-        floats = n if low_rank is None else max(n, len(low_rank.basis) ** 2 / 4)
-        return Moments(*map_tiles(block, len(X), floats, X, dim=0))
+        def blocks(X: Tensor) -> Sequence[Tensor]:
+            floats = n if low_rank is None else max(n, len(low_rank.basis) ** 2 / 4)
+            return map_tiles(lambda some: block(X[some]), len(X), floats, X, dim=0)
+
+        return Moments(*with_tiled_gradient(blocks, [X], n * n_w, dim=0))
 
     def _mean(self, x_parts: Sequence[Tensor]) -> Tensor:
         return self.sites.weighted_sums(x_parts, self.coefficients).squeeze(-2)
@@ -131,9 +135,13 @@ class TunedPosterior(ExactPosterior):
         results = map_grid(tile, x_parts[0], self.layout.n_w, s)
         return [self._mean(x_parts), *results] if separable else results
 
-    @cached_property
+    @property
     def _whitener(self) -> Whitener:
-        return fastest_whitener(self.factor, self.data.noise, self._tile_dtype)
+        # TF32 can be switched on at any time, so this is decided again for each surface.
+        dtype = self._tile_dtype if float32_is_ieee(self.layout.device) else torch.float64
+        if dtype not in self._whiteners:
+            self._whiteners[dtype] = fastest_whitener(self.factor, self.data.noise, dtype)
+        return self._whiteners[dtype]
 
     @cached_property
     def _low_rank(self) -> LowRankFactor | None:

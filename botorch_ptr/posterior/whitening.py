@@ -62,7 +62,7 @@ def fastest_whitener(factor: Tensor, noise: Tensor, tile_dtype: torch.dtype) -> 
     kernel = factor @ factor[probes].T - noise.diag_embed()[:, probes]
     expected = solver.explained(kernel)
     candidates = [(torch.float64, _FLOAT64_TOLERANCE)]
-    if tile_dtype == torch.float32 and _float32_is_ieee(factor.device):
+    if tile_dtype == torch.float32:
         candidates.insert(0, (torch.float32, _FLOAT32_TOLERANCE))
     for dtype, tolerance in candidates:
         whitener = StripWhitener(factor, dtype)
@@ -71,7 +71,7 @@ def fastest_whitener(factor: Tensor, noise: Tensor, tile_dtype: torch.dtype) -> 
     return solver
 
 
-def _float32_is_ieee(device: torch.device) -> bool:
+def float32_is_ieee(device: torch.device) -> bool:
     """Whether float32 matrix products keep all their bits, rather than TF32's or bfloat16's."""
     backend = torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda
     try:

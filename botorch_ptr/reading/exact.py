@@ -13,10 +13,10 @@ from botorch.models import MixedSingleTaskGP, SingleTaskGP
 from botorch.models.map_saas import AdditiveMapSaasSingleTaskGP, EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms.outcome import Standardize
-from gpytorch.kernels import AdditiveKernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
-from gpytorch.means import ConstantMean, ZeroMean
+from gpytorch.means import ConstantMean, Mean, ZeroMean
 from torch import Tensor
 
 from botorch_ptr.environment import Layout
@@ -62,9 +62,12 @@ def read_exact(
     size = len(model.train_targets) if ensemble else model.num_outputs
     if model.train_targets.shape[:-1] != ((size,) if ensemble or size > 1 else ()):
         return None
+    parts = [part for part in model.modules() if isinstance(part, Kernel | Mean)]
+    if any(getattr(part, "batch_shape", ()) not in ((), model.train_targets.shape[:-1]) for part in parts):
+        return None
     scaling = getattr(model, "outcome_transform", None)
     affine = scaling is None or type(scaling) is Standardize
-    warps = [identity if affine else read_warp(scaling, output) for output in outputs]
+    warps = [identity if affine else read_warp(scaling, output, model.num_outputs) for output in outputs]
     transform = getattr(model, "input_transform", None)
     if transform is not None:
         transform = frozen_copy(transform).double()
@@ -88,9 +91,16 @@ def _is_plain_exact_gp(model: Any) -> bool:
     )
     return (
         not patched
+        and not any(_predicts_its_own_way(part) for part in model.modules())
         and (type(likelihood), type(getattr(likelihood, "noise_covar", None))) in _NOISE_MODELS
         and likelihood.noise.shape[-1] in (1, model.train_targets.shape[-1])
     )
+
+
+def _predicts_its_own_way(part: Any) -> bool:
+    """Inducing points, grids and the like do not give the posterior that their matrix implies."""
+    usual = (Kernel.prediction_strategy, ScaleKernel.prediction_strategy)
+    return isinstance(part, Kernel) and type(part).prediction_strategy not in usual
 
 
 def _read_process(

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import torch
-from botorch.models.transforms.input import InteractionFeatures
+from botorch.models import MultiTaskGP
+from botorch.models.transforms.input import AppendFeatures
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from botorch.posteriors.gpytorch import GPyTorchPosterior
-from botorch.posteriors.multitask import MultitaskGPPosterior
 from botorch.posteriors.transformed import TransformedPosterior
 from gpytorch import likelihoods
 from torch import Tensor
@@ -17,16 +17,17 @@ from botorch_ptr.environment import Layout
 from botorch_ptr.errors import InputError
 from botorch_ptr.posterior.generic import GenericPosterior, joint_covariance
 from botorch_ptr.reading.copies import frozen_copy
+from botorch_ptr.reading.tasks import has_task_column, needs_task_filled_in, predictor
 from botorch_ptr.reading.warps import Warp, identity, read_warp
 
 _MIXTURES = (GaussianMixturePosterior, EnsemblePosterior)
-_POSTERIORS = (GPyTorchPosterior, MultitaskGPPosterior, *_MIXTURES)
-# With these, the latent function is not in the outcome's units.
-_LINKED_LIKELIHOODS = (
-    likelihoods.BernoulliLikelihood,
-    likelihoods.BetaLikelihood,
-    likelihoods.DirichletClassificationLikelihood,
-    likelihoods.SoftmaxLikelihood,
+_POSTERIORS = (GPyTorchPosterior, *_MIXTURES)
+# These add noise to the latent function. With any other it may not be in the outcome's units.
+_ADDITIVE_LIKELIHOODS = (
+    likelihoods._GaussianLikelihoodBase,
+    likelihoods.LaplaceLikelihood,
+    likelihoods.LikelihoodList,
+    likelihoods.StudentTLikelihood,
 )
 _MAX_CORRELATION = 1e-6
 
@@ -41,13 +42,14 @@ def check_parts(model: Any) -> None:
     for part in model.modules():
         name = type(part).__name__
         one_to_many = getattr(part, "is_one_to_many", False) and not list(part.children())
-        if one_to_many and type(part) is not InteractionFeatures:
+        # Features that are appended in training too must leave one row for each outcome.
+        if one_to_many and not (isinstance(part, AppendFeatures) and part.transform_on_train):
             refuse(
                 model,
                 f"its {name} transform turns each input into several",
                 "Remove it and train on (x, w) rows; the Environment supplies w",
             )
-        if isinstance(part, _LINKED_LIKELIHOODS) or name.startswith("Pairwise"):
+        if isinstance(part, likelihoods.likelihood._Likelihood) and not _is_additive(part):
             refuse(
                 model,
                 f"with a {name} it predicts a latent score, not the outcome",
@@ -55,26 +57,35 @@ def check_parts(model: Any) -> None:
             )
 
 
+def _is_additive(likelihood: Any) -> bool:
+    classifies = isinstance(likelihood, likelihoods.DirichletClassificationLikelihood)
+    return isinstance(likelihood, _ADDITIVE_LIKELIHOODS) and not classifies
+
+
 def read_generic(
     model: Any, layout: Layout, outputs: Sequence[int], probe: Tensor, dtype: torch.dtype
 ) -> tuple[GenericPosterior, list[Warp], Tensor | None]:
     """Read some outputs, their warps, and the weights of the members if they have any."""
-    private, probe, posterior = _working_copy(model, probe, dtype)
+    one_task = needs_task_filled_in(model)
+    if one_task and len(outputs) > 1:
+        _refuse_correlated(model)
+    private, reader, probe, posterior = _working_copy(model, outputs[0], probe, dtype)
+    width = 1 if one_task or has_task_column(model) else model.num_outputs
     warps: list[Warp] = [identity] * len(outputs)
     if isinstance(posterior, TransformedPosterior):
         warps = [_read_warp(model, output) for output in outputs]
         del private.outcome_transform
-        posterior = private.posterior(probe)
+        posterior = reader.posterior(probe)
     if type(posterior) not in _POSTERIORS:
         refuse(
             model,
-            f"its {type(posterior).__name__} is neither Gaussian nor an ensemble",
+            f"its {type(posterior).__name__} is not a joint Gaussian or an ensemble",
             "Use a GP, or put models of different kinds in a plain ModelList",
         )
     deterministic = isinstance(posterior, EnsemblePosterior)
     shape = (posterior.values if deterministic else posterior.mean).shape
     mixture = isinstance(posterior, _MIXTURES) or getattr(model, "_is_ensemble", False)
-    if shape[-2:] != (len(probe), model.num_outputs) or len(shape) > 2 + mixture:
+    if shape[-2:] != (len(probe), width) or len(shape) > 2 + mixture:
         refuse(
             model,
             f"for {len(probe)} rows it predicts shape {tuple(shape)}, as a batch of models, a "
@@ -84,15 +95,18 @@ def read_generic(
     if not deterministic and len(outputs) > 1:
         _require_independent(model, posterior, outputs, len(probe))
     weights = posterior.weights.double() if deterministic else None
-    return GenericPosterior(layout, private, outputs, probe), warps, weights
+    return GenericPosterior(layout, reader, [0] if one_task else outputs, probe), warps, weights
 
 
-def _working_copy(model: Any, probe: Tensor, dtype: torch.dtype) -> tuple[Any, Tensor, Any]:
+def _working_copy(
+    model: Any, output: int, probe: Tensor, dtype: torch.dtype
+) -> tuple[Any, Any, Tensor, Any]:
     """Copy the model, into float64 unless it holds tensors that `.double()` does not reach."""
     for precision in dict.fromkeys([torch.float64, dtype]):
         try:
             private = frozen_copy(model).to(precision)
-            return private, probe.to(precision), private.posterior(probe.to(precision))
+            reader, rows = predictor(private, output), probe.to(precision)
+            return private, reader, rows, reader.posterior(rows)
         except Exception as error:  # Any model's code runs here, and may raise anything.
             failure = error
     raise InputError(
@@ -105,7 +119,9 @@ def _working_copy(model: Any, probe: Tensor, dtype: torch.dtype) -> tuple[Any, T
 
 def _read_warp(model: Any, output: int) -> Warp:
     transform = getattr(model, "outcome_transform", None)
-    warp = read_warp(transform, output)
+    # The tasks of a multi-task model share the transform of one column of outcomes.
+    shared = isinstance(model, MultiTaskGP)
+    warp = read_warp(transform, *((0, 1) if shared else (output, model.num_outputs)))
     # Other code may go on to change the outcome after undoing the transform.
     stock = getattr(model.posterior, "__module__", "").startswith("botorch.")
     if warp is None or not stock:
@@ -125,8 +141,12 @@ def _require_independent(model: Any, posterior: Any, outputs: Sequence[int], k: 
     variances = between.diagonal(dim1=-2, dim2=-1)
     limit = _MAX_CORRELATION * (variances.unsqueeze(-1) * variances.unsqueeze(-2)).sqrt()
     if (between.triu(1) > limit).any():
-        refuse(
-            model,
-            "its outputs are correlated, so their pass probabilities do not multiply",
-            "Model the outputs independently, as ModelListGP does, or give only one a spec",
-        )
+        _refuse_correlated(model)
+
+
+def _refuse_correlated(model: Any) -> NoReturn:
+    refuse(
+        model,
+        "its outputs are correlated, so their pass probabilities do not multiply",
+        "Model the outputs independently, as ModelListGP does, or give only one a spec",
+    )

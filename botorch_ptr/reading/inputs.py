@@ -4,30 +4,46 @@ from itertools import chain
 from typing import Any
 
 import torch
-from botorch.models import MultiTaskGP
+from botorch.models import ApproximateGPyTorchModel, MultiTaskGP
+from gpytorch.models import ApproximateGP
 from torch import Tensor
 
 from botorch_ptr.environment import Environment, Layout
+from botorch_ptr.posterior.generic import stored_inputs
 from botorch_ptr.reading.copies import frozen_copy
 from botorch_ptr.reading.generic import refuse
+from botorch_ptr.reading.tasks import has_task_column
 
 _MAX_GUESSED_DESIGN_COLUMNS = 64
 
 
 def training_rows(model: Any) -> Tensor | None:
     """The `n x d` training inputs before any transform, if the model or a part of it has them."""
+    applied = None
     for part in model.modules():
-        stored = getattr(part, "train_inputs", None)
-        if not isinstance(stored, tuple | list) or not stored:
+        if isinstance(part, ApproximateGPyTorchModel):
+            # The GP inside it keeps only transformed inputs.
+            applied = getattr(part, "input_transform", None)
+        rows = stored_inputs(part)
+        if rows is None:
             continue
-        transformed = getattr(part, "_has_transformed_inputs", False)
-        rows = part._original_train_inputs if transformed else stored[0]
+        if getattr(part, "_has_transformed_inputs", False):
+            rows = part._original_train_inputs.to(rows)  # `model.to` leaves these behind.
         rows = rows.detach()[(0,) * (rows.ndim - 2)]
-        if isinstance(part, MultiTaskGP):
+        if isinstance(part, MultiTaskGP) and not has_task_column(part):
             task = part._task_feature
             rows = torch.cat([rows[:, :task], rows[:, task + 1 :]], dim=-1)
-        return rows
+        if isinstance(part, ApproximateGP):
+            rows = rows.to(next(part.parameters(), rows))  # And these.
+        return rows if applied is None else _untransform(applied, rows)
     return None
+
+
+def _untransform(transform: Any, features: Tensor) -> Tensor | None:
+    try:
+        return frozen_copy(transform).untransform(features)
+    except NotImplementedError:
+        return None
 
 
 def precision_and_device(model: Any, environment: Environment) -> tuple[torch.dtype, torch.device]:

@@ -15,6 +15,7 @@ from botorch_ptr.posterior.base import Posterior
 from botorch_ptr.reading.exact import read_exact
 from botorch_ptr.reading.generic import check_parts, read_generic, refuse
 from botorch_ptr.reading.inputs import precision_and_device, read_layout, training_rows
+from botorch_ptr.reading.tasks import has_task_column
 from botorch_ptr.reading.warps import Warp
 
 _PROBE_ROWS = 5
@@ -57,7 +58,7 @@ def count_outputs(model: Any) -> int:
     if not isinstance(model, Model):
         refuse(model, "it is not a BoTorch model", "Pass a model such as SingleTaskGP")
     try:
-        return int(model.num_outputs)
+        return 1 if has_task_column(model) else int(model.num_outputs)
     except (NotImplementedError, AttributeError):
         refuse(model, "it does not define `num_outputs`", "Add that property")
 
@@ -86,10 +87,17 @@ def read_model(
         layout = read_layout(leader, environment)
         dtype, _ = precision_and_device(leader, environment)
         blocks = [_read_block(*part, layout, tile_dtype or dtype, dtype) for part in parts]
-        rows = training_rows(leader)
+        return Snapshot(layout, dtype, blocks, _all_runs([part for part, _, _ in parts], layout))
+
+
+def _all_runs(models: Sequence[Any], layout: Layout) -> Tensor | None:
+    """A float64 copy of the rows that any of the models was trained on."""
+    tables: list[Tensor] = []
+    for rows in map(training_rows, models):
         usable = rows is not None and len(rows) > 0 and rows.shape[-1] == layout.d
-        copied = rows.to(torch.float64, copy=True) if rows is not None and usable else None
-        return Snapshot(layout, dtype, blocks, copied)
+        if rows is not None and usable and not any(rows.double().equal(seen) for seen in tables):
+            tables.append(rows.double())
+    return torch.cat(tables) if tables else None
 
 
 def _independent_parts(model: Any, first: int) -> Iterator[tuple[Any, int]]:

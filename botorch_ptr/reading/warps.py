@@ -23,33 +23,46 @@ def identity(value: float) -> float:
     return value
 
 
-def read_warp(transform: Any, output: int) -> Warp | None:
+def read_warp(transform: Any, output: int, num_outputs: int) -> Warp | None:
     """The transform's effect on one output, or None unless it is a known increasing map."""
     kind = type(transform)
     if kind is ChainedOutcomeTransform:
-        steps = [read_warp(step, output) for step in transform.values()]
+        steps = [read_warp(step, output, num_outputs) for step in transform.values()]
         known = [step for step in steps if step is not None]
         return partial(_chain, known) if len(known) == len(steps) else None
     if kind not in (Standardize, Log, Power, Bilog):
         return None
-    if transform._outputs is not None and output not in _wrapped(transform):
+    chosen = transform._outputs
+    if chosen is not None and output not in [int(index) % num_outputs for index in chosen]:
         return identity
     if kind is Standardize:
-        if transform.means.ndim > 2:
+        # An ensemble has a row for each member, and one threshold must serve them all.
+        means, deviations = (
+            part[..., output].flatten() for part in (transform.means, transform.stdvs)
+        )
+        if (means != means[0]).any() or (deviations != deviations[0]).any():
             return None
-        mean, deviation = float(transform.means[0, output]), float(transform.stdvs[0, output])
-        return lambda value: (value - mean) / deviation
-    if kind is Log:
-        # Every outcome of such a model lies above a limit that is not positive.
-        return lambda value: math.log(max(value, sys.float_info.min))
-    if kind is Bilog:
-        return lambda value: math.copysign(math.log1p(abs(value)), value)
-    power = float(transform.power)
-    return (lambda value: math.copysign(abs(value) ** power, value)) if power > 0 else None
+        return partial(_standardize, float(means[0]), float(deviations[0]))
+    if kind is Power:
+        return partial(_power, float(transform.power)) if transform.power > 0 else None
+    return _log if kind is Log else _bilog
 
 
-def _wrapped(transform: Any) -> list[int]:
-    return [int(index) for index in transform._outputs]
+def _standardize(mean: float, deviation: float, value: float) -> float:
+    return (value - mean) / deviation
+
+
+def _log(value: float) -> float:
+    # Every outcome of such a model lies above a limit that is not positive.
+    return math.log(max(value, sys.float_info.min))
+
+
+def _bilog(value: float) -> float:
+    return math.copysign(math.log1p(abs(value)), value)
+
+
+def _power(power: float, value: float) -> float:
+    return math.copysign(abs(value) ** power, value)
 
 
 def _chain(steps: list[Warp], value: float) -> float:

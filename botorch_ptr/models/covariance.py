@@ -1,0 +1,105 @@
+"""The default kernel as a function of its hyperparameters, with its gradient."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+# A term this short tells any two different inputs apart.
+_DISTINCT = 1e5
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Where the runs were made.
+
+    Attributes:
+        rows: The `n x d` inputs.
+        widths: The `d` widths of the region of interest.
+        variables: The columns of each variable: one, or one for each of its categories.
+        discrete: Whether every variable is a list of choices.
+    """
+
+    rows: np.ndarray
+    widths: np.ndarray
+    variables: Sequence[Sequence[int]]
+    discrete: bool = False
+
+    def take(self, runs: np.ndarray) -> "Inputs":
+        return Inputs(self.rows[runs], self.widths, self.variables, self.discrete)
+
+    @cached_property
+    def membership(self) -> np.ndarray:
+        """A `variables x d` matrix that spreads a value over its variable's scaled columns."""
+        matrix = np.zeros((len(self.variables), len(self.widths)))
+        for row, columns in zip(matrix, self.variables, strict=True):
+            # Two categories are as far apart as the ends of a range.
+            row[columns] = 1 / self.widths[columns] / math.sqrt(min(len(columns), 2))
+        return matrix
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        """The `variables x n²` squared distances."""
+        parts = (self.rows[:, scales > 0] * scales[scales > 0] for scales in self.membership)
+        return np.stack([cdist(part, part, "sqeuclidean").ravel() for part in parts])
+
+
+class Kernel:
+    """A Matérn or RBF term with a length scale for each variable.
+
+    On discrete inputs it is the interaction, and it is joined by a main effect for each variable
+    and a term for each single combination. The parameters are the logarithms of the length
+    scales, and then of the terms' variances.
+    """
+
+    def __init__(self, inputs: Inputs, nu: float) -> None:
+        self.inputs, self.nu = inputs, nu
+        self._count = k = len(inputs.variables)
+        self._effects = np.vstack([np.eye(k), np.ones(k)]) if inputs.discrete else np.zeros((0, k))
+        if inputs.discrete:
+            effects = k + 2
+            self.prior_mean = np.r_[np.full(k, math.log(0.7)), np.full(effects, -math.log(effects))]
+            self.prior_std = np.full(k + effects, 1.0)
+        else:
+            self.prior_mean = np.r_[np.full(k, math.log(0.35 * math.sqrt(k))), 0.5]
+            self.prior_std = np.r_[np.full(k, 1.2), 2.0]
+
+    @cached_property
+    def _matches(self) -> np.ndarray:
+        return (self._effects @ self.inputs.distances == 0).astype(np.float64)
+
+    def matrix(self, theta: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """The `n x n` covariance, and a map from a gradient in it to one in `theta`."""
+        precisions, variances = np.exp(-2 * theta[: self._count]), np.exp(theta[self._count :])
+        correlation, slope = _profile(precisions @ self.inputs.distances, self.nu)
+        covariance = variances[0] * correlation
+        if len(self._effects):
+            covariance += variances[1:] @ self._matches
+
+        def pull_back(gradient: np.ndarray) -> np.ndarray:
+            flat = gradient.ravel()
+            lengths = variances[0] * precisions * (self.inputs.distances @ (flat * slope))
+            return np.r_[lengths, variances * np.r_[flat @ correlation, self._matches @ flat]]
+
+        return covariance.reshape(len(self.inputs.rows), -1), pull_back
+
+    def terms(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `t` variances and `t x d` inverse length scales."""
+        inverse = np.vstack([np.exp(-theta[: self._count]), _DISTINCT * self._effects])
+        return np.exp(theta[self._count :]), inverse @ self.inputs.membership
+
+
+def _profile(squared: np.ndarray, nu: float) -> tuple[np.ndarray, np.ndarray]:
+    """The correlation at squared distances, and −2 times its derivative in them."""
+    if math.isinf(nu):
+        correlation = np.exp(np.maximum(-0.5 * squared, -200))
+        return correlation, correlation
+    r = np.sqrt(2 * nu * squared)
+    decay = np.exp(-np.minimum(r, 200))
+    linear = (1 + r) * decay
+    if nu == 1.5:
+        return linear, 3 * decay
+    return linear + 5 / 3 * squared * decay, 5 / 3 * linear

@@ -1,0 +1,93 @@
+"""The posterior of a model's hyperparameters: its mode, and draws from it."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import minimize
+
+from botorch_ptr.mixture import Member
+from botorch_ptr.models.covariance import Inputs
+
+# Hyperparameters stay within this many prior standard deviations.
+_REACH = 4.0
+_IMPOSSIBLE = 1e10
+_HESSIAN_STEP = 0.02
+_STEPS_PER_DRAW = 6
+
+
+class Mode(NamedTuple):
+    """The most probable hyperparameters, and minus the logarithm of their density."""
+
+    theta: np.ndarray
+    loss: float
+
+
+class Evidence(ABC):
+    """A likelihood over hyperparameters that have independent normal priors."""
+
+    prior_mean: np.ndarray
+    prior_std: np.ndarray
+
+    @abstractmethod
+    def likelihood_loss(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the log marginal likelihood, and its gradient. May raise `LinAlgError`."""
+
+    @abstractmethod
+    def member(self, theta: np.ndarray, inputs: Inputs, values: np.ndarray) -> Member:
+        """The GP with these hyperparameters, given all runs."""
+
+    def loss(self, scaled: np.ndarray) -> tuple[float, np.ndarray]:
+        """The negative log posterior and its gradient, in units of the prior."""
+        try:
+            value, gradient = self.likelihood_loss(self.prior_mean + self.prior_std * scaled)
+        except np.linalg.LinAlgError:
+            return _IMPOSSIBLE, scaled
+        if not np.isfinite(value + gradient.sum()):
+            return _IMPOSSIBLE, scaled
+        return value + scaled @ scaled / 2, gradient * self.prior_std + scaled
+
+    def mode(self, start: np.ndarray | None = None) -> Mode:
+        """Climb from `start`. If the likelihood cannot be computed, the prior's mode is left."""
+        origin = np.zeros_like(self.prior_mean)
+        first = origin if start is None else (start - self.prior_mean) / self.prior_std
+        result = minimize(
+            self.loss,
+            first,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(-_REACH, _REACH)] * len(first),
+            options={"maxfun": 80, "ftol": 1e-5, "gtol": 0.02, "maxls": 10},
+        )
+        best = result.x if result.fun < _IMPOSSIBLE else origin
+        return Mode(self.prior_mean + self.prior_std * best, float(result.fun))
+
+    def draws(self, mode: Mode, n: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """Draw by Crank-Nicolson Metropolis steps around the Laplace approximation."""
+        center = (mode.theta - self.prior_mean) / self.prior_std
+        slope = self.loss(center)[1]
+        steps = _HESSIAN_STEP * np.eye(len(center))
+        hessian = np.stack([self.loss(center + step)[1] - slope for step in steps]) / _HESSIAN_STEP
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        root = axes / np.sqrt(curvatures.clip(min=1.0))
+        state, excess, draws = np.zeros_like(center), mode.loss, []
+        for step in range(1, n * _STEPS_PER_DRAW + 1):
+            stride = rng.uniform(0.4, 1.0)
+            proposal = np.sqrt(1 - stride**2) * state + stride * rng.standard_normal(len(state))
+            proposed = self.loss(center + root @ proposal)[0] - proposal @ proposal / 2
+            if rng.exponential() > proposed - excess:
+                state, excess = proposal, proposed
+            if step % _STEPS_PER_DRAW == 0:
+                draws.append(self.prior_mean + self.prior_std * (center + root @ state))
+        return draws
+
+
+def invert(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The inverse of a positive definite matrix, and half its log determinant."""
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("The covariance is not positive definite.")
+    half_log_determinant = float(np.log(factor.diagonal()).sum())
+    inverse_factor, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)
+    return inverse_factor.T @ inverse_factor, half_log_determinant

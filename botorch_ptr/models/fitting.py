@@ -1,0 +1,166 @@
+"""Fit one outcome: choose a warp, weigh the kernels, and draw hyperparameters."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+from botorch_ptr.mixture import GPMixture, SinhWarp
+from botorch_ptr.models.classification import Classification
+from botorch_ptr.models.covariance import Inputs, Kernel
+from botorch_ptr.models.evidence import Evidence, Mode
+from botorch_ptr.models.regression import Regression, WarpedRegression, starting_warps
+
+# Hyperparameters are fitted to at most this many runs. The model always uses all of them.
+_MAX_FITTED_RUNS = 300
+_MAX_CLASSIFIED_RUNS = 200
+_MIN_RUNS_TO_WARP = 10
+# A warp could explain repeated values by squeezing them into a spike.
+_MAX_TIED_SHARE = 0.1
+_SMOOTHNESSES = (2.5, math.inf, 1.5)
+# No kernel is the truth, so differences in likelihood count for less than their face value.
+_TEMPERATURE = 2.0
+_MIN_WEIGHT = 0.03
+# An outcome exactly on a limit fails, so it is modelled this many standard deviations outside.
+_NUDGE = 0.02
+
+
+@dataclass(frozen=True)
+class FittedOutcome:
+    """The candidate kernels for one outcome, each with its mode and its weight."""
+
+    train_X: Tensor
+    inputs: Inputs
+    values: np.ndarray
+    warp: SinhWarp
+    candidates: Sequence[tuple[Evidence, Mode]]
+
+    @property
+    def weights(self) -> np.ndarray:
+        losses = np.array([mode.loss for _, mode in self.candidates])
+        weights = np.exp((losses.min() - losses) / _TEMPERATURE)
+        weights[weights < _MIN_WEIGHT] = 0
+        return weights / weights.sum()
+
+    def best(self) -> GPMixture:
+        """The single most probable GP, which is quick to search with."""
+        evidence, mode = self.candidates[int(self.weights.argmax())]
+        with _one_thread():
+            member = evidence.member(mode.theta, self.inputs, self.values)
+        return GPMixture(self.train_X, [member], [1.0], self.warp)
+
+    def ensemble(self, size: int, seed: int) -> GPMixture:
+        """About `size` GPs that together carry the doubt about kernel and hyperparameters."""
+        rng, members, weights = np.random.default_rng(seed), [], []
+        with _one_thread():
+            for (evidence, mode), weight in zip(self.candidates, self.weights, strict=True):
+                count = math.ceil(weight * size)
+                for theta in evidence.draws(mode, count, rng) if count else ():
+                    members.append(evidence.member(theta, self.inputs, self.values))
+                    weights.append(weight / count)
+        return GPMixture(self.train_X, members, weights, self.warp)
+
+
+def fit_outcome(
+    train_X: Tensor,
+    inputs: Inputs,
+    values: np.ndarray,
+    noise: float | None,
+    limits: tuple[float, float] = (-math.inf, math.inf),
+) -> FittedOutcome:
+    """Fit finite `values`, whose noise variance is `noise`, or unknown if that is None."""
+    if np.ptp(values) <= 1e-12 * np.abs(values).max():
+        return _fit_constant(train_X, inputs, values, noise, limits)
+    if not noise:
+        values = _off_the_limits(values, limits, float(values.std()))
+    runs = _fitted_runs(values, _MAX_FITTED_RUNS)
+    some, warp, start = inputs.take(runs), SinhWarp(), None
+    tied = 1 - len(np.unique(values[runs])) / len(runs)
+    with _one_thread():
+        if not noise and len(runs) >= _MIN_RUNS_TO_WARP and tied <= _MAX_TIED_SHARE:
+            warp, start = _fit_warp(Kernel(some, _SMOOTHNESSES[0]), values[runs], noise)
+        warped, candidates = warp(values), []
+        for nu in _SMOOTHNESSES[:1] if inputs.discrete else _SMOOTHNESSES:
+            evidence = Regression(Kernel(some, nu), warped[runs], noise)
+            first = start if start is None else _adapt_start(start, len(inputs.variables), nu)
+            candidates.append((evidence, evidence.mode(first)))
+            start = candidates[0][1].theta
+    return FittedOutcome(train_X, inputs, warped, warp, candidates)
+
+
+def fit_labels(train_X: Tensor, inputs: Inputs, intact: np.ndarray) -> FittedOutcome:
+    """Fit a latent outcome that is above zero where runs stay `intact`."""
+    labels = np.where(intact, 1.0, -1.0)
+    runs = _fitted_runs(labels, _MAX_CLASSIFIED_RUNS)
+    evidence = Classification(Kernel(inputs.take(runs), _SMOOTHNESSES[0]), labels[runs])
+    with _one_thread():
+        return FittedOutcome(train_X, inputs, labels, SinhWarp(), [(evidence, evidence.mode())])
+
+
+class _PriorOnly(Regression):
+    """Equal outcomes would drive the variance to zero, and with it all doubt about elsewhere."""
+
+    def likelihood_loss(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        return 0.0, np.zeros_like(theta)
+
+
+def _fit_constant(
+    train_X: Tensor,
+    inputs: Inputs,
+    values: np.ndarray,
+    noise: float | None,
+    limits: tuple[float, float],
+) -> FittedOutcome:
+    margin = min(abs(limit - float(values[0])) for limit in limits)
+    if not 0 < margin < math.inf:
+        values, margin = _off_the_limits(values, limits, 1.0), _NUDGE
+    runs = _fitted_runs(values, _MAX_FITTED_RUNS)
+    kernel = Kernel(inputs.take(runs), _SMOOTHNESSES[0])
+    evidence = _PriorOnly(kernel, values[runs], noise or 0.0, spread=margin / 2)
+    candidates = [(evidence, Mode(evidence.prior_mean, 0.0))]
+    return FittedOutcome(train_X, inputs, values, SinhWarp(), candidates)
+
+
+def _fit_warp(
+    kernel: Kernel, values: np.ndarray, noise: float | None
+) -> tuple[SinhWarp, np.ndarray]:
+    options = [WarpedRegression(kernel, values, noise, warp) for warp in starting_warps(values)]
+    evidence = min(options, key=lambda option: option.loss(0 * option.prior_mean)[0])
+    start = evidence.prior_mean.copy()
+    start[-3] = math.log(1e-2)  # From tiny noise, the climb would explain real noise by wiggles.
+    theta = evidence.mode(start).theta
+    return evidence.warp(theta), theta[:-2]
+
+
+def _adapt_start(theta: np.ndarray, n_variables: int, nu: float) -> np.ndarray:
+    """Carry a Matérn-5/2's mode over to a kernel whose length scales mean something else."""
+    start = theta.copy()
+    start[:n_variables] += {1.5: 0.3, 2.5: 0.0, math.inf: -0.6}[nu]
+    return start
+
+
+def _off_the_limits(values: np.ndarray, limits: tuple[float, float], scale: float) -> np.ndarray:
+    return values + _NUDGE * scale * ((values == limits[1]).astype(float) - (values == limits[0]))
+
+
+def _fitted_runs(values: np.ndarray, most: int) -> np.ndarray:
+    """Runs spread evenly over the outcomes' ranks, so that the extremes are among them."""
+    if len(values) <= most:
+        return np.arange(len(values))
+    ranks = np.linspace(0, len(values) - 1, most).round().astype(int)
+    return np.sort(np.argsort(values, kind="stable")[ranks])
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _one_thread() -> Any:
+    # On matrices this small, threads cost more than they save, and they change the rounding.
+    return _controller().limit(limits=1, user_api="blas")

@@ -1,0 +1,124 @@
+"""The likelihood of measured outcomes, and of the warp that makes them most like a GP."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_ptr.mixture import Member, SinhWarp
+from botorch_ptr.models.covariance import Inputs, Kernel
+from botorch_ptr.models.evidence import Evidence, invert
+
+# The least noise, as a share of the prior variance. It keeps the factorization accurate.
+_NUGGET = 1e-10
+_LOG_NOISE_PRIOR = (math.log(1e-5), 4.5)
+_WARP_PRIOR_STD = (1.0, 1.2)
+_MEAN_PRIOR_PRECISION = 0.25
+
+
+class _Solution(NamedTuple):
+    loss: float
+    gradient: np.ndarray
+    # The gradient in the targets.
+    coefficients: np.ndarray
+    mean: float
+
+
+class Regression(Evidence):
+    """Outcomes with Gaussian noise. The last hyperparameter is the log noise variance.
+
+    Args:
+        values: The `n` outcomes, already warped.
+        noise: Their known noise variance, or None to infer it.
+        spread: The scale of the outcomes, if not their standard deviation.
+    """
+
+    def __init__(
+        self, kernel: Kernel, values: np.ndarray, noise: float | None, spread: float | None = None
+    ) -> None:
+        self.kernel, self._noise = kernel, noise
+        self._center, self._spread = float(values.mean()), spread or float(values.std())
+        self._targets = (values - self._center) / self._spread
+        self.prior_mean = np.r_[kernel.prior_mean, _LOG_NOISE_PRIOR[0]]
+        self.prior_std = np.r_[kernel.prior_std, _LOG_NOISE_PRIOR[1]]
+
+    def likelihood_loss(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.solve(theta, self._targets)[:2]
+
+    def solve(self, theta: np.ndarray, targets: np.ndarray) -> _Solution:
+        """Evaluate the likelihood of standardized targets, with the best constant mean."""
+        covariance, pull_back = self.kernel.matrix(theta[:-1])
+        noise = self._noise_variance(theta)
+        covariance.flat[:: len(targets) + 1] += noise + _NUGGET * covariance[0, 0]
+        inverse, half_log_determinant = invert(covariance)
+        totals = inverse.sum(axis=0)
+        mean = totals @ targets / (totals.sum() + _MEAN_PRIOR_PRECISION)
+        coefficients = inverse @ (targets - mean)
+        loss = half_log_determinant + coefficients @ targets / 2
+        slope = (inverse - np.outer(coefficients, coefficients)) / 2
+        trace = slope.trace()
+        slope[0, 0] += _NUGGET * trace
+        gradient = np.append(pull_back(slope), trace * noise if self._noise is None else 0.0)
+        return _Solution(float(loss), gradient, coefficients, float(mean))
+
+    def member(self, theta: np.ndarray, inputs: Inputs, values: np.ndarray) -> Member:
+        variances, inverse_lengthscales = self.kernel.terms(theta[:-1])
+        try:
+            mean = self.solve(theta, self._targets).mean
+        except np.linalg.LinAlgError:
+            mean = 0.0
+        noise = self._noise_variance(theta) + _NUGGET * variances.sum()
+        return Member(
+            variances * self._spread**2,
+            inverse_lengthscales,
+            self.kernel.nu,
+            self._center + self._spread * mean,
+            values,
+            np.full(len(values), noise * self._spread**2),
+        )
+
+    def _noise_variance(self, theta: np.ndarray) -> float:
+        return math.exp(theta[-1]) if self._noise is None else self._noise / self._spread**2
+
+
+class WarpedRegression(Regression):
+    """Two more hyperparameters move the center and scale the width of a warp."""
+
+    def __init__(
+        self, kernel: Kernel, values: np.ndarray, noise: float | None, start: SinhWarp
+    ) -> None:
+        assert start.width is not None
+        super().__init__(kernel, values, noise)
+        self._start = start.center, start.width
+        self._values = (values - start.center) / start.width
+        self.prior_mean = np.r_[self.prior_mean, 0.0, 0.0]
+        self.prior_std = np.r_[self.prior_std, _WARP_PRIOR_STD]
+
+    def warp(self, theta: np.ndarray) -> SinhWarp:
+        center, width = self._start
+        return SinhWarp(center + width * float(theta[-2]), width * math.exp(theta[-1]))
+
+    def likelihood_loss(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        n, stretch = len(self._values), math.exp(-theta[-1])
+        u = (self._values - theta[-2]) * stretch
+        warped, squared_slope = np.arcsinh(u), 1 / (1 + u * u)
+        deviation = warped.std()
+        targets = (warped - warped.mean()) / deviation
+        loss, gradient, coefficients, _ = self.solve(theta[:-2], targets)
+        # The Jacobian makes the likelihoods of different warps comparable.
+        unit = self._start[1] / self._spread
+        loss += n * math.log(deviation * unit / stretch) - np.log(squared_slope).sum() / 2
+        in_warped = coefficients - coefficients.mean() + targets * (1 - coefficients @ targets / n)
+        in_u = in_warped / deviation * np.sqrt(squared_slope) + u * squared_slope
+        return loss, np.r_[gradient, -stretch * in_u.sum(), n - in_u @ u]
+
+
+def starting_warps(values: np.ndarray) -> list[SinhWarp]:
+    """Nearly no warp, one that tames both tails, and a logarithm if the outcomes keep one sign."""
+    median = float(np.median(values))
+    typical = float(np.median(np.abs(values - median)))
+    warps = [SinhWarp(median, 2 * float(values.std())), SinhWarp(median, 2 * typical)]
+    if (values > 0).all() or (values < 0).all():
+        smallest, largest = np.abs(values).min(), np.abs(values).max()
+        warps += [SinhWarp(0.0, float(smallest))] if largest > 4 * smallest else []
+    return warps

@@ -1,0 +1,201 @@
+"""What must hold on an accelerator. Each check takes a rig, and raises if it fails.
+
+Run as a module, it tries them all on the simulated device and writes the failures to a file.
+"""
+
+import json
+import sys
+import traceback
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+from botorch.models import ModelListGP
+from torch.utils._pytree import tree_leaves
+
+import botorch_ptr as ptr
+from tests.devices.rigs import SimulatedRig
+from tests.devices.workloads import ACQUISITIONS, CALLS, GP, MODELS, Problem, gradient
+from tests.posterior.test_float32 import matmul_precision
+
+MB = 10**6
+# Each design's kernel array takes 0.4 MB.
+WIDE_GP = replace(GP, n=100, n_w=512)
+
+
+def assert_same(results, expected, device, atol=1e-6):
+    for result, reference in zip(tree_leaves(results), tree_leaves(expected), strict=True):
+        assert result.device == device
+        torch.testing.assert_close(result.cpu(), reference, atol=atol, rtol=atol)
+
+
+def matches_the_cpu(model, call, rig):
+    results = []
+    for device in (rig.device, "cpu"):
+        torch.manual_seed(0)
+        results.append(CALLS[call](Problem.build(model, device)))
+    # Rounding differences grow in a search, and in the roots of nearly singular covariances.
+    loose = model == "float32" or call.endswith("box") or call.startswith("thompson")
+    assert_same(*results, rig.device, atol=1e-3 if loose else 1e-6)
+
+
+def syncs_do_not_grow_with_the_grid(model, call, rig):
+    def syncs(n_x, n_w):
+        problem = Problem.build(model, rig.device, n_x, replace(GP, n=24, n_w=n_w))
+        return rig.syncs(lambda: CALLS[call](problem))
+
+    # Data can add a few: a tie, a second attempt at a factor, or a step in finding a rank.
+    assert 0 < syncs(280, 128) <= syncs(70, 64) + 4
+
+
+def syncs_do_not_grow_with_the_tiles(model, rig):
+    problem = Problem.build(model, rig.device, 3000, replace(GP, n=400, n_w=64, lengthscale=2.0))
+    measure = problem.measure()
+    measure(problem.X[:300])
+    with rig.free_memory(200 * MB):
+        assert rig.syncs(lambda: measure(problem.X)) == 1
+
+
+def tiles_follow_free_memory(model, rig):
+    problem = Problem.build(model, rig.device, 128, WIDE_GP)
+    measure, refusals = problem.measure(), rig.refusals()
+    roomy = rig.peak(lambda: measure(problem.X))
+    with rig.free_memory(200 * MB):
+        tight = rig.peak(lambda: measure(problem.X))
+    assert rig.refusals() == refusals
+    assert tight < 40 * MB < roomy / 2
+
+
+def tiles_shrink_when_memory_runs_out(model, with_gradient, rig):
+    def evaluate(problem, measure):
+        return (
+            gradient(lambda X: measure(X).mean, problem.X) if with_gradient else measure(problem.X)
+        )
+
+    problem, on_cpu = (Problem.build(model, device, 64, WIDE_GP) for device in (rig.device, "cpu"))
+    measure, refusals = problem.measure(), rig.refusals()
+    with rig.free_memory(2000 * MB), rig.hidden_limit(30 * MB):
+        results = evaluate(problem, measure)
+    assert rig.refusals() > refusals
+    assert_same(results, evaluate(on_cpu, on_cpu.measure()), rig.device)
+
+
+def no_memory_at_all_is_an_error(rig):
+    problem = Problem.build("matern", rig.device, 4096, WIDE_GP)
+    measure = problem.measure()
+    with rig.hidden_limit(0), pytest.raises(torch.OutOfMemoryError):
+        measure(problem.X)
+
+
+def gradients_hold_one_tile(model, rig):
+    problem = Problem.build(model, rig.device, 160, WIDE_GP)
+    measure, refusals = problem.measure(), rig.refusals()
+    with rig.free_memory(400 * MB):
+        peak = rig.peak(lambda: gradient(lambda X: measure(X).mean, problem.X))
+    assert rig.refusals() == refusals
+    assert peak < 60 * MB
+
+
+def free_memory_may_change_before_the_backward_pass(rig):
+    gp = replace(GP, n=2, n_w=2048)
+    problem, on_cpu = (Problem.build("matern", device, 300, gp) for device in (rig.device, "cpu"))
+    X = problem.X.clone().requires_grad_()
+    with rig.free_memory(200 * MB):
+        mean = problem.measure()(X).mean
+    expected = gradient(lambda X: on_cpu.measure()(X).mean, on_cpu.X)
+    assert_same((mean, *torch.autograd.grad(mean.sum(), X)), expected, rig.device)
+
+
+def tf32_changes_no_answer(model, rig):
+    problem = Problem.build(model, rig.device)
+    warm = problem.measure(tile_dtype=torch.float32)
+    expected = [part.cpu() for part in warm(problem.X)]
+    with matmul_precision("high"):
+        for measure in (warm, problem.measure(tile_dtype=torch.float32)):
+            assert_same(measure(problem.X), expected, rig.device, atol=2e-5)
+
+
+def mixed_devices_are_refused(rig):
+    here, cpu = Problem.build("rbf", rig.device), Problem.build("rbf", "cpu")
+    acquisition, pending = ptr.PTRUpperConfidenceBound(*here.fit), GP.rows[:1]
+    mistakes = [
+        lambda: here.measure()(cpu.X),
+        lambda: cpu.measure()(here.X),
+        lambda: here.measure().sample(cpu.X, 1),
+        lambda: here.measure().credible_interval(cpu.X),
+        lambda: ptr.PTRMeasure(cpu.fit[0], *here.fit[1:]),
+        lambda: ptr.PTRMeasure(ModelListGP(here.fit[0], cpu.fit[0]), here.fit[1], [0.0, 0.0]),
+        lambda: ptr.Environment(here.X, weights=cpu.X[:, 0]),
+        lambda: acquisition(cpu.X.unsqueeze(-2)),
+        lambda: acquisition.set_X_pending(pending),
+        lambda: ptr.PTRThompsonSampling(*here.fit, choices=cpu.X),
+        lambda: ptr.optimize_two_stage(acquisition, cpu.bounds),
+        lambda: ptr.optimize_two_stage(acquisition, choices=cpu.X),
+        lambda: ptr.optimize_two_stage(acquisition, choices=here.X, X_avoid=pending),
+        lambda: ptr.choose_environment(here.measure(), cpu.X),
+        lambda: ptr.recommend(here.measure(), choices=cpu.X),
+    ]
+    for mistake in mistakes:
+        with pytest.raises(ptr.InputError, match="device"):
+            mistake()
+
+
+def a_cpu_environment_and_plain_lists_are_moved(rig):
+    here, cpu = Problem.build("rbf", rig.device), Problem.build("rbf", "cpu")
+    measure = ptr.PTRMeasure(here.fit[0], *cpu.fit[1:])
+    assert_same(measure(cpu.X.tolist()), cpu.measure()(cpu.X), rig.device)
+
+
+def draws_ignore_the_default_device(model, rig):
+    problem, on_cpu = (Problem.build(model, device) for device in (rig.device, "cpu"))
+    with rig.device:
+        results = CALLS["thompson_score"](problem)
+    assert_same(results, CALLS["thompson_score"](on_cpu), rig.device, atol=1e-3)
+
+
+def _each(check, *cases):
+    return {
+        "-".join([check.__name__, *map(str, case)]): partial(check, *case) for case in cases or [()]
+    }
+
+
+_PATHS = [("matern",), ("generic",)]
+_ON_THE_GRID = ["measure", "sample", "recommend_choices", *(f"{a}_choices" for a in ACQUISITIONS)]
+_ON_EVERY_MODEL = ["measure", "sample", "credible_interval", "ucb_choices", "thompson_score"]
+CHECKS = {
+    **_each(matches_the_cpu, *((model, call) for model in ("rbf", "generic") for call in CALLS)),
+    **_each(matches_the_cpu, *((model, call) for model in MODELS for call in _ON_EVERY_MODEL)),
+    **_each(syncs_do_not_grow_with_the_grid, *(("rbf", call) for call in _ON_THE_GRID)),
+    **_each(syncs_do_not_grow_with_the_grid, ("generic", "measure"), ("generic", "ucb_choices")),
+    **_each(syncs_do_not_grow_with_the_grid, ("matern", "thompson_choices")),
+    **_each(syncs_do_not_grow_with_the_tiles, ("rbf",)),
+    **_each(tiles_follow_free_memory, *_PATHS),
+    **_each(
+        tiles_shrink_when_memory_runs_out, *((*p, flag) for p in _PATHS for flag in (False, True))
+    ),
+    **_each(no_memory_at_all_is_an_error),
+    **_each(gradients_hold_one_tile, *_PATHS),
+    **_each(free_memory_may_change_before_the_backward_pass),
+    **_each(tf32_changes_no_answer, ("rbf",), ("float32",), *_PATHS),
+    **_each(mixed_devices_are_refused),
+    **_each(a_cpu_environment_and_plain_lists_are_moved),
+    **_each(draws_ignore_the_default_device, *_PATHS),
+}
+
+
+def main(report):
+    torch.set_num_threads(1)
+    rig, failures = SimulatedRig(), {}
+    for name, check in CHECKS.items():
+        try:
+            check(rig)
+            failures[name] = None
+        except (Exception, pytest.fail.Exception):
+            failures[name] = traceback.format_exc()
+    Path(report).write_text(json.dumps(failures))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
