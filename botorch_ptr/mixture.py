@@ -119,16 +119,16 @@ class GPMixture(Model):
             posterior,
             sample_transform=lambda z: center + width * z.sinh(),
             mean_transform=lambda m, v: center + width * (v / 2).exp() * m.sinh(),
-            variance_transform=lambda m, v: width**2 * v.expm1() * (v.exp() * (2 * m).cosh() + 1) / 2,
+            variance_transform=lambda m, v: (
+                width**2 * v.expm1() * (v.exp() * (2 * m).cosh() + 1) / 2
+            ),
         )
 
     def _process(self, member: Member, layout: Layout, tile_dtype: torch.dtype) -> Posterior:
         total = float(member.variances.sum())
         terms = [
             Term(float(variance) / total, self._tensor(inverse), member.nu)
-            for variance, inverse in zip(
-                member.variances, member.inverse_lengthscales, strict=True
-            )
+            for variance, inverse in zip(member.variances, member.inverse_lengthscales, strict=True)
         ]
         deviation = math.sqrt(total)
         data = Observations(

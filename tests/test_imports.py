@@ -9,7 +9,9 @@ import botorch_ptr
 def test_importing_loads_no_heavy_library():
     heavy = ["torch", "botorch", "scipy", "pandas", "matplotlib", "ax"]
     code = f"import sys, botorch_ptr; print([name for name in {heavy} if name in sys.modules])"
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
     assert result.stdout.strip() == "[]"
 
 

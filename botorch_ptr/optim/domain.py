@@ -170,7 +170,9 @@ def _read_linear(layout: Layout, name: str, constraint: Any) -> tuple[Tensor, Te
 
 
 def _check_nonlinear(constraints: Any) -> None:
-    if not all(isinstance(item, tuple | list) and len(item) == 2 and item[1] for item in constraints):
+    if not all(
+        isinstance(item, tuple | list) and len(item) == 2 and item[1] for item in constraints
+    ):
         raise InputError(
             f"{NONLINEAR_CONSTRAINTS} must be a list of (function, True) pairs, each function "
             "taking one design. The designs of a batch are picked one at a time, so a constraint "

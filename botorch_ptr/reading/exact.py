@@ -63,11 +63,16 @@ def read_exact(
     if model.train_targets.shape[:-1] != ((size,) if ensemble or size > 1 else ()):
         return None
     parts = [part for part in model.modules() if isinstance(part, Kernel | Mean)]
-    if any(getattr(part, "batch_shape", ()) not in ((), model.train_targets.shape[:-1]) for part in parts):
+    if any(
+        getattr(part, "batch_shape", ()) not in ((), model.train_targets.shape[:-1])
+        for part in parts
+    ):
         return None
     scaling = getattr(model, "outcome_transform", None)
     affine = scaling is None or type(scaling) is Standardize
-    warps = [identity if affine else read_warp(scaling, output, model.num_outputs) for output in outputs]
+    warps = [
+        identity if affine else read_warp(scaling, output, model.num_outputs) for output in outputs
+    ]
     transform = getattr(model, "input_transform", None)
     if transform is not None:
         transform = frozen_copy(transform).double()

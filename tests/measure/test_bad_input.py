@@ -99,7 +99,10 @@ CASES = [
     ("Loosen", lambda: optimize(choices=designs(), fixed_features={0: 2.0})),
     ("Loosen", lambda: optimize(BOUNDS, inequality_constraints=[([0], [1.0], 4.0)])),
     ("Loosen", lambda: optimize(BOUNDS, equality_constraints=[([0, 1], [1.0, 1.0], 7.0)])),
-    ("Loosen", lambda: optimize(BOUNDS, nonlinear_inequality_constraints=[(lambda x: -x[0], True)])),
+    (
+        "Loosen",
+        lambda: optimize(BOUNDS, nonlinear_inequality_constraints=[(lambda x: -x[0], True)]),
+    ),
     ("list of", lambda: optimize(BOUNDS, inequality_constraints=([0], [1.0], 2.0))),
     ("one coefficient", lambda: optimize(BOUNDS, inequality_constraints=[([0, 1], [1.0], 2.0)])),
     ("cannot join", lambda: optimize(BOUNDS, inequality_constraints=[([[0, 1]], [1.0], 2.0)])),

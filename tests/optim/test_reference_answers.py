@@ -22,7 +22,11 @@ def run(problem, acquisition, budget, stop=lambda measure: False):
 @pytest.mark.parametrize("algorithm", ["ucb", "thompson"])
 @pytest.mark.parametrize(
     "kind, best",
-    [(problems.McCormick, 0.8120), (problems.Rosenbrock, 0.881), (problems.InfectionControl, 0.976)],
+    [
+        (problems.McCormick, 0.8120),
+        (problems.Rosenbrock, 0.881),
+        (problems.InfectionControl, 0.976),
+    ],
 )
 def test_optimization_finds_the_best_design(algorithm, kind, best):
     problem = kind()
@@ -77,7 +81,9 @@ def test_the_guaranteed_schedule_stops_with_an_epsilon_accurate_set():
     measure, _ = run(problem, acquisition, 150, lambda measure: verdicts(measure).finished)
     result, truth = verdicts(measure), problem.true_probability(X)
     assert result.finished and result.above.any() and result.below.any()
-    assert (truth[result.above] > 0.5 - epsilon).all() and (truth[result.below] < 0.5 + epsilon).all()
+    assert (truth[result.above] > 0.5 - epsilon).all() and (
+        truth[result.below] < 0.5 + epsilon
+    ).all()
 
 
 def test_optimization_over_continuous_designs():

@@ -39,7 +39,9 @@ def test_a_batch_on_choices_is_the_papers_rule_repeated(name, column):
         doubt, weights = chances * (1 - chances), conditions.weights.numpy()
         upper = chances @ weights + np.sqrt(2 * doubt @ weights)
         best = upper.argmax()
-        assert torch.equal(rows[pick], oracles.cells(conditions, choices)[best, doubt[best].argmax()])
+        assert torch.equal(
+            rows[pick], oracles.cells(conditions, choices)[best, doubt[best].argmax()]
+        )
         assert values[pick].item() == pytest.approx(upper[best], abs=1e-6)
 
 

@@ -51,7 +51,9 @@ def test_takes_the_documented_path_to_a_batch_and_a_recommendation(name):
     model = MODELS[name]()
     specs = SPECS[: model.num_outputs]
     acqf = ptr.PTRUpperConfidenceBound(model, environment(), specs)
-    path = TunedPosterior if name in TUNED else ExactPosterior if name in EXACT else GenericPosterior
+    path = (
+        TunedPosterior if name in TUNED else ExactPosterior if name in EXACT else GenericPosterior
+    )
     for block in acqf.measure.belief.snapshot.blocks:
         assert type(block.posterior.process(0, 0)) is path
 

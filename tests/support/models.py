@@ -175,9 +175,7 @@ TUNED = {
     "two-outputs-log": lambda: two_outputs(
         outcome_transform=chained(transforms.Log(), transforms.Standardize(2))
     ),
-    "two-outputs-fixed-noise": lambda: two_outputs(
-        train_Yvar=tensor([[0.01, 0.04]]).repeat(14, 1)
-    ),
+    "two-outputs-fixed-noise": lambda: two_outputs(train_Yvar=tensor([[0.01, 0.04]]).repeat(14, 1)),
     "two-outputs-one-kernel": lambda: two_outputs(covar_module=kernels.RBFKernel()),
     "subset": lambda: two_outputs().subset_output([1]),
     "list": lambda: models.ModelListGP(gp(), fixed_noise()),
