@@ -37,6 +37,9 @@ class SinhWarp:
     def __call__(self, value: Any) -> Any:
         return value if self.width is None else np.arcsinh((value - self.center) / self.width)
 
+    def scalar(self, value: float) -> float:
+        return float(self(value))
+
 
 @dataclass(frozen=True)
 class Member:

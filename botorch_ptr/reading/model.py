@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.errors import InputError
+from botorch_ptr.mixture import GPMixture
 from botorch_ptr.posterior.base import Posterior
 from botorch_ptr.reading.exact import read_exact
 from botorch_ptr.reading.generic import check_parts, read_generic, refuse
@@ -127,8 +128,11 @@ def _read_block(
             f"it takes {rows.shape[-1]} inputs, while another model in the list takes {layout.d}",
             "Train every model on the same (x, w) columns",
         )
-    weights = None
-    if (exact := read_exact(model, layout, outputs, tile_dtype)) is not None:
+    weights: Tensor | None = None
+    warps: Sequence[Warp]
+    if type(model) is GPMixture:
+        (posterior, weights), warps = model.read(layout, tile_dtype), [model.warp.scalar]
+    elif (exact := read_exact(model, layout, outputs, tile_dtype)) is not None:
         posterior, warps = exact
     else:
         designs = _typical_designs(rows, layout)
