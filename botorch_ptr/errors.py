@@ -1,5 +1,26 @@
-"""The one error type for bad input."""
+"""What can go wrong."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
     """Input that we cannot use. The message names the cause and the fix."""
+
+
+class SimulationError(RuntimeError):
+    """The runs keep crashing. The message shows the last cause."""
+
+
+class StudyWarning(UserWarning):
+    """A reason to doubt a study's answer."""
+
+
+def nearest_hint(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that suggests the nearest known name, or else lists them."""
+    names = {str(item).casefold(): item for item in known}
+    if similar := difflib.get_close_matches(str(name).casefold(), names, n=1):
+        return f"Did you mean {names[similar[0]]!r}?"
+    listed = [repr(item) for item in names.values()]
+    return f"Use one of {', '.join(listed[:12])}{', ...' if len(listed) > 12 else ''}."

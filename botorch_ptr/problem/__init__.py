@@ -1,0 +1,1 @@
+"""A problem in the user's own names and units. Nothing here needs a model."""

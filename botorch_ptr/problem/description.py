@@ -1,0 +1,155 @@
+"""A question as plain data, in the one vocabulary that study files and problem files share."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from botorch_ptr.errors import InputError, nearest_hint
+from botorch_ptr.problem.conditions import Single, Source, Table
+from botorch_ptr.problem.distributions import Distribution, Tabulated
+from botorch_ptr.problem.goals import FindDesignSpace, Goal, MaximizeProbability
+from botorch_ptr.problem.question import (
+    Question,
+    about,
+    read_conditions,
+    read_designs,
+    read_noise,
+)
+from botorch_ptr.problem.variables import Choices, Range, Variable
+from botorch_ptr.specs import Above, Below, Between, Spec
+
+SECTIONS = ("design", "environment", "specs")
+OPTIONAL_SECTIONS = ("goal", "constraints", "limits", "observed", "noise")
+_GOALS: dict[str, Any] = {"maximize": MaximizeProbability, "design-space": FindDesignSpace}
+
+
+def describe(question: Question) -> dict[str, Any]:
+    """Write a question as dicts, lists, strings and numbers."""
+    designs, conditions = question.designs, question.conditions
+    return {
+        "design": {name: _variable(item) for name, item in designs.variables.items()},
+        "environment": dict(map(_source, conditions.sources)),
+        "specs": {name: _spec(spec) for name, spec in question.specs.items()},
+        "goal": _goal(question.goal),
+        "constraints": [constraint.text for constraint in designs.constraints],
+        "limits": {name: _variable(item) for name, item in conditions.limits.items()},
+        "observed": list(conditions.observed),
+        "noise": dict(question.noise),
+    }
+
+
+def parse(description: Any) -> Question:
+    """Read what `describe` wrote, or what a user wrote in its form."""
+    given = require_keys(description, SECTIONS, OPTIONAL_SECTIONS)
+    design, limits = (_each(given, key, _parse_variable) for key in ("design", "limits"))
+    environment = _each(given, "environment", _parse_source)
+    specs = _each(given, "specs", _parse_spec)
+    with about("goal"):
+        goal = _parse_goal(given.get("goal", {}))
+    conditions = read_conditions(environment, limits, given.get("observed"))
+    designs = read_designs(design, given.get("constraints"))
+    return Question(designs, conditions, specs, goal, read_noise(given.get("noise"), list(specs)))
+
+
+def require_keys(
+    given: Any, required: Collection[str], optional: Collection[str] = ()
+) -> Mapping[str, Any]:
+    """Refuse anything but a table that has the required keys, and no unknown ones."""
+    known = [*required, *optional]
+    if not isinstance(given, Mapping):
+        raise InputError(f"Expected a table with keys such as {known[0]}, but found {given!r}.")
+    for key in given:
+        if key not in known:
+            raise InputError(f"{key!r} is not a known key. {nearest_hint(key, known)}")
+    for key in required:
+        if key not in given:
+            raise InputError(f"{key!r} is missing. Add it.")
+    return given
+
+
+def _each(given: Mapping[str, Any], section: str, read: Any) -> dict[str, Any]:
+    entries, parsed = given.get(section, {}), {}
+    if not isinstance(entries, Mapping):
+        raise InputError(f"{section} must be a table with an entry for each name.")
+    for name, entry in entries.items():
+        with about(f"{section}.{name}"):
+            parsed[name] = read(entry)
+    return parsed
+
+
+def _variable(variable: Variable) -> dict[str, Any]:
+    match variable:
+        case Range(lower, upper, log, integer):
+            flags = {"log": log, "integer": integer}
+            return {"min": lower, "max": upper} | {key: on for key, on in flags.items() if on}
+        case Choices(values, weights):
+            return {"values": list(values)} | ({"weights": list(weights)} if weights else {})
+        case Distribution(family, parameters):
+            return {"distribution": family, **parameters}
+    assert isinstance(variable, Tabulated)
+    return {"levels": list(variable.levels), "quantiles": list(variable.quantiles)}
+
+
+def _parse_variable(entry: Any) -> Variable:
+    keys = ["min", "max", "log", "integer", "values", "weights", "distribution"]
+    if isinstance(entry, Mapping) and "distribution" in entry:
+        parameters = {key: value for key, value in entry.items() if key != "distribution"}
+        return Distribution(entry["distribution"], parameters)
+    if isinstance(entry, Mapping) and "quantiles" in entry:
+        require_keys(entry, ["levels", "quantiles"])
+        return Tabulated(_list(entry, "levels"), _list(entry, "quantiles"))
+    if require_keys(entry, (), keys).keys() & {"values", "weights"}:
+        require_keys(entry, ["values"], ["weights"])
+        weights = _list(entry, "weights") if "weights" in entry else None
+        return Choices(_list(entry, "values"), weights)
+    require_keys(entry, ["min", "max"], ["log", "integer"])
+    return Range(entry["min"], entry["max"], entry.get("log", False), entry.get("integer", False))
+
+
+def _source(source: Source) -> tuple[str, dict[str, Any]]:
+    if isinstance(source, Single):
+        return source.name, _variable(source.variable)
+    assert isinstance(source, Table)
+    return ", ".join(source.variables), {"table": source.columns}
+
+
+def _parse_source(entry: Any) -> Source | Variable:
+    if isinstance(entry, Mapping) and "table" in entry:
+        columns = require_keys(entry, ["table"])["table"]
+        if not isinstance(columns, Mapping):
+            raise InputError("A table must give a list of values for each name.")
+        return Table({name: _list(columns, name) for name in columns})
+    return _parse_variable(entry)
+
+
+def _spec(spec: Spec) -> dict[str, float]:
+    limits = zip(("above", "below"), spec.limits, strict=True)
+    return {side: limit for side, limit in limits if abs(limit) < float("inf")}
+
+
+def _parse_spec(entry: Any) -> Spec:
+    if not require_keys(entry, (), ["above", "below"]):
+        raise InputError("A spec needs above, below, or both.")
+    if len(entry) == 2:
+        return Between(entry["above"], entry["below"])
+    return Above(entry["above"]) if "above" in entry else Below(entry["below"])
+
+
+def _goal(goal: Goal) -> dict[str, Any]:
+    return {"kind": next(kind for kind in _GOALS if isinstance(goal, _GOALS[kind])), **vars(goal)}
+
+
+def _parse_goal(entry: Any) -> Goal:
+    kind = require_keys(entry, (), ["kind", "alpha"]).get("kind", "maximize")
+    if not isinstance(kind, str) or kind not in _GOALS:
+        raise InputError(f"{kind!r} is not a kind of goal. {nearest_hint(kind, _GOALS)}")
+    if kind == "maximize":
+        if "alpha" in entry:
+            raise InputError('alpha has no meaning for "maximize". Set kind = "design-space".')
+        return MaximizeProbability()
+    return FindDesignSpace(require_keys(entry, ["kind", "alpha"])["alpha"])
+
+
+def _list(entry: Mapping[str, Any], key: str) -> tuple[Any, ...]:
+    if not isinstance(entry[key], list | tuple):
+        raise InputError(f"{key} must be a list, such as [1, 2], not {entry[key]!r}.")
+    return tuple(entry[key])

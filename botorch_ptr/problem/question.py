@@ -1,0 +1,164 @@
+"""A whole problem, checked: designs, conditions, specs and goal."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from botorch_ptr.checks import as_number
+from botorch_ptr.errors import InputError, nearest_hint
+from botorch_ptr.problem.conditions import Conditions, Single, Source, Table
+from botorch_ptr.problem.designs import Designs
+from botorch_ptr.problem.distributions import as_distribution
+from botorch_ptr.problem.goals import Goal
+from botorch_ptr.problem.variables import Choices, Range, Variable, as_variable
+from botorch_ptr.specs import Spec, as_spec
+
+# The columns that our own tables add.
+RESERVED = ("id", "status", "purpose", "error", "probability", "lower", "upper", "verdict")
+
+
+@dataclass(frozen=True)
+class Question:
+    """Everything that the answer depends on, apart from the runs.
+
+    Attributes:
+        noise: The standard deviation of each outcome whose noise is known.
+    """
+
+    designs: Designs
+    conditions: Conditions
+    specs: Mapping[str, Spec]
+    goal: Goal
+    noise: Mapping[str, float]
+
+    def __post_init__(self) -> None:
+        if not self.conditions.sources:
+            raise InputError("The environment is empty. Name at least one variable that varies.")
+        if not self.specs:
+            raise InputError("There are no specs. Give at least one, such as {'gain': Above(12)}.")
+        if not isinstance(self.goal, Goal):
+            raise InputError(
+                f"goal must be one such as MaximizeProbability() or FindDesignSpace(0.9), not "
+                f"{self.goal!r}."
+            )
+        varying = [name for source in self.conditions.sources for name in source.variables]
+        names = [*self.designs.variables, *varying, *self.specs]
+        for name in names:
+            if not isinstance(name, str) or not name.strip():
+                raise InputError(f"The name of a variable or outcome must be text, not {name!r}.")
+            if name in RESERVED:
+                raise InputError(f"{name!r} is a column of the study's own tables. Rename yours.")
+            if names.count(name) > 1:
+                raise InputError(f"{name!r} names two variables or outcomes. Rename one of them.")
+        for name in self.noise.keys() - self.outcomes:
+            hint = nearest_hint(name, self.outcomes)
+            raise InputError(f"Noise is given for {name!r}, which has no spec. {hint}")
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        """The design's variables and then the environment's."""
+        return {**self.designs.variables, **self.conditions.variables}
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The outcomes that every run should report."""
+        return list(self.specs)
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Say which variable or trial an error is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
+
+
+def read_designs(design: Any, constraints: Any) -> Designs:
+    """Read a study's `design` and `constraints` arguments."""
+    variables = {name: _range_or_choices(name, item) for name, item in _items("design", design)}
+    return Designs(variables, _names("constraints", constraints))
+
+
+def read_sources(environment: Any) -> list[Source]:
+    """Read a study's `environment` argument."""
+    if isinstance(environment, pd.DataFrame):
+        return [_table(environment)]
+    return [_source(name, given) for name, given in _items("environment", environment)]
+
+
+def read_conditions(environment: Any, limits: Any, observed: Any) -> Conditions:
+    """Read a study's `environment`, `limits` and `observed` arguments."""
+    reach = {name: _range_or_choices(name, item) for name, item in _items("limits", limits or {})}
+    return Conditions(read_sources(environment), reach, _names("observed", observed))
+
+
+def read_specs(specs: Any) -> dict[str, Spec]:
+    """Read a study's `specs` argument."""
+    checked = {}
+    for name, given in _items("specs", specs):
+        with about(f"The spec on {name!r}"):
+            checked[name] = as_spec(given)
+    return checked
+
+
+def read_noise(noise: Any, outcomes: Sequence[str]) -> dict[str, float]:
+    """Read a study's `noise` argument: None, one standard deviation, or one for each outcome."""
+    each = noise if isinstance(noise, Mapping) else dict.fromkeys(outcomes, noise)
+    return {
+        name: as_number(f"The noise of {name!r}", deviation, minimum=0)
+        for name, deviation in each.items()
+        if deviation is not None
+    }
+
+
+def _source(name: Any, given: Any) -> Source:
+    if isinstance(given, Source):
+        return given
+    with about(f"Variable {name!r}"):
+        if isinstance(given, pd.DataFrame):
+            if not isinstance(name, tuple) or not set(name) <= set(given):
+                raise InputError("The key of a table must be a tuple of its column names.")
+            return _table(given[list(name)])
+        if isinstance(given, pd.Series):
+            return Table({name: given.tolist()})
+        if (variable := as_variable(given) or as_distribution(given)) is None:
+            raise InputError(
+                f"{given!r} is not a distribution. Give a scipy one such as scipy.stats.norm(0, "
+                "1), a (lower, upper) range, a list of values, or a dict of values and weights."
+            )
+        return Single(name, variable)
+
+
+def _table(frame: pd.DataFrame) -> Table:
+    if frame.columns.has_duplicates:
+        raise InputError("The table of conditions has two columns of one name. Rename one.")
+    return Table({name: frame[name].tolist() for name in frame})
+
+
+def _range_or_choices(name: str, given: Any) -> Range | Choices:
+    with about(f"Variable {name!r}"):
+        variable = as_variable(given)
+        if not isinstance(variable, Range | Choices) or getattr(variable, "weights", None):
+            raise InputError(
+                f"Give a (lower, upper) range or a list of choices here, not {given!r}. "
+                "Distributions and weights belong in the environment."
+            )
+        return variable
+
+
+def _items(argument: str, given: Any) -> Any:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{argument} must be a dict by name, not a {type(given).__name__}.")
+    return given.items()
+
+
+def _names(argument: str, given: Any) -> list[str]:
+    names = [given] if isinstance(given, str) else given or []
+    if not isinstance(names, list | tuple | set) or not all(isinstance(n, str) for n in names):
+        raise InputError(f"{argument} must be a list of strings, not {given!r}.")
+    return sorted(names) if isinstance(names, set) else list(names)
