@@ -9,6 +9,10 @@ class InputError(ValueError):
     """Input that we cannot use. The message names the cause and the fix."""
 
 
+class NothingLeftError(InputError):
+    """Every possible experiment has been made or is under way."""
+
+
 class SimulationError(RuntimeError):
     """The runs keep crashing. The message shows the last cause."""
 

@@ -1,20 +1,21 @@
 """Choose the environment w at which to run given designs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from botorch_ptr.errors import InputError
 from botorch_ptr.measure.belief import Belief, require_numbers
-from botorch_ptr.measure.chances import LOG
+from botorch_ptr.measure.chances import LINEAR, LOG
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.tiles import map_tiles
 
 # Scores of cells lie above the first, and these mark worse and worse choices.
 _WORST_SCORE, _REPEAT, _FORBIDDEN = -1e300, -1e305, -torch.inf
+_CERTAIN = 1e-16
 
 
 def _uncertainty(belief: Belief, X: Tensor, moments: Sequence[Moments]) -> Tensor:
@@ -98,6 +99,22 @@ class SecondStage:
             return ((free if self.runnable is None else free & self.runnable).any(dim=-1),)
 
         return map_tiles(tile, len(X), self.belief.layout.n_w + taken, X)[0]
+
+    def is_idle_repeat(self, row: Tensor) -> bool:
+        """Whether a `1 x d` row was run before, at a design that is sure to pass or sure to fail."""
+        layout, runs = self.belief.layout, self.belief.snapshot.training_rows
+        if runs is None:
+            return False
+        (design, point), (designs, points) = layout.split(row), layout.split(runs)
+        same = self._same(design, designs, self.resolution) * self._same(point, points, None)
+        if not same.any():
+            return False
+        return bool(torch.minimum(*self.belief.design_chances(design, LINEAR)) < _CERTAIN)
+
+    def without_repeats(self) -> "SecondStage":
+        """The same stage, avoiding the model's training rows too."""
+        tables = (self.avoid, self.belief.snapshot.training_rows)
+        return replace(self, avoid=torch.cat([rows for rows in tables if rows is not None]))
 
     def _taken(self, X: Tensor, pending: Tensor) -> Tensor:
         layout, rows = self.belief.layout, pending

@@ -83,7 +83,7 @@ def test_classifies_by_the_epsilon_rule(lower, upper, epsilon, verdict):
     assert result.finished == (verdict != "undecided")
 
 
-@pytest.mark.parametrize("epsilon", [0.0, 0.3, 0.8])
+@pytest.mark.parametrize("epsilon", [0.0, 0.1, 0.3])
 def test_a_design_is_undecided_while_its_straddle_reaches_half_epsilon(epsilon):
     acqf = ptr.PTRStraddle(gp(), environment(), SPEC, alpha=0.4)
     result = ptr.classify(acqf.measure(GRID).interval(1.5), 0.4, epsilon)

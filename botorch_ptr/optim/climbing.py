@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import BadInitialCandidatesWarning
+from botorch.exceptions.errors import CandidateGenerationError
 from botorch.optim import optimize_acqf
 from botorch.utils.sampling import draw_sobol_samples
 from torch import Tensor
@@ -143,6 +144,8 @@ def _optimize(objective: _Objective, bounds: Tensor, options: dict[str, Any]) ->
         warnings.simplefilter("ignore", BadInitialCandidatesWarning)
         try:
             return optimize_acqf(objective, bounds, **{**options, **fixed})[0].detach().squeeze(-2)
+        except CandidateGenerationError:  # Its projection onto the constraints found no point.
+            return bounds[:0]
         except ValueError as error:
             if "feasible" not in str(error).lower():
                 raise

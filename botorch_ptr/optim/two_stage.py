@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_ptr.acquisition.base import PTRAcquisitionFunction, Scorer
 from botorch_ptr.checks import as_count
-from botorch_ptr.errors import InputError
+from botorch_ptr.errors import InputError, NothingLeftError
 from botorch_ptr.optim.climbing import climb, finalists
 from botorch_ptr.optim.domain import Domain
 from botorch_ptr.optim.ranking import best_design
@@ -19,6 +19,8 @@ from botorch_ptr.second_stage import SecondStage
 _RESOLUTION = 1e-3
 
 
+# Tensors made in inference mode could not take part in the gradients of the search.
+@torch.inference_mode(False)
 @torch.no_grad()
 def optimize_two_stage(
     acq_function: PTRAcquisitionFunction,
@@ -71,13 +73,13 @@ def optimize_two_stage(
     first = len(pending) - len(acq_function.pending_rows)
     for pick in range(first, first + q):
         scorer = acq_function.scorer(pending, pick)
-        design, value = _pick_design(scorer, domain, stage, pending, running)
-        pending = stage.extend(pending, design)
+        row, value = _pick_row(scorer, domain, stage, pending, running)
+        pending = torch.cat([pending, row])
         values.append(value)
     return pending[-q:].to(measure.dtype), torch.cat(values).to(measure.dtype)
 
 
-def _pick_design(
+def _pick_row(
     scorer: Scorer,
     domain: Domain,
     stage: SecondStage,
@@ -85,14 +87,25 @@ def _pick_design(
     running: Callable[[Tensor, Tensor], Tensor] | None,
 ) -> tuple[Tensor, Tensor]:
     designs = finalists(scorer, domain) if domain.choices is None else domain.choices
-    (fresh,) = stage.has_new_cell(designs, pending).nonzero(as_tuple=True)
-    if len(fresh) == 0 and domain.choices is None:
-        # Every optimum is used up. A flat objective leaves the random starts where they are.
-        designs = climb(lambda X: 0 * X.sum(dim=-1), domain)
-        (fresh,) = stage.has_new_cell(designs, pending).nonzero(as_tuple=True)
-    if len(fresh) == 0:
-        raise InputError(
+
+    def pick(stage: SecondStage) -> tuple[Tensor, Tensor] | None:
+        options = designs
+        (fresh,) = stage.has_new_cell(options, pending).nonzero(as_tuple=True)
+        if len(fresh) == 0 and domain.choices is None:
+            # Every optimum is used up. A flat objective leaves the random starts where they are.
+            options = climb(lambda X: 0 * X.sum(dim=-1), domain)
+            (fresh,) = stage.has_new_cell(options, pending).nonzero(as_tuple=True)
+        if len(fresh) == 0:
+            return None
+        values = running(pending, fresh) if running else None
+        design, value = best_design(scorer, options[fresh], values)
+        return stage.extend(pending, design)[-1:], value
+
+    if (best := pick(stage)) is None:
+        raise NothingLeftError(
             "Every possible experiment is already pending, in this batch or in X_avoid. "
             "Ask for fewer, or add designs or environment points."
         )
-    return best_design(scorer, designs[fresh], running(pending, fresh) if running else None)
+    if stage.is_idle_repeat(best[0]):
+        return pick(stage.without_repeats()) or best
+    return best

@@ -110,8 +110,8 @@ def _root(
     process: Posterior, rows: Tensor, jitter: float, explained: Tensor | None = None
 ) -> Tensor:
     covariance = process.covariance(rows, rows)
-    # A millionth of each variance changes no result, and saves most second attempts.
-    harmless = 1e-6 * covariance.diagonal(dim1=-2, dim2=-1).abs()
+    # So small a share of each variance changes no result, and saves most second attempts.
+    harmless = 1e-9 * covariance.diagonal(dim1=-2, dim2=-1).abs()
     relative = rounding_jitter(rows.shape[-2]) + jitter
     remaining = covariance if explained is None else covariance - explained
     return try_cholesky(remaining, harmless + relative * process.scale)

@@ -1,6 +1,7 @@
 """Run a computation in slices that fit the device."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -123,15 +124,28 @@ class _TiledGradient(torch.autograd.Function):
         def tile(items: slice) -> Sequence[Tensor]:
             pairs = zip(inputs, wanted, strict=True)
             some = [whole[items].detach().requires_grad_(flag) for whole, flag in pairs]
+            count = len(some[0])
+            # Running out of memory should shrink this tile, not nest checkpoints inside it.
+            with _pin(max(int(count * ctx.floats), CPU_TILE_FLOATS) if count > 1 else _pinned()):
+                results = ctx.compute(*some)
             total = sum(
-                (result * slope.narrow(ctx.dim, items.start, len(some[0]))).sum()
-                for result, slope in zip(ctx.compute(*some), slopes, strict=True)
+                (result * slope.narrow(ctx.dim, items.start, count)).sum()
+                for result, slope in zip(results, slopes, strict=True)
             )
             leaves = [part for part in some if part.requires_grad]
             return torch.autograd.grad(total, leaves, materialize_grads=True)
 
         gradients = iter(map_tiles(tile, len(inputs[0]), ctx.floats, inputs[0], dim=0))
         return None, None, None, *(next(gradients) if flag else None for flag in wanted)
+
+
+@contextmanager
+def _pin(floats: int | None) -> Iterator[None]:
+    token = _pinned_floats.set(floats)
+    try:
+        yield
+    finally:
+        _pinned_floats.reset(token)
 
 
 def _pinned() -> int | None:
@@ -147,11 +161,8 @@ def _checkpoint(
     compute: Callable[[slice], Sequence[Tensor]], tile: slice, budget: int
 ) -> Sequence[Tensor]:
     def with_pinned_tiles() -> Sequence[Tensor]:
-        token = _pinned_floats.set(budget)
-        try:
+        with _pin(budget):
             return compute(tile)
-        finally:
-            _pinned_floats.reset(token)
 
     return checkpoint(with_pinned_tiles, use_reentrant=False, preserve_rng_state=False)
 

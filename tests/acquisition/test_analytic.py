@@ -68,7 +68,8 @@ def test_a_pending_run_has_the_average_fixed_noise(name):
     model, X, pending = MODELS[name](), designs(), uniform(4, 3, seed=1)
     with torch.no_grad():
         latent, noisy = (model.posterior(pending, observation_noise=on) for on in (False, True))
-        noise = noisy.variance - latent.variance
+        # BoTorch takes this noise on the standardized scale.
+        noise = (noisy.variance - latent.variance) / model.outcome_transform.stdvs**2
         believed = model.condition_on_observations(pending, latent.mean, noise=noise)
     acqf = ptr.PTRUpperConfidenceBound(model, environment(), SPEC, X_pending=pending)
     np.testing.assert_allclose(acqf(X.unsqueeze(1)), upper_limit(believed, X), atol=1e-6)

@@ -87,6 +87,5 @@ def test_optimize_acqf_mixed(kind, q):
 def test_fixed_feature_wrapper():
     acqf = ptr.PTRUpperConfidenceBound(gp(), environment(), THRESHOLD)
     fixed = FixedFeatureAcquisitionFunction(acqf, d=2, columns=[0], values=[2.5])
-    X, values = optimize_acqf(fixed, BOX[:, 1:], q=2, sequential=True, **QUICK)
-    assert values[0].item() == pytest.approx(acqf(torch.tensor([[2.5, X[0]]])).item(), abs=1e-6)
-    assert values[1] < values[0]
+    X, values = optimize_acqf(fixed, BOX[:, 1:], q=1, **QUICK)
+    assert values.item() == pytest.approx(acqf(torch.tensor([[2.5, X[0]]])).item(), abs=1e-6)

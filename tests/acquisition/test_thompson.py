@@ -93,7 +93,7 @@ def test_the_smoothing_is_sharp():
 
 @pytest.mark.parametrize("name", ["normalized", "matern-5/2", "product", "subclass"])
 def test_gradients_match_finite_differences(name):
-    acqf, X = thompson(MODELS[name](), seed=0), designs(4).view(2, 2, 2).requires_grad_()
+    acqf, X = thompson(MODELS[name](), seed=0), designs(16).view(8, 2, 2).requires_grad_()
     assert torch.autograd.grad(acqf(X).sum(), X)[0].abs().max() > 1e-3
     assert torch.autograd.gradcheck(acqf, X, eps=1e-5, atol=2e-3, rtol=1e-2)
 

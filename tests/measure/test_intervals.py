@@ -50,7 +50,7 @@ def test_seeds_fix_draws_and_leave_the_global_state_alone():
 
 
 def test_the_papers_intervals_cover_draws_from_the_prior():
-    delta, functions, rounds = 0.2, 25, 12
+    delta, functions, rounds = 0.2, 12, 40
     missed_runs, missed_designs, narrowest = 0, [], np.inf
     for seed in range(functions):
         problem = GPDraw(seed)
@@ -61,7 +61,7 @@ def test_the_papers_intervals_cover_draws_from_the_prior():
         for t in range(1, rounds + 1):
             beta = schedules.coverage_beta(t, n_designs=len(X), delta=delta)
             model = problem.make_model(rows, values)
-            acqf = ptr.PTRStraddle(model, problem.environment, problem.spec, 0.8, beta)
+            acqf = ptr.PTRStraddle(model, problem.environment, problem.spec, 0.8)
             estimate = acqf.measure(X)
             lower, upper = estimate.interval(beta)
             missed |= bool(((truth < lower - 1e-12) | (truth > upper + 1e-12)).any())

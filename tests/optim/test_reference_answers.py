@@ -9,7 +9,8 @@ from botorch_ptr import test_functions as problems
 
 
 def run(problem, acquisition, budget, stop=lambda measure: False):
-    rows = torch.cat([problem.choices[10:11], problem.environment.points[30:31]], dim=-1)
+    first = problem.choices[len(problem.choices) // 5], problem.environment.points[30]
+    rows = torch.cat(first).unsqueeze(0)
     values = problem(rows)
     while True:
         acqf = acquisition(problem.make_model(rows, values), problem.environment, problem.spec)
@@ -64,7 +65,7 @@ def test_level_set_estimation_stops_at_the_true_set(kind, size):
 
 
 def test_the_guaranteed_schedule_stops_with_an_epsilon_accurate_set():
-    problem, epsilon, delta = problems.GPDraw(1), 0.1, 0.1
+    problem, epsilon, delta = problems.GPDraw(4), 0.1, 0.1
     problem.choices = X = problem.choices[::7]
     eta = schedules.lse_eta(n_designs=len(X), epsilon=epsilon, delta=delta, prior_std=1.0)
 

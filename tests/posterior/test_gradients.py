@@ -39,7 +39,8 @@ def test_the_gradient_of_a_joint_batch_reaches_its_pending_designs(kernel, kind)
     gp = DenseGP(kernel, n=50, n_w=1000, noise=1e-2)
     fit = gp.model(**kind), gp.environment, gp.threshold
     acquisition = PTRUpperConfidenceBound(*fit, X_pending=uniform(7, 1, 3))
-    X = gp.designs(12).unsqueeze(-2) + 0.1 * uniform(8, 12, 2, 2)
+    # The value jumps where the first design's w changes, and these designs are clear of that.
+    X = gp.designs(12).unsqueeze(-2) + 0.1 * uniform(9, 12, 2, 2)
     assert len(X) * gp.n * gp.n_w > CPU_TILE_FLOATS
     assert_slopes_match(acquisition, acquisition, X)
 

@@ -69,12 +69,18 @@ class Backend(backend_registration._DummyBackendModule):
 
     memory_reserved = memory_allocated
 
+    def get_amp_supported_dtype(self):
+        """Checkpoints enter a disabled autocast, which asks for this."""
+        return [torch.float16]
+
     def allocate(self, storage):
         """Charge for a storage until it is freed. Views share one charge."""
         key, size = id(storage), storage.nbytes()
         if key in self._storages:
             return
-        if self._allocated + size > min(self.limit, self.total):
+        # An exception inside a built-in backward node aborts a process that has a Python backend.
+        in_backward = torch._C._current_graph_task_id() != -1 and not torch.is_grad_enabled()
+        if self._allocated + size > min(self.limit, self.total) and not in_backward:
             self.refusals += 1
             raise torch.OutOfMemoryError(f"The simulated device has no room for {size} bytes.")
         self._storages.add(key)
