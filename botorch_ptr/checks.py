@@ -62,6 +62,14 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     return value if value.is_floating_point() else value.double()
 
 
+def as_device(device: Any) -> torch.device:
+    """Return a device that this machine has. None means the CPU."""
+    try:
+        return torch.zeros(0, device=torch.device(device or "cpu")).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise InputError(f"The device {device!r} cannot be used ({error}). Use 'cpu'.") from None
+
+
 def require_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinity."""
     if not values.isfinite().all():

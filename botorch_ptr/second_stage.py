@@ -53,8 +53,7 @@ class SecondStage:
     resolution: Tensor | None = None
 
     def __post_init__(self) -> None:
-        if self.w_rule not in W_RULES:
-            raise InputError(f"w_rule must be one of {list(W_RULES)}, not {self.w_rule!r}.")
+        require_w_rule(self.w_rule)
 
     def read_pending(self, X_pending: Tensor | None, known: Tensor | None = None) -> Tensor:
         """Append a caller's pending rows, or designs completed with a w, to the `known` rows."""
@@ -101,7 +100,7 @@ class SecondStage:
         return map_tiles(tile, len(X), self.belief.layout.n_w + taken, X)[0]
 
     def is_idle_repeat(self, row: Tensor) -> bool:
-        """Whether a `1 x d` row was run before, at a design that is sure to pass or sure to fail."""
+        """Whether a `1 x d` row was run before, at a design that is sure to pass or to fail."""
         layout, runs = self.belief.layout, self.belief.snapshot.training_rows
         if runs is None:
             return False
@@ -156,6 +155,12 @@ def choose_environment(
     stage = SecondStage(require_measure(measure).belief, w_rule)
     designs = measure.belief.layout.read_design_list("X", X)
     return stage.extend(stage.read_pending(X_pending), designs)[-len(designs) :].to(measure.dtype)
+
+
+def require_w_rule(w_rule: str) -> None:
+    """Refuse an unknown rule."""
+    if w_rule not in list(W_RULES):
+        raise InputError(f"w_rule must be one of {list(W_RULES)}, not {w_rule!r}.")
 
 
 def require_measure(measure: PTRMeasure) -> PTRMeasure:

@@ -25,7 +25,7 @@ class Layout:
         self.device, self.provisional, self.n_w = device, provisional, len(environment.points)
         self.points = environment.points.to(device, torch.float64, copy=True)
         self.weights = environment.weights.to(device, torch.float64, copy=True)
-        self._indices = environment.indices
+        self.sampling, self._indices = environment.sampling, environment.indices
         self._place(d)
 
     def _place(self, d: int) -> None:

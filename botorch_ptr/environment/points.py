@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_ptr.checks import as_count, as_tensor, require_finite
 from botorch_ptr.environment.quadrature import sobol_points
+from botorch_ptr.environment.sampling import EXACT, Sampling, SobolDraws
 from botorch_ptr.errors import InputError
 from botorch_ptr.seeds import resolve_seed
 
@@ -24,6 +25,7 @@ class Environment:
 
     Attributes:
         distributions: What the points were drawn from, or None if they are the exact support.
+        sampling: The error of standing for p(w) by these points, which intervals include.
     """
 
     def __init__(
@@ -33,6 +35,7 @@ class Environment:
         self.weights = _read_weights(weights, self.points)
         self.indices = _read_indices(indices, self.points.shape[-1])
         self.distributions: tuple[Any, ...] | None = None
+        self.sampling: Sampling = EXACT
 
     @classmethod
     def from_distributions(
@@ -59,6 +62,7 @@ class Environment:
             sobol_points(sources, as_count("n", n), resolve_seed(seed)), indices=indices
         )
         environment.distributions = sources
+        environment.sampling = SobolDraws(*environment.points.shape)
         return environment
 
     def __repr__(self) -> str:

@@ -9,12 +9,11 @@ from botorch_ptr.environment import Environment
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import PassRule
 from botorch_ptr.measure.estimate import Estimate, Interval
-from botorch_ptr.measure.sampling import sample_jointly, summarize_draws
+from botorch_ptr.measure.intervals import credible_limits
+from botorch_ptr.measure.sampling import sample_jointly
 from botorch_ptr.reading import count_outputs, read_model
 from botorch_ptr.seeds import resolve_seed
 from botorch_ptr.specs import SpecLike, as_specs
-
-_MIN_DRAWS, _MAX_DRAWS, _DRAWS_PER_TAIL = 1024, 2**16, 25
 
 
 class PTRMeasure:
@@ -66,31 +65,28 @@ class PTRMeasure:
         n_samples = as_count("n_samples", n_samples)
         return sample_jointly(self.belief, designs, n_samples, generator).to(self.dtype)
 
-    @torch.no_grad()
     def credible_interval(self, X: Tensor, level: float = 0.95) -> Interval:
         """The central interval of p(x) at `... x d_x` designs, from quantiles of draws.
 
-        It is the same on every call, and always holds the posterior mean.
+        It includes the environment's own error, is the same on every call, and always holds the
+        posterior mean.
         """
+        return self.summarize(X, level)[1]
+
+    @torch.no_grad()
+    def summarize(self, X: Tensor, level: float = 0.95) -> tuple[Tensor, Interval]:
+        """The posterior mean of p(x) and its credible interval, at the cost of the interval."""
         tail = (1 - as_probability("level", level)) / 2
         designs, shape = self._flatten(X)
-        if len(designs) == 0:
-            return Interval(*designs.new_zeros(2, *shape, dtype=self.dtype))
-        n = min(max(_MIN_DRAWS, round(_DRAWS_PER_TAIL / tail)), _MAX_DRAWS)
-        outside = int(tail * n)
-
-        def quantiles(samples: Tensor) -> Tensor:
-            ordered = samples.sort(dim=-1).values
-            ends = torch.stack([ordered[:, outside], ordered[:, -1 - outside]], dim=-1)
-            return ends + 0 * ordered[:, -1:]  # NaN sorts last, and must not be lost.
-
-        blocks = self.belief.snapshot.blocks
-        unshifted = Belief(self.belief.snapshot, PassRule(blocks, self.specs, 0.0))
-        generator = torch.Generator().manual_seed(0)
-        lower, upper = summarize_draws(unshifted, designs, n, generator, quantiles).unbind(-1)
-        mean = self.belief.estimate(designs).mean
-        ends = lower.minimum(mean), upper.maximum(mean)
-        return Interval(*(end.reshape(shape).to(self.dtype) for end in ends))
+        results = designs.new_zeros(3, 0)
+        if len(designs):
+            blocks = self.belief.snapshot.blocks
+            unshifted = Belief(self.belief.snapshot, PassRule(blocks, self.specs, 0.0))
+            mean, lower, upper = credible_limits(unshifted, designs, tail)
+            mean = self.belief.estimate(designs).mean if self.eta else mean
+            results = torch.stack([mean, lower.minimum(mean), upper.maximum(mean)])
+        mean, lower, upper = results.reshape(3, *shape).to(self.dtype)
+        return mean, Interval(lower, upper)
 
     def _flatten(self, X: Tensor) -> tuple[Tensor, torch.Size]:
         designs = self.belief.layout.read_designs("X", X)

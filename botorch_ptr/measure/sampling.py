@@ -1,6 +1,6 @@
 """Draws of p(x): draw f, and add up the weights of the cells that pass."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 
 import torch
@@ -9,15 +9,11 @@ from torch import Tensor
 from botorch_ptr.measure.belief import Belief, require_numbers
 from botorch_ptr.measure.chances import Limit
 from botorch_ptr.posterior.base import Posterior
-from botorch_ptr.posterior.draws import draw_rows, draw_surfaces
+from botorch_ptr.posterior.draws import draw_surfaces
 from botorch_ptr.posterior.generic import is_certain
-from botorch_ptr.posterior.linalg import normals, with_least_jitter
-from botorch_ptr.posterior.tiles import tile_floats
 
 # Fixed, so that the draws for a seed do not depend on free memory.
 _CELLS_AT_ONCE = 2**23
-# A cell less doubtful than this is taken as known.
-_SETTLED = 1e-7
 
 
 def drawn_processes(
@@ -57,62 +53,3 @@ def sample_jointly(belief: Belief, X: Tensor, n: int, generator: torch.Generator
     samples = torch.cat(parts)
     require_numbers(samples, X)
     return samples
-
-
-def summarize_draws(
-    belief: Belief,
-    X: Tensor,
-    n: int,
-    generator: torch.Generator,
-    summarize: Callable[[Tensor], Tensor],
-) -> Tensor:
-    """Summarize `n` draws of p(x) at each design. They are joint over w alone.
-
-    Only doubtful cells are drawn, so the cost falls as the model learns.
-
-    Args:
-        summarize: Maps `b x n` draws to `b x ...` summaries.
-    """
-    layout = belief.layout
-
-    def doubt_and_verdict(some: Tensor) -> tuple[Tensor, Tensor]:
-        passing, failing = belief.rule.chances(belief.moments(some))
-        return passing * failing * (layout.weights > 0), passing > failing
-
-    def count(some: Tensor) -> tuple[Tensor]:
-        doubt, _ = doubt_and_verdict(some)
-        return ((doubt > _SETTLED).sum(dim=-1) + 0 * doubt.sum(dim=-1),)
-
-    counts, order = belief.reduce(X, count)[0].clamp_min(1).long().sort(descending=True)
-    sizes = counts.tolist()
-    sources = [
-        (draws, process, limits, normals(generator, layout.device, sizes[0], len(draws)))
-        for draws, process, limits in drawn_processes(belief, n, generator)
-    ]
-
-    def draw_tile(some: Tensor, k: int, jitter: float) -> Tensor:
-        doubt, verdict = doubt_and_verdict(some)
-        doubtful = doubt.topk(k).indices
-        settled = (verdict * layout.weights).scatter(-1, doubtful, 0.0).sum(dim=-1, keepdim=True)
-        rows = layout.join(some.unsqueeze(-2), layout.points[doubtful])
-        passing = some.new_ones(len(some), k, n)
-        for draws, process, limits, noise in sources:
-            if is_certain(process):
-                values = process.marginals(rows).mean.unsqueeze(-1)
-            else:
-                values = draw_rows(process, rows, noise[:k], jitter)
-            passing[..., draws] *= passes(values, limits)
-        samples = settled + (layout.weights[doubtful].unsqueeze(-2) @ passing).squeeze(-2)
-        return summarize(samples.clamp_max(1))
-
-    def attempt(jitter: float) -> Tensor:
-        parts, start, budget = [], 0, tile_floats(layout.device)
-        per_row = max(n, *(block.posterior.floats_per_row for block in belief.snapshot.blocks))
-        while start < len(X):
-            k = sizes[start]
-            stop = start + max(1, budget // max(k * (k + per_row), belief.floats_per_design))
-            parts.append(draw_tile(X[order[start:stop]], k, jitter))
-            start = stop
-        return torch.cat(parts)
-
-    return with_least_jitter(attempt)[order.argsort()]

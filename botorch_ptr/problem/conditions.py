@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_ptr.environment.quadrature import sobol_uniforms
+from botorch_ptr.environment.sampling import EXACT, Sampling, SobolDraws
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.problem.variables import (
     Choices,
@@ -32,6 +33,7 @@ class Points(NamedTuple):
 
     columns: Columns
     weights: np.ndarray
+    sampling: Sampling = EXACT
 
 
 class Source(ABC):
@@ -168,7 +170,8 @@ class Conditions:
         """Every condition, or else `n` Sobol draws."""
         if self.support is not None:
             return self.support
-        return Points(self.quantile(sobol_uniforms(n, self.dimension, seed)), np.full(n, 1 / n))
+        draws = self.quantile(sobol_uniforms(n, self.dimension, seed))
+        return Points(draws, np.full(n, 1 / n), SobolDraws(n, len(self.variables)))
 
     def quantile(self, levels: np.ndarray) -> Columns:
         """Map `n x dimension` uniform numbers to draws from p(w)."""

@@ -67,7 +67,9 @@ class Designs:
         """The `n x variables` levels of designs."""
         return np.column_stack(
             [
-                variable.level(designs[name].astype(float if isinstance(variable, Range) else object))
+                variable.level(
+                    designs[name].astype(float if isinstance(variable, Range) else object)
+                )
                 for name, variable in self.variables.items()
             ]
         )

@@ -35,7 +35,9 @@ class Distribution(Variable):
             raise InputError(f"scipy.stats has no distribution named {self.family!r}. {hint}")
         names = _parameter_names(family)
         for name in self.parameters.keys() - names:
-            raise InputError(f"{self.family} has no parameter {name!r}. {nearest_hint(name, names)}")
+            raise InputError(
+                f"{self.family} has no parameter {name!r}. {nearest_hint(name, names)}"
+            )
         if missing := set(names) - {"loc", "scale"} - self.parameters.keys():
             raise InputError(f"{self.family} needs a value for {' and '.join(sorted(missing))}.")
         numbers = {name: as_number(name, value) for name, value in self.parameters.items()}
@@ -112,9 +114,9 @@ def as_distribution(given: Any) -> Variable | None:
     if hasattr(family, "xk"):
         shift = given.support()[0] - family.xk.min()
         return Choices(tuple(family.xk + shift), tuple(family.pk))
-    if isinstance(family, stats.rv_discrete) or _has_atoms(given, quantile):
-        if (listed := _list_discrete(given)) is not None:
-            return listed
+    discrete = isinstance(family, stats.rv_discrete) or _has_atoms(given, quantile)
+    if discrete and (listed := _list_discrete(given)) is not None:
+        return listed
     levels = special.ndtr(_TABLE_SCORES)
     return Tabulated(tuple(levels.tolist()), tuple(np.asarray(quantile(levels), float).tolist()))
 

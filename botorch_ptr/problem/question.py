@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -67,6 +67,25 @@ class Question:
     def outcomes(self) -> list[str]:
         """The outcomes that every run should report."""
         return list(self.specs)
+
+
+def revise(
+    question: Question, specs: Mapping[str, Any], environment: Any, goal: Goal | None
+) -> Question:
+    """Replace specs and parts of the environment by name. A spec of None is dropped."""
+    merged = {**question.specs, **dict(_items("specs", specs))}
+    kept = read_specs({name: spec for name, spec in merged.items() if spec is not None})
+    new = [] if environment is None else read_sources(environment)
+    replaced = {name for source in new for name in source.variables}
+    for name in replaced - question.conditions.variables.keys():
+        hint = nearest_hint(name, question.conditions.variables)
+        raise InputError(f"{name!r} is not a variable of the environment. {hint}")
+    old = [item for item in question.conditions.sources if not replaced & item.variables.keys()]
+    order = list(question.conditions.variables)
+    sources = sorted([*old, *new], key=lambda source: min(map(order.index, source.variables)))
+    noise = {name: size for name, size in question.noise.items() if name in kept}
+    conditions = replace(question.conditions, sources=sources)
+    return Question(question.designs, conditions, kept, goal or question.goal, noise)
 
 
 @contextmanager

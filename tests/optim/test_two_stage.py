@@ -132,7 +132,7 @@ CONSTRAINTS = {
         lambda X: (X - 1.6).square().sum(dim=-1) <= 0.2 + 1e-6,
     ),
     "fixed": ({"fixed_features": {-1: 1.5}}, lambda X: X[:, 1] == 1.5),
-    "all-fixed": ({"fixed_features": {0: 2, 1: 1.5}}, lambda X: (X == tensor([2, 1.5])).all(-1)),
+    "all-fixed": ({"fixed_features": {0: 2, 1: 1.5}}, lambda X: (tensor([2, 1.5]) == X).all(-1)),
     "fixed-list": (
         {"fixed_features_list": [{0: 1.5}, {0: 2.0}]},
         lambda X: (X[:, 0] == 1.5) | (X[:, 0] == 2),

@@ -1,0 +1,1 @@
+"""From named variables to an answer: trials, their storage, and the one loop."""

@@ -1,0 +1,131 @@
+"""The rules for a trial's life: asked, and then told or failed, once."""
+
+import copy
+import numbers
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from botorch_ptr.errors import InputError, StudyWarning
+from botorch_ptr.problem.question import Question, about
+from botorch_ptr.problem.variables import Range, Value
+from botorch_ptr.study.ledger import Ledger
+from botorch_ptr.study.trials import Purpose, Trial, is_missing, read_outcomes, read_values
+
+
+class Book:
+    """Checks what users report against the question, and enters it in the ledger."""
+
+    def __init__(self, question: Question, ledger: Ledger) -> None:
+        self.question, self.ledger = question, ledger
+
+    def trials(self) -> list[Trial]:
+        """The current trials, with those of other processes. Callers must not change them."""
+        with self.ledger.transaction():
+            return list(self.ledger.trials)
+
+    def tell(self, which: Trial | int, result: Any, parameters: Any = None) -> Trial:
+        with self.ledger.transaction():
+            trial = self._find(which)
+            if trial.status == "completed":
+                raise InputError(
+                    f"Trial {trial.id} was already told, with {trial.outcomes}. If you ran it "
+                    "again, record the replicate with study.add(parameters, outcomes)."
+                )
+            with about(f"Trial {trial.id}"):
+                return self._record(self._finished(trial, result, parameters or {}))
+
+    def fail(self, which: Trial | int, error: str | None) -> Trial:
+        with self.ledger.transaction():
+            trial = self._find(which)
+            if trial.status != "pending":
+                raise InputError(
+                    f"Trial {trial.id} is already {trial.status}. Only a pending trial can fail."
+                )
+            return self._record(replace(trial, status="failed", error=error, runner=None))
+
+    def add(self, parameters: Any, result: Any, purpose: Purpose = "search") -> Trial:
+        with self.ledger.transaction(), about("The added run"):
+            blank = Trial(len(self.ledger.trials), {}, purpose=purpose)
+            return self._record(self._finished(blank, result, parameters))
+
+    def keep_result(self, trial: Trial, result: Any) -> Trial:
+        """Like `tell`, but a trial that someone else has finished meanwhile gets a replicate."""
+        with self.ledger.transaction():
+            if self._find(trial).status != "completed":
+                return self.tell(trial, result)
+            return self.add(trial.parameters, result)
+
+    def keep_crash(self, trial: Trial, error: str) -> Trial:
+        """Like `fail`, but a trial that someone else has finished meanwhile stays as it is."""
+        with self.ledger.transaction():
+            current = self._find(trial)
+            return self.fail(trial, error) if current.status == "pending" else current
+
+    def _find(self, which: Trial | int) -> Trial:
+        number, trials = which.id if isinstance(which, Trial) else which, self.ledger.trials
+        if not isinstance(number, numbers.Integral) or not 0 <= number < len(trials):
+            known = f"have the ids 0 to {len(trials) - 1}" if trials else "come from ask()"
+            raise InputError(f"There is no trial {number!r}. This study's trials {known}.")
+        trial = trials[number]
+        if isinstance(which, Trial) and trial.status == "pending":
+            asked = {name: which.parameters.get(name) for name in trial.parameters}
+            if asked != trial.parameters:
+                raise InputError(
+                    f"Trial {number} was asked with {trial.parameters}, so this one was changed or "
+                    "is from another study. To report other settings, pass its id and parameters=."
+                )
+        return trial
+
+    def _finished(self, trial: Trial, result: Any, parameters: Any) -> Trial:
+        question = self.question
+        outcomes, reported = read_outcomes(result, question)
+        given = read_values(reported, question.variables) | read_values(
+            parameters, question.variables
+        )
+        values = {name: (trial.parameters | given).get(name) for name in question.variables}
+        if missing := [name for name, value in values.items() if value is None]:
+            raise InputError(
+                f"There is no value for {', '.join(map(repr, missing))}. Give the value that the "
+                "run had, among its parameters."
+            )
+        self._warn_of_other_units(given)
+        known = {name: value for name, value in values.items() if value is not None}
+        if all(is_missing(outcomes.get(name)) for name in question.outcomes):
+            error = "It has no value for any outcome with a spec."
+            return Trial(trial.id, known, "failed", outcomes, trial.purpose, error)
+        return Trial(trial.id, known, "completed", outcomes, trial.purpose)
+
+    def _warn_of_other_units(self, values: dict[str, Value]) -> None:
+        for name, variable in self.question.designs.variables.items():
+            if isinstance(variable, Range) and name in values:
+                value, span = float(values[name]), variable.upper - variable.lower
+                if not variable.lower - span / 2 <= value <= variable.upper + span / 2:
+                    warnings.warn(
+                        f"{name!r} = {value:g} is far outside its range, {variable.lower:g} to "
+                        f"{variable.upper:g}. The run is kept. Check its units.",
+                        StudyWarning,
+                        stacklevel=5,
+                    )
+
+    def _record(self, trial: Trial) -> Trial:
+        self.ledger.record([trial])
+        return copy.deepcopy(trial)
+
+
+def to_dataframe(question: Question, trials: Sequence[Trial]) -> pd.DataFrame:
+    """A row for each trial."""
+    outcomes = dict.fromkeys([*question.outcomes, *(n for trial in trials for n in trial.outcomes)])
+    errors = ["error"] if any(trial.error for trial in trials) else []
+    rows = [
+        {"id": trial.id, "status": trial.status, "purpose": trial.purpose, "error": trial.error}
+        | trial.parameters
+        | trial.outcomes
+        for trial in trials
+    ]
+    return pd.DataFrame(
+        rows, columns=["id", "status", "purpose", *question.variables, *outcomes, *errors]
+    )

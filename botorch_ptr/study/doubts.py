@@ -1,0 +1,40 @@
+"""Reasons to doubt an answer, in plain words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from botorch_ptr.study.fit import Fit
+
+_POINTS = 1024
+# Conditions count as beyond the runs when they lie this share of the runs' span outside it.
+_MARGIN = 0.25
+_MAX_MASS_BEYOND = 0.05
+
+
+def find_doubts(fit: Fit, start_size: int) -> list[str]:
+    """Everything that a reader of the answer should be told."""
+    fewest = min(map(fit.count, fit.question.outcomes))
+    if fewest < start_size:
+        return [f"The answer rests on only {fewest} runs. Make at least {start_size} first."]
+    return list(_beyond_the_runs(fit))
+
+
+def _beyond_the_runs(fit: Fit) -> Iterator[str]:
+    columns, weights, _ = fit.question.conditions.points(_POINTS, seed=0)
+    for name, values in columns.items():
+        axis = fit.encoding.axes[name]
+        likely, tried = axis.encode(values), axis.encode(fit.runs[name])
+        low, high = tried.min(axis=0), tried.max(axis=0)
+        margin = _MARGIN * (high - low) + 1e-9
+        beyond = ((likely < low - margin) | (likely > high + margin)).any(axis=1)
+        if (mass := weights[beyond].sum()) <= _MAX_MASS_BEYOND:
+            continue
+        if fit.question.variables[name].categories:
+            extent = f"no run used {', '.join(map(repr, dict.fromkeys(values[beyond])))}"
+        else:
+            extent = f"the runs cover {np.min(fit.runs[name]):.4g} to {np.max(fit.runs[name]):.4g}"
+        yield (
+            f"{mass:.0%} of the distribution of {name!r} lies beyond the data: {extent}. There "
+            "the answer is an extrapolation. Add runs under those conditions."
+        )

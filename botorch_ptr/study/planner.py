@@ -1,0 +1,93 @@
+"""Choose the next run: from a space-filling start, and then by the strategy."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from botorch_ptr.environment.quadrature import sobol_uniforms
+from botorch_ptr.errors import InputError, NothingLeftError
+from botorch_ptr.problem.designs import count
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.variables import Columns, Value, row_of, take
+from botorch_ptr.seeds import derive_seed, seeded
+from botorch_ptr.study.fit import Fit
+from botorch_ptr.study.search import Search
+from botorch_ptr.study.settings import Settings
+from botorch_ptr.study.trials import Trial
+
+_LEAST_VALUES = 3
+_SPARE_POINTS = 64
+_START, _TRIAL = 0, 1
+
+
+def start_size(question: Question, settings: Settings) -> int:
+    """The number of space-filling runs."""
+    return settings.initial or max(6, 2 * len(question.variables) + 1)
+
+
+def least_values(question: Question, settings: Settings) -> int:
+    """The number of values that each outcome needs before it is modelled."""
+    return min(_LEAST_VALUES, start_size(question, settings))
+
+
+def propose(
+    fit: Fit, trials: Sequence[Trial], settings: Settings, conditions: Mapping[str, Value]
+) -> dict[str, Value]:
+    """The parameters of the trial after `trials`. Observed variables not given stay open."""
+    question, seed = fit.question, derive_seed(settings.seed, _TRIAL, len(trials))
+    left_open = [name for name in question.conditions.observed if name not in conditions]
+    levels = np.random.default_rng(seed).random((1, question.conditions.dimension))
+    imagined = row_of(question.conditions.quantile(levels), 0)
+    today = {name: imagined[name] for name in left_open} | dict(conditions)
+    started = sum(trial.status != "failed" for trial in trials) >= start_size(question, settings)
+    known = min(map(fit.count, question.outcomes)) >= least_values(question, settings)
+    try:
+        if started and known:
+            unfinished = [trial for trial in trials if trial.status != "completed"]
+            parameters = _suggest(Search(fit, unfinished, today, seed), settings)
+        else:
+            parameters = _fill_space(fit, trials, today, derive_seed(settings.seed, _START))
+    except NothingLeftError:
+        raise NothingLeftError(
+            "Every possible experiment has been run or is pending, so the answer cannot improve. "
+            "If repeats would give other results, state their noise with Study(noise=...)."
+        ) from None
+    return {name: value for name, value in parameters.items() if name not in left_open}
+
+
+def _suggest(search: Search, settings: Settings) -> dict[str, Value]:
+    strategy, d = settings.strategy_for(search.goal), search.fit.encoding.d
+    with seeded(search.seed):
+        row = strategy.suggest(search)
+    if not isinstance(row, Tensor) or row.numel() != d or not row.isfinite().all():
+        raise InputError(f"{strategy!r} must suggest one finite row of {d} columns, not {row!r}.")
+    return search.parameters(row.reshape(1, d))
+
+
+def _fill_space(
+    fit: Fit, trials: Sequence[Trial], today: Mapping[str, Value], seed: int
+) -> dict[str, Value]:
+    designs, conditions = fit.question.designs, fit.question.conditions
+    n, k = len(trials) + _SPARE_POINTS, len(designs.variables)
+    levels = sobol_uniforms(n, k + conditions.dimension, seed)[:, k:]
+    sequence = designs.sample(n, seed) | conditions.runnable(conditions.quantile(levels), today)
+    tables = [take(sequence, slice(len(trials), None))]
+    if designs.listed is not None and conditions.support is not None:
+        tables.append(
+            _every_cell(designs.listed, conditions.runnable(conditions.support[0], today))
+        )
+    taken = {frozenset(trial.parameters.items()) for trial in trials}
+    for table in tables:
+        for row in range(count(table)):
+            if frozenset((parameters := row_of(table, row)).items()) not in taken:
+                return parameters
+    if fit.noisy:
+        return row_of(tables[0], 0)
+    raise NothingLeftError
+
+
+def _every_cell(designs: Columns, conditions: Columns) -> Columns:
+    n_x, n_w = count(designs), count(conditions)
+    cells = np.arange(min(n_x * n_w, 2**16))
+    return take(designs, cells % n_x) | take(conditions, cells // n_x)

@@ -1,0 +1,157 @@
+"""What a strategy sees when it chooses the next run."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ptr.acquisition.base import PTRAcquisitionFunction
+from botorch_ptr.environment import Environment
+from botorch_ptr.errors import NothingLeftError
+from botorch_ptr.optim.two_stage import optimize_two_stage
+from botorch_ptr.problem.conditions import Points
+from botorch_ptr.problem.variables import Columns, Value, row_of, stack, to_columns
+from botorch_ptr.seeds import derive_seed
+from botorch_ptr.specs import Spec
+from botorch_ptr.study.explore import Ranking, by_score, explore
+from botorch_ptr.study.fit import Fit
+from botorch_ptr.study.trials import Trial
+
+_MAX_POINTS, _MIN_POINTS = 256, 32
+# Points of w × runs² that one design may cost before the search makes do with fewer points.
+_WORK_PER_DESIGN = 256 * 150**2
+_MAX_STEERING = 96
+# Conditions that exist only to be run get this share of their weight, so p(x) stays as it is.
+_NEGLIGIBLE = 1e-14
+
+
+class Search:
+    """The state of a study in the model's terms: float64 tensors of rows, with x before w.
+
+    Numbers are scaled to about 0 to 1, and a category takes one column for each of its values.
+
+    Attributes:
+        goal: The study's goal.
+        seed: Different for each trial, and the same when the study is resumed.
+        train_X: The `n x d` completed runs.
+    """
+
+    def __init__(
+        self, fit: Fit, unfinished: Sequence[Trial], today: Mapping[str, Value], seed: int
+    ) -> None:
+        self.fit, self.goal, self.train_X, self.seed = fit, fit.question.goal, fit.train_X, seed
+        self._unfinished, self._today = unfinished, today
+
+    @cached_property
+    def _model_and_specs(self) -> tuple[Model, list[Spec]]:
+        return self.fit.search_model()
+
+    @property
+    def model(self) -> Model:
+        """One output for each spec, and one more if some runs broke."""
+        return self._model_and_specs[0]
+
+    @property
+    def specs(self) -> list[Spec]:
+        """A spec for each of the model's outputs."""
+        return self._model_and_specs[1]
+
+    @cached_property
+    def environment(self) -> Environment:
+        """p(w). If experiments cannot reach all of it, the points that they can reach follow."""
+        return self.fit.environment(self._points)
+
+    @cached_property
+    def bounds(self) -> Tensor:
+        """`2 x d` bounds. The points of w within them can be run."""
+        points, fit = self.environment.points, self.fit
+        reachable = points[-len(self.likely.weights) :]
+        box = torch.stack([reachable.amin(dim=0), reachable.amax(dim=0)])
+        unit = fit.tensor(np.repeat([[0.0], [1.0]], fit.encoding.d_x, axis=1))
+        return torch.cat([unit, box], dim=-1)
+
+    @cached_property
+    def pending(self) -> Tensor:
+        """Rows to steer away from: under way, crashed, or lacking an outcome."""
+        order = np.argsort([trial.status == "pending" for trial in self._unfinished], kind="stable")
+        lacking = self.train_X[self.fit.incomplete.nonzero()[0].tolist()]
+        return torch.cat([lacking, self._unfinished_rows[order.tolist()]])[-_MAX_STEERING:]
+
+    @cached_property
+    def avoid(self) -> Tensor | None:
+        """Rows that must not be run again."""
+        return None if self.fit.noisy else torch.cat([self.train_X, self._unfinished_rows])
+
+    @cached_property
+    def choices(self) -> Tensor | None:
+        """Every feasible design, if there are few enough to list."""
+        listed = self.fit.question.designs.listed
+        return None if listed is None else self.fit.features(listed)
+
+    def sample_designs(self, n: int) -> Tensor:
+        """`n` feasible designs that fill the space."""
+        return self.fit.features(self.fit.question.designs.sample(n, derive_seed(self.seed, 1)))
+
+    def explore(self, ranking: Ranking, **effort: int) -> Tensor:
+        """Promising feasible designs, best first."""
+        return self.fit.features(explore(self.fit, ranking, derive_seed(self.seed, 2), **effort))
+
+    def pick(self, acquisition: PTRAcquisitionFunction, w_rule: str = "uncertainty") -> Tensor:
+        """The best `1 x d` row for an acquisition function that was given `pending`."""
+
+        def among(choices: Tensor) -> Tensor:
+            options = {"choices": choices, "w_rule": w_rule, "X_avoid": self.avoid}
+            return optimize_two_stage(acquisition, self.bounds, **options)[0]
+
+        if self.choices is not None:
+            return among(self.choices)
+        designs = self.explore(by_score(acquisition.scorer(acquisition.pending_rows, 0)))
+        try:
+            return among(designs[:4])
+        except NothingLeftError:
+            return among(designs)
+
+    def parameters(self, row: Tensor) -> dict[str, Value]:
+        """A `1 x d` row in the user's names and units."""
+        fit, features = self.fit, row.detach().double().cpu().numpy()
+        table = fit.encoding.decode(features, fit.question.variables)
+        # A point of the environment keeps its exact values, which scaling back would round.
+        gaps = np.abs(fit.encoding.encode(self._points.columns) - features[:, fit.encoding.d_x :])
+        nearest = int(gaps.max(axis=1).argmin())
+        if gaps[nearest].max() < 1e-6:
+            table |= {name: values[[nearest]] for name, values in self._points.columns.items()}
+        return row_of(table | self._reachable({n: table[n] for n in self._points.columns}), 0)
+
+    @cached_property
+    def likely(self) -> Points:
+        """The points that stand for p(w) in this search."""
+        affordable = _WORK_PER_DESIGN // max(len(self.train_X), 1) ** 2
+        n = min(max(2 ** affordable.bit_length(), _MIN_POINTS), _MAX_POINTS)
+        return self.fit.question.conditions.points(n, derive_seed(self.seed, 0))
+
+    @cached_property
+    def _points(self) -> Points:
+        columns, weights, _ = self.likely
+        if not self.fit.question.conditions.limits and not self._today:
+            return self.likely
+        both = stack([columns, self._reachable(columns)])
+        return Points(both, np.concatenate([weights, _NEGLIGIBLE * weights]))
+
+    def _reachable(self, conditions: Columns) -> Columns:
+        return self.fit.question.conditions.runnable(conditions, self._today)
+
+    @cached_property
+    def _unfinished_rows(self) -> Tensor:
+        question, known = self.fit.question, self.fit.encoding.can_encode
+        typical = row_of(
+            question.conditions.quantile(np.full((1, question.conditions.dimension), 0.5)), 0
+        )
+        rows = [
+            typical
+            | {name: value for name, value in trial.parameters.items() if known(name, value)}
+            for trial in self._unfinished
+        ]
+        return self.fit.features(to_columns(rows, list(question.variables)))
