@@ -16,6 +16,7 @@ from .optim.two_stage import optimize_two_stage as optimize_two_stage
 from .problem.goals import FindDesignSpace as FindDesignSpace
 from .problem.goals import MaximizeProbability as MaximizeProbability
 from .problem.variables import Range as Range
+from .risk import PTRObjective as PTRObjective
 from .second_stage import choose_environment as choose_environment
 from .specs import Above as Above
 from .specs import Below as Below

@@ -28,3 +28,10 @@ def nearest_hint(name: Any, known: Iterable[Any]) -> str:
         return f"Did you mean {names[similar[0]]!r}?"
     listed = [repr(item) for item in names.values()]
     return f"Use one of {', '.join(listed[:12])}{', ...' if len(listed) > 12 else ''}."
+
+
+def missing_extra(extra: str, what: str) -> ImportError:
+    """The error for an optional dependency that is not installed."""
+    return ImportError(
+        f'This needs {what}. In the project\'s folder, run: pip install ".[{extra}]"'
+    )

@@ -7,10 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from benchmarks import aimed
 from benchmarks.speed import stock
 from benchmarks.speed.cases import Case, dense_probability, make_case
 from benchmarks.speed.timing import seconds, side_by_side
+from benchmarks.stock import aimed
 from botorch_ptr import (
     PTRMeasure,
     PTRThompsonSampling,

@@ -35,6 +35,7 @@ from botorch_ptr.study.loop import Loop, Simulator
 from botorch_ptr.study.planner import least_values, propose, start_size
 from botorch_ptr.study.progress import Progress
 from botorch_ptr.study.reopening import require_same_variables, setup_event, stored_setup
+from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
 from botorch_ptr.study.strategies import Strategy
 from botorch_ptr.study.trials import Trial, as_dict, read_values
@@ -137,8 +138,8 @@ class Study:
     def _open(
         self, question: Question, settings: Settings, ledger: Ledger, device: torch.device
     ) -> None:
-        self._question, self._settings, self._ledger = question, settings, ledger
-        self._book, self._device = Book(question, ledger), device
+        self.question, self.settings, self._ledger = question, settings, ledger
+        self._book, self.device = Book(question, ledger), device
         self._latest: Answers | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -157,7 +158,7 @@ class Study:
             # The way to rescue the runs must not depend on the file.
             warnings.warn(f"These are the runs in memory. {error}", StudyWarning, stacklevel=2)
             trials = self._ledger.trials
-        return to_dataframe(self._question, trials)
+        return to_dataframe(self.question, trials)
 
     def ask(self, n: int = 1, *, conditions: Mapping[str, Value] | None = None) -> list[Trial]:
         """Hand out `n` trials to run, or as many as there are experiments left.
@@ -165,7 +166,7 @@ class Study:
         Args:
             conditions: Today's values of observed variables. Those left out stay open.
         """
-        variables = self._question.conditions.variables
+        variables = self.question.conditions.variables
         with about("conditions"):
             today = read_values(conditions or {}, variables)
         return copy.deepcopy(self._start(as_count("n", n), today, runner=None))
@@ -247,7 +248,7 @@ class Study:
         With several specs, each one's own probability is in `probability_<name>`. With
         `FindDesignSpace`, `verdict` is "pass", "fail" or "undecided".
         """
-        level, variables = as_probability("level", level), self._question.designs.variables
+        level, variables = as_probability("level", level), self.question.designs.variables
         frame = designs if isinstance(designs, pd.DataFrame) else None
         rows = [designs] if isinstance(designs, Mapping) else designs
         checked = []
@@ -258,7 +259,7 @@ class Study:
                 known = variables.keys() <= values.keys()
                 own = {name: values[name] for name in variables} if known else values
                 checked.append(read_values(own, variables, variables))
-        alpha = getattr(self._question.goal, "alpha", None)
+        alpha = getattr(self.question.goal, "alpha", None)
         table = self._checked_answers().table(to_columns(checked, list(variables)), level, alpha)
         return table if frame is None else table.set_index(frame.index)
 
@@ -266,11 +267,11 @@ class Study:
         self, alpha: float | None = None, n: int = 256, level: float = 0.95
     ) -> pd.DataFrame:
         """Like `predict`, with verdicts, for all designs if they can be listed or else `n`."""
-        goal, designs = self._question.goal, self._question.designs
+        goal, designs = self.question.goal, self.question.designs
         if alpha is None and not isinstance(goal, FindDesignSpace):
             raise InputError("The goal has no level. Pass one, as in design_space(alpha=0.9).")
         alpha = as_probability("alpha", getattr(goal, "alpha", None) if alpha is None else alpha)
-        table = designs.listed or designs.sample(as_count("n", n), self._settings.seed)
+        table = designs.listed or designs.sample(as_count("n", n), self.settings.seed)
         return self._checked_answers().table(table, as_probability("level", level), alpha)
 
     def what_if(
@@ -284,17 +285,22 @@ class Study:
 
         Specs and parts of the environment are replaced by name. A spec of None is dropped.
         """
-        question = revise(self._question, specs or {}, environment, goal)
-        require_same_variables(self._question, question, "this study")
+        question = revise(self.question, specs or {}, environment, goal)
+        require_same_variables(self.question, question, "this study")
         ledger = Ledger(None, self._book.trials())
-        return self.from_parts(question, self._settings, ledger, self._device)
+        return self.from_parts(question, self.settings, ledger, self.device)
+
+    def search_state(self) -> Search:
+        """The fitted model, the environment and the runs as tensors, as a strategy sees them."""
+        unfinished = [trial for trial in self._book.trials() if trial.status != "completed"]
+        return Search(self._answers().fit, unfinished, {}, self.settings.seed)
 
     def _start(self, n: int, today: Mapping[str, Value], runner: str | None) -> list[Trial]:
         with self._ledger.transaction():
             fit, trials, new = self._answers().fit, self._ledger.trials, list[Trial]()
             try:
                 for number in range(len(trials), len(trials) + n):
-                    parameters = propose(fit, trials + new, self._settings, today)
+                    parameters = propose(fit, trials + new, self.settings, today)
                     new.append(Trial(number, parameters, runner=runner))
             except NothingLeftError:
                 if not new:
@@ -313,26 +319,26 @@ class Study:
     def _answers(self) -> Answers:
         done = [trial for trial in self._book.trials() if trial.status == "completed"]
         if self._latest is None or len(self._latest.fit.trials) != len(done):
-            settings = self._settings
-            fit = Fit(self._question, done, settings.factory, self._device, settings.seed)
+            settings = self.settings
+            fit = Fit(self.question, done, settings.factory, self.device, settings.seed)
             self._latest = Answers(fit)
         return self._latest
 
     def _checked_answers(self) -> Answers:
-        answers, question = self._answers(), self._question
-        least = least_values(question, self._settings)
+        answers, question = self._answers(), self.question
+        least = least_values(question, self.settings)
         for name in question.outcomes:
             if (count := answers.fit.count(name)) < least:
                 raise InputError(
                     f"There are too few runs for an answer: {name!r} has a number in {count}, and "
                     f"needs at least {least}. Run more with optimize, or with ask and tell."
                 )
-        for doubt in find_doubts(answers.fit, start_size(question, self._settings)):
+        for doubt in find_doubts(answers.fit, start_size(question, self.settings)):
             warnings.warn(doubt, StudyWarning, stacklevel=3)
         return answers
 
     def _headline(self) -> str:
-        answers, question = self._answers(), self._question
-        if min(map(answers.fit.count, question.outcomes)) < start_size(question, self._settings):
+        answers, question = self._answers(), self.question
+        if min(map(answers.fit.count, question.outcomes)) < start_size(question, self.settings):
             return ""
         return f"best {answers.answer(answers.best, 0.95)}"

@@ -1,6 +1,6 @@
 """Stock BoTorch acquisitions aimed at p(x), in the strongest set-ups that we found.
 
-The model takes rows in the unit cube, with x first. The EI family picks x from a smoothed Monte
+The model takes rows with x first, in the unit cube. The EI family picks x from a smoothed Monte
 Carlo probability, and then w by the paper's rule. Knowledge gradient picks x and w together.
 """
 
@@ -18,13 +18,14 @@ from botorch.acquisition import (
     qLogNoisyExpectedImprovement,
     qMultiFidelityKnowledgeGradient,
 )
-from botorch.acquisition.objective import GenericMCObjective
 from botorch.models.model import Model
 from botorch.models.transforms.input import AppendFeatures
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.sampling import draw_sobol_samples
 from torch import Tensor
+
+from botorch_ptr import PTRObjective
 
 SEARCH: dict[str, Any] = {
     "q": 1,
@@ -58,21 +59,15 @@ class Aim:
         """The designs that were run."""
         return self.model.train_inputs[0][:, : -self.points.shape[-1]]
 
-    def cube(self, d: int | None = None) -> Tensor:
-        """Unit bounds on `d` columns, by default those of x."""
-        return self.points.new_tensor([[0.0], [1.0]]).expand(2, d or self.tried.shape[-1])
+    def cube(self) -> Tensor:
+        """The bounds on x."""
+        return self.points.new_tensor([[0.0], [1.0]]).expand(2, self.tried.shape[-1])
 
     def mean_probability(self) -> "MeanProbability":
         return MeanProbability(self.model, self.points, self.threshold)
 
-    def objective(self) -> GenericMCObjective:
-        def smoothed(samples: Tensor, X: Tensor | None = None) -> Tensor:
-            passing = torch.sigmoid((samples[..., 0] - self.threshold) / self.smoothing)
-            return passing.unflatten(-1, (-1, len(self.points))).mean(dim=-1)
-
-        objective = GenericMCObjective(smoothed)
-        objective._verify_output_shape = False
-        return objective
+    def objective(self) -> PTRObjective:
+        return PTRObjective(self.threshold, len(self.points), smoothing=self.smoothing)
 
     def expanded(self, transform: type[AppendFeatures] = AppendFeatures) -> Model:
         """A copy of the model that predicts at every point of w."""
@@ -126,7 +121,7 @@ def log_nei(aim: Aim) -> Tensor:
     # Stock pruning would sample all n × n_w points jointly.
     acqf = qLogNoisyExpectedImprovement(
         aim.expanded(),
-        _leaders(aim, _BASELINE_DESIGNS),
+        leaders(aim, _BASELINE_DESIGNS),
         sampler=_sampler(_DRAWS),
         objective=aim.objective(),
         prune_baseline=False,
@@ -162,14 +157,15 @@ def _sampler(n: int) -> SobolQMCNormalSampler:
 
 
 @torch.no_grad()
-def _leaders(aim: Aim, k: int) -> Tensor:
+def leaders(aim: Aim, k: int) -> Tensor:
+    """The `k` best designs that were run."""
     return aim.tried[aim.mean_probability()(aim.tried.unsqueeze(-2)).topk(k).indices]
 
 
 def _improve(aim: Aim, kind: type[AcquisitionFunction]) -> Tensor:
     model, objective, sampler = aim.expanded(), aim.objective(), _sampler(_DRAWS)
     with torch.no_grad():  # The incumbent is the model's, on the same smoothed scale.
-        best = objective(sampler(model.posterior(_leaders(aim, 1).unsqueeze(0)))).mean()
+        best = objective(sampler(model.posterior(leaders(aim, 1).unsqueeze(0)))).mean()
     acqf = kind(model, best, sampler=sampler, objective=objective)
     return _with_environment(aim, optimize_acqf(acqf, aim.cube(), **SEARCH)[0])
 
@@ -182,7 +178,7 @@ def _with_environment(aim: Aim, x: Tensor) -> Tensor:
 
 def _solve_one_shot(aim: Aim, acqf: qKnowledgeGradient) -> Tensor:
     d_x, half = aim.tried.shape[-1], _KG_RAW_SAMPLES // 2
-    cube = aim.cube(d_x + aim.points.shape[-1])
+    cube = torch.cat([aim.cube(), torch.stack(aim.points.aminmax(dim=0))], dim=-1)
     best, _ = optimize_acqf(aim.mean_probability(), aim.cube(), **SEARCH)
     starts = draw_sobol_samples(cube, _KG_RAW_SAMPLES, 1).repeat(1, 1 + _FANTASIES, 1)
     # The inner solutions start at today's best design, and half of the candidates near it.

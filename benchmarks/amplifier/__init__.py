@@ -1,0 +1,1 @@
+"""A common-emitter amplifier in ngspice: the yield of a real circuit."""

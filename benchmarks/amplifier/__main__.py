@@ -1,0 +1,49 @@
+"""Run the user's script, kill it midway, run it again, and look up the true yield."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks import display
+from benchmarks.amplifier.circuit import true_yield
+from benchmarks.runner import Job, Options, Table, command
+from botorch_ptr import Study
+
+
+def run(job: Job, options: Options) -> dict[str, list[float]]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "amplifier.json"
+        script = [sys.executable, "-m", "benchmarks.amplifier.script", str(path), str(job.seed)]
+        with subprocess.Popen(script, stderr=subprocess.DEVNULL) as first:
+            midway = 16 if options.quick else 50
+            while not path.exists() or path.read_text().count('"completed"') < midway:
+                if first.poll() is not None:
+                    raise RuntimeError(f"{script} ended before it was killed.")
+                time.sleep(0.1)
+            first.kill()
+        if not options.quick:
+            subprocess.run(script, check=True, capture_output=True)
+        study = Study.load(path, device=options.device)
+        best, statuses = study.recommend(), study.to_dataframe()["status"]
+    return {
+        "runs": [(statuses == "completed").sum()],
+        "true yield": [true_yield(best.design, 64 if options.quick else 2048)],
+        "reported": [best.probability],
+        "lower": [best.interval.lower],
+        "upper": [best.interval.upper],
+    }
+
+
+def show(results: pd.DataFrame, folder: Path) -> None:
+    table = results.drop(columns=["problem", "method"]).set_index("seed").sort_index()
+    display.print_table(f"Median true yield {table['true yield'].median():.3f}", table.round(3))
+
+
+main = command(Table("amplifier", [("Amplifier", "Default", 5)], run, show))
+
+if __name__ == "__main__":
+    main()

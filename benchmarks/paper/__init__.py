@@ -1,0 +1,1 @@
+"""The experiments of Iwazaki, Inatsu and Takeuchi (2020)."""

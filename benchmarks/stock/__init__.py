@@ -1,0 +1,1 @@
+"""This package against BoTorch's own acquisition functions."""

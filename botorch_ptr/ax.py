@@ -1,0 +1,161 @@
+"""Let an Ax `Client` run a study's experiments. Import this before loading a saved client."""
+
+import json
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from botorch_ptr.checks import as_device
+from botorch_ptr.errors import InputError, missing_extra
+from botorch_ptr.problem.description import parse
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.variables import Choices, Range, Value, Variable
+from botorch_ptr.study.ledger import Ledger
+from botorch_ptr.study.reopening import setup_event
+from botorch_ptr.study.settings import Settings
+from botorch_ptr.study.study import Study
+from botorch_ptr.study.trials import BROKEN, Trial, read_values
+
+try:
+    from ax.api.client import Client
+    from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+    from ax.generation_strategy.external_generation_node import ExternalGenerationNode
+    from ax.generation_strategy.generation_strategy import GenerationStrategy
+    from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+except ImportError as error:
+    raise missing_extra("ax", "Ax") from error
+
+# A metric of this name with the value 1 says that the outcomes without a number broke.
+BROKEN_METRIC = "broken"
+
+
+class PTRGenerationNode(ExternalGenerationNode):
+    """Suggests what `study` would, given the trials of the Ax experiment.
+
+    Args:
+        study: Gives the question and the settings. Ax keeps the trials, so it must have none.
+    """
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(name="PTR", should_deduplicate=False)
+        if study.trials:
+            raise InputError(
+                "The study has trials, which Ax would not know of. Pass one without any, and give "
+                "the runs to client.attach_trial and client.complete_trial."
+            )
+        self.question, self.settings, self.device = study.question, study.settings, study.device
+        self._study, self._conditions = study, dict[str, Value]()
+
+    def study_of(self, experiment: Any, data: Any = None) -> Study:
+        """A study with the experiment's trials."""
+        question = _within_search_space(self.question, experiment.search_space.parameters)
+        table = (experiment.lookup_data() if data is None else data).df
+        results: dict[tuple[int, str], dict[str, Any]] = {}
+        for row in table.itertuples():
+            results.setdefault((row.trial_index, row.arm_name), {})[row.metric_name] = row.mean
+        study = Study.from_parts(question, self.settings, ledger := Ledger(None), self.device)
+        for index, trial in experiment.trials.items():
+            for arm in trial.arms:
+                parameters = read_values(arm.parameters, question.variables, question.variables)
+                ledger.record([pending := Trial(len(ledger.trials), parameters)])
+                if trial.status.is_completed:
+                    study.tell(pending, _outcomes(results.get((index, arm.name), {}), question))
+                elif trial.status.is_terminal:
+                    study.fail(pending, f"Ax marked it as {trial.status.name}.")
+        return study
+
+    def update_generator_state(self, experiment: Any, data: Any) -> None:
+        self._study = self.study_of(experiment, data)
+
+    def get_next_candidate(self, pending_parameters: list[Any]) -> dict[str, Value]:
+        (trial,) = self._study.ask(conditions=self._conditions)
+        if open_names := self.question.variables.keys() - trial.parameters.keys():
+            raise InputError(
+                f"Ax needs a value for {sorted(open_names)}. Pass today's as fixed_parameters."
+            )
+        return trial.parameters
+
+    def _gen(self, *args: Any, **kwargs: Any) -> Any:
+        # The base class would drop fixed parameters in silence.
+        fixed = kwargs.get("fixed_features")
+        self._conditions = {} if fixed is None else dict(fixed.parameters)
+        return super()._gen(*args, **kwargs)
+
+
+def make_client(study: Study) -> Any:
+    """An Ax `Client` whose parameters are the study's variables, and which suggests as it would."""
+    client, question = Client(), study.question
+    parameters = [
+        _parameter(name, variable, name in question.designs.variables)
+        for name, variable in question.variables.items()
+    ]
+    client.configure_experiment(parameters=parameters)
+    client.configure_optimization(objective=question.outcomes[0])
+    client.configure_tracking_metrics([*question.outcomes[1:], BROKEN_METRIC])
+    client.set_generation_strategy(GenerationStrategy(nodes=[PTRGenerationNode(study)]))
+    return client
+
+
+def study_of(client: Any) -> Study:
+    """The client's runs as a study. Use its `recommend`: Ax's own best point is one lucky run."""
+    for node in getattr(client._maybe_generation_strategy, "_nodes", ()):
+        if isinstance(node, PTRGenerationNode):
+            return node.study_of(client._experiment)
+    raise InputError("This client has no PTRGenerationNode. Create it with make_client(study).")
+
+
+def _outcomes(metrics: dict[str, Any], question: Question) -> dict[str, Any]:
+    blank = BROKEN if metrics.pop(BROKEN_METRIC, 0) == 1 else None
+    known = {name: value for name, value in metrics.items() if not math.isnan(value)}
+    return dict.fromkeys(question.outcomes, blank) | known
+
+
+def _parameter(name: str, variable: Variable, is_design: bool) -> Any:
+    if isinstance(variable, Choices) and (is_design or variable.categories):
+        kinds = {type(value) for value in variable.values}
+        if len(kinds) > 1 and variable.categories:
+            raise InputError(f"Ax needs the choices of {name!r} to have one type. Make them text.")
+        kind = float if len(kinds) > 1 else kinds.pop()
+        values = [kind(value) for value in variable.values]
+        return ChoiceParameterConfig(name, values, kind.__name__, not variable.categories)
+    low, high = variable.quantile(np.array([0.0, 1.0]))
+    whole = isinstance(variable, Range) and variable.integer
+    bounds = (float(low), float(high) if high > low else float(low) + 1)
+    return RangeParameterConfig(name, bounds, "int" if whole else "float")
+
+
+def _within_search_space(question: Question, parameters: Any) -> Question:
+    """Take Ax's bounds on w as hard limits where they are narrower than p(w)."""
+    if set(parameters) != set(question.variables):
+        raise InputError(
+            f"The Ax experiment has the parameters {sorted(parameters)}, but the study has "
+            f"{sorted(question.variables)}. Give both the same design and environment."
+        )
+    limits = dict(question.conditions.limits)
+    for name, variable in question.conditions.variables.items():
+        if hasattr(parameters[name], "lower") and name not in limits:
+            low, high = variable.quantile(np.array([0.0, 1.0]))
+            if parameters[name].lower > low or parameters[name].upper < high:
+                limits[name] = Range(parameters[name].lower, parameters[name].upper)
+    limits = {n: limit for n, limit in limits.items() if n not in question.conditions.observed}
+    return replace(question, conditions=replace(question.conditions, limits=limits))
+
+
+def _encode(node: PTRGenerationNode) -> dict[str, Any]:
+    setup = json.dumps({"version": 1, **setup_event(node.question, node.settings)})
+    return {"__type": PTRGenerationNode.__name__, "setup": setup}
+
+
+def _decode(setup: str) -> PTRGenerationNode:
+    stored = json.loads(setup)
+    if stored["version"] != 1:
+        raise InputError("This client was saved by a newer botorch-ptr. Upgrade it.")
+    parts = parse(stored["question"]), Settings.parse(stored["settings"])
+    return PTRGenerationNode(Study.from_parts(*parts, Ledger(None), as_device(None)))
+
+
+# Saving a client with an unregistered node fails after it has emptied the file.
+CORE_ENCODER_REGISTRY[PTRGenerationNode] = _encode
+CORE_DECODER_REGISTRY[PTRGenerationNode.__name__] = _decode
