@@ -24,7 +24,7 @@ OPTIMIZING: dict[str, Strategy] = {
     "Random": Random(),
 }
 CLASSIFYING: dict[str, Strategy] = {"BPT-LSE": BPTLSE(), **CLASSIFIERS, "Random set": Random()}
-_VARIED = [(0.5, 2), (5, 2), (2, 3), (2, 5), (5, 5)]
+_VARIED = [(0.5, 2), (5, 2), (2, 3), (2, 5)]
 VARIED_UCB = {f"BPT-UCB β={beta} m={m}": BPTUCB(beta, m) for beta, m in _VARIED}
 VARIED_LSE = {f"BPT-LSE β={beta} m={m}": BPTLSE(beta, m) for beta, m in _VARIED}
 

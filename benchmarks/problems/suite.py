@@ -1,6 +1,7 @@
 """Varied problems with a formula. Designs are in the unit cube, and larger outcomes pass.
 
-Each threshold puts the best probability near 0.9, and each α leaves about a fifth of the designs.
+Each threshold puts the best probability near 0.9. `best` comes from differential evolution on
+the true probability, and each α leaves at most about a fifth of the designs.
 """
 
 import math
@@ -74,7 +75,7 @@ class Smooth4(Formula):
     """A smooth random function."""
 
     d_x, sources = 2, [_BELL] * 2
-    thresholds, best, alpha = [0.0], 0.9, 0.5
+    thresholds, best, alpha = [0.725], 0.9014, 0.7
 
     def f(self, x: np.ndarray, w: np.ndarray) -> Sequence[np.ndarray]:
         return [_draw(x, w, [0.3] * 4, math.inf, seed=1)]
@@ -84,7 +85,7 @@ class Kinks3(Formula):
     """The least of three margins, so that the limit has corners."""
 
     d_x, sources = 2, [stats.gumbel_r(0.4, 0.12)]
-    thresholds, best, alpha = [0.0], 0.9, 0.5
+    thresholds, best, alpha = [0.263], 0.8982, 0.5
 
     def f(self, x: np.ndarray, w: np.ndarray) -> Sequence[np.ndarray]:
         first = 0.6 - 2 * np.abs(x[0] - 0.25 - 0.7 * w[0]) + 0.3 * x[1]
@@ -96,7 +97,7 @@ class Noisy5(Formula):
     """A random function that is measured with noise of a tenth of its spread."""
 
     d_x, sources, noise_std = 3, [_BELL, stats.uniform()], 0.1
-    thresholds, best, alpha = [0.0], 0.9, 0.5
+    thresholds, best, alpha = [0.474], 0.8958, 0.3
 
     def f(self, x: np.ndarray, w: np.ndarray) -> Sequence[np.ndarray]:
         return [_draw(x, w, [0.5, 0.6, 0.8, 0.5, 0.9], 2.5, seed=2)]
@@ -107,7 +108,7 @@ class Resonator6(Formula):
 
     d_x = 3
     sources = (stats.lognorm(0.2), stats.lognorm(0.3), stats.norm(1, 0.08))
-    thresholds, best, alpha = [0.0], 0.9, 0.5
+    thresholds, best, alpha = [-2.15], 0.9001, 0.5
 
     def f(self, x: np.ndarray, w: np.ndarray) -> Sequence[np.ndarray]:
         mass, stiffness, damping = (0.5 + 2 * x[0]) * w[2], 0.5 + 3 * x[1], 0.05 + 0.5 * x[2]
@@ -119,7 +120,7 @@ class Valley2(Formula):
     """Rosenbrock's valley, whose values span five orders of magnitude."""
 
     d_x, sources = 1, [stats.beta(2, 4)]
-    thresholds, best, alpha = [0.0], 0.9, 0.5
+    thresholds, best, alpha = [-502.0], 0.8979, 0.75
 
     def f(self, x: np.ndarray, w: np.ndarray) -> Sequence[np.ndarray]:
         a, b = 8 * x[0] - 4, 8 * w[0] - 1
@@ -130,7 +131,7 @@ class Rough4(Formula):
     """A random function with only one derivative."""
 
     d_x, sources = 2, [stats.beta(3, 2), _BELL]
-    thresholds, best, alpha = [0.0], 0.9, 0.5
+    thresholds, best, alpha = [0.456], 0.9041, 0.5
 
     def f(self, x: np.ndarray, w: np.ndarray) -> Sequence[np.ndarray]:
         return [_draw(x, w, [0.5] * 4, 1.5, seed=3)]
@@ -146,7 +147,7 @@ class Beam6(Formula):
         stats.norm(4e4, 2e3),
         stats.norm(1, 0.04),
     )
-    thresholds, best, alpha = [1.0, -8.9], 0.9, 0.5
+    thresholds, best, alpha = [1.0, -8.9], 0.8247, 0.5
 
     def f(self, x: np.ndarray, w: np.ndarray) -> Sequence[np.ndarray]:
         width, depth = 1.8 + 1.4 * x[0], 2.8 + 1.8 * x[1]
@@ -158,7 +159,7 @@ class Sparse10(Formula):
     """A skewed function of five of its ten inputs."""
 
     d_x, sources = 5, [_BELL] * 5
-    thresholds, best, alpha = [0.0], 0.9, 0.5
+    thresholds, best, alpha = [3.98], 0.8938, 0.3
 
     def f(self, x: np.ndarray, w: np.ndarray) -> Sequence[np.ndarray]:
         return [np.exp(_draw(x[[0, 2, 4]], w[[1, 3]], [0.5] * 5, math.inf, seed=4))]
