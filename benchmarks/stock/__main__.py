@@ -15,10 +15,10 @@ from benchmarks.trace import best_by_mean, trace
 SEEDS = 10
 # Each problem with its checkpoints. The first one is the size of the shared start.
 PROBLEMS = {
-    "Valley 1+1": (SUITE["Valley 1+1"], [6, 9, 12, 15, 18]),
-    "Kinks 2+1": (SUITE["Kinks 2+1"], [7, 12, 17, 22, 27]),
-    "Smooth 2+2": (SUITE["Smooth 2+2"], [9, 15, 21, 27, 33, 40]),
-    "Amplifier 3+3": (AmplifierMargin, [13, 23, 33, 43]),
+    "Valley 1+1": (SUITE["Valley 1+1"], [6, 8, 10, 12, 15]),
+    "Kinks 2+1": (SUITE["Kinks 2+1"], [7, 10, 14, 18, 22]),
+    "Smooth 2+2": (SUITE["Smooth 2+2"], [9, 15, 21, 27, 33]),
+    "Amplifier 3+3": (AmplifierMargin, [13, 21, 29, 37]),
 }
 
 

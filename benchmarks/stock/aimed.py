@@ -195,6 +195,6 @@ def _solve_one_shot(aim: Aim, acqf: qKnowledgeGradient) -> Tensor:
             q=1,
             num_restarts=_KG_RESTARTS,
             batch_initial_conditions=starts[values.topk(_KG_RESTARTS).indices],
-            options={"maxiter": 50, "batch_limit": 1},
+            options={"maxiter": 50},
             retry_on_optimization_warning=False,
         )[0]
