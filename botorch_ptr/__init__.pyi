@@ -3,6 +3,9 @@ from . import test_functions as test_functions
 from .acquisition.analytic import PTRPosteriorMean as PTRPosteriorMean
 from .acquisition.analytic import PTRStraddle as PTRStraddle
 from .acquisition.analytic import PTRUpperConfidenceBound as PTRUpperConfidenceBound
+from .acquisition.lookahead import Effort as Effort
+from .acquisition.lookahead import PTRKnowledgeGradient as PTRKnowledgeGradient
+from .acquisition.lookahead import PTRLevelSetLookahead as PTRLevelSetLookahead
 from .acquisition.thompson import PTRThompsonSampling as PTRThompsonSampling
 from .decisions import classify as classify
 from .decisions import recommend as recommend

@@ -1,5 +1,6 @@
 """Choose the environment w at which to run given designs."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,8 @@ from torch import Tensor
 from botorch_ptr.errors import InputError
 from botorch_ptr.measure.belief import Belief, require_numbers
 from botorch_ptr.measure.chances import LINEAR, LOG
+from botorch_ptr.measure.doubtful import doubtful_cells
+from botorch_ptr.measure.lookahead import Outlook
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.tiles import map_tiles
@@ -16,6 +19,7 @@ from botorch_ptr.posterior.tiles import map_tiles
 # Scores of cells lie above the first, and these mark worse and worse choices.
 _WORST_SCORE, _REPEAT, _FORBIDDEN = -1e300, -1e305, -torch.inf
 _CERTAIN = 1e-16
+_LOOKAHEAD_POINTS, _NODES, _LEAST_VARIANCE = 128, 32, 1e-24
 
 
 def _uncertainty(belief: Belief, X: Tensor, moments: Sequence[Moments]) -> Tensor:
@@ -28,9 +32,24 @@ def _weighted(belief: Belief, X: Tensor, moments: Sequence[Moments]) -> Tensor:
     return _uncertainty(belief, X, moments) + belief.layout.weights.log()
 
 
+def _lookahead(belief: Belief, X: Tensor, moments: Sequence[Moments]) -> Tensor:
+    layout, weighted = belief.layout, _weighted(belief, X, moments).clamp_min(_WORST_SCORE)
+    # The points that are not tried rank behind those that are, in the weighted order.
+    scores = weighted + 4 * math.log(_LEAST_VARIANCE)
+    for design, row in zip(X.unsqueeze(-2), scores, strict=True):
+        doubtful = doubtful_cells(belief, design, _LOOKAHEAD_POINTS)
+        outlook = Outlook(belief, design, doubtful.cells, doubtful.stakes.abs(), _NODES)
+        tried = row.topk(min(_LOOKAHEAD_POINTS, len(row))).indices
+        changes, chances = outlook.changes(layout.join(design, layout.points[tried]).unsqueeze(-2))
+        variances = changes[0].square() @ chances
+        row[tried] = torch.where(variances > _LEAST_VARIANCE, variances.log(), row[tried])
+    return scores
+
+
 W_RULES: dict[str, Callable[[Belief, Tensor, Sequence[Moments]], Tensor]] = {
     "uncertainty": _uncertainty,
     "weighted": _weighted,
+    "lookahead": _lookahead,
 }
 
 
@@ -82,7 +101,7 @@ class SecondStage:
         with torch.no_grad():
             scores = W_RULES[self.w_rule](believed, X, moments).clamp_min(_WORST_SCORE)
             require_numbers(scores, X)
-            scores = scores.masked_fill(self._taken(X, pending), _REPEAT)
+            scores = scores.masked_fill(self.taken(X, pending), _REPEAT)
             if self.runnable is not None:
                 scores = scores.masked_fill(~self.runnable, _FORBIDDEN)
         return believed.layout.join(X, believed.layout.points[scores.argmax(dim=-1)])
@@ -94,7 +113,7 @@ class SecondStage:
             return X.new_ones(len(X), dtype=torch.bool)
 
         def tile(designs: slice) -> tuple[Tensor]:
-            free = ~self._taken(X[designs], pending)
+            free = ~self.taken(X[designs], pending)
             return ((free if self.runnable is None else free & self.runnable).any(dim=-1),)
 
         return map_tiles(tile, len(X), self.belief.layout.n_w + taken, X)[0]
@@ -115,7 +134,8 @@ class SecondStage:
         tables = (self.avoid, self.belief.snapshot.training_rows)
         return replace(self, avoid=torch.cat([rows for rows in tables if rows is not None]))
 
-    def _taken(self, X: Tensor, pending: Tensor) -> Tensor:
+    def taken(self, X: Tensor, pending: Tensor) -> Tensor:
+        """The `n_x x n_w` mask of cells that are pending or to be avoided."""
         layout, rows = self.belief.layout, pending
         if self.avoid is not None:
             rows = torch.cat([self.avoid, pending])
@@ -146,7 +166,8 @@ def choose_environment(
         measure: The current fit.
         X: `q x d_x` designs.
         w_rule: "uncertainty" maximizes π(1 − π), where π is the chance that (x, w) passes, as
-            the paper does. "weighted" maximizes p(w) π(1 − π).
+            the paper does. "weighted" maximizes p(w) π(1 − π). "lookahead" maximizes the
+            variance, over the run's result, of the design's updated mean.
         X_pending: Runs under way, as whole rows or as designs alone.
 
     Returns:

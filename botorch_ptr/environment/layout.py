@@ -48,6 +48,10 @@ class Layout:
             self._order = torch.tensor(self.x_columns + self.w_columns, device=self.device)
             self._inverse_order = self._order.argsort()
 
+    def probability(self, passing: Tensor) -> Tensor:
+        """Sum the `... x n_w` chances that cells pass to probabilities."""
+        return (passing @ self.weights).clamp_max(1)
+
     def join(self, X: Tensor, W: Tensor) -> Tensor:
         """Combine `... x d_x` designs and `... x d_w` conditions, broadcast, into rows."""
         batch = torch.broadcast_shapes(X.shape[:-1], W.shape[:-1])

@@ -48,6 +48,12 @@ class Belief:
         pairs = zip(self._pending, moments, strict=True)
         return [pending.shrink(X, surface, skip) for pending, surface in pairs]
 
+    def covariance(self, block: int, rows: Tensor, others: Tensor) -> Tensor:
+        """One block's covariance between `... x k x d` and `... x j x d` rows."""
+        if self._pending:
+            return self._pending[block].covariance(rows, others)
+        return self.snapshot.blocks[block].posterior.covariance(rows, others)
+
     def summarize(self, moments: Sequence[Moments], arithmetic: Arithmetic = LINEAR) -> Estimate:
         """Reduce the cells' moments to mean(x) and γ²(x), or their logarithms."""
         passing, failing = self.rule.chances(moments, arithmetic)

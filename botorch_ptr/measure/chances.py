@@ -6,7 +6,7 @@ to zero for very reliable or hopeless designs.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -52,6 +52,11 @@ def _normal_tails(z: Tensor) -> Chances:
     return Chances(torch.where(positive, bulk, tail), torch.where(positive, tail, bulk))
 
 
+def _failing_tail(z: Tensor) -> Chances:
+    failing = torch.erfc((z * math.sqrt(0.5)).clamp(-6, 6)) / 2
+    return Chances(1 - failing, failing)
+
+
 def _log_normal_tails(z: Tensor) -> Chances:
     z = z.clamp(-_MAX_Z, _MAX_Z)
     return Chances(log_ndtr(z), log_ndtr(-z))
@@ -64,6 +69,8 @@ LINEAR = Arithmetic(
     multiply=torch.mul,
     average=lambda values, weights: (values @ weights).clamp_max(1),
 )
+# Twice as fast, where a small chance of passing need not keep its digits.
+FAILING_ONLY = replace(LINEAR, normal_tails=_failing_tail)
 LOG = Arithmetic(
     normal_tails=_log_normal_tails,
     add=torch.logaddexp,

@@ -1,4 +1,4 @@
-"""Credible intervals, from draws of p(x) that are joint over w at each design.
+"""Credible limits, from draws of p(x).
 
 Each cell has a likely verdict. A draw of p(x) is the weight of the likely passes, corrected by
 the cells whose verdict the drawn f overturns. Only cells in doubt are drawn, so the cost falls as
@@ -6,13 +6,12 @@ the model learns.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_ptr.measure.belief import Belief
-from botorch_ptr.measure.chances import LINEAR
+from botorch_ptr.measure.doubtful import Doubtful, doubtful_cells
 from botorch_ptr.measure.sampling import drawn_processes, passes
 from botorch_ptr.posterior.draws import draw_rows
 from botorch_ptr.posterior.generic import is_certain
@@ -20,50 +19,45 @@ from botorch_ptr.posterior.linalg import normals, with_least_jitter
 from botorch_ptr.posterior.tiles import tile_floats
 
 _MIN_DRAWS, _MAX_DRAWS, _DRAWS_PER_TAIL = 1024, 2**16, 25
-# A verdict that is less likely than this to be overturned is taken as known.
-_SETTLED = 1e-7
-# If more cells are in doubt, a sample of them stands for all. That widens the interval slightly.
-_MAX_CELLS = 192
+# If more cells are in doubt, a sample of them stands for all. That widens the limits slightly.
+_CELLS_OF_ONE, _CELLS_OF_ALL = 192, 1280
 
 
-class _Plan(NamedTuple):
-    """For each design: the mean of p(x), its likely value, and the cells to draw."""
+class _Verdicts:
+    """`n` joint draws of whether each of up to `most` rows passes, the same on every call."""
 
-    mean: Tensor
-    likely: Tensor
-    count: Tensor
-    cells: Tensor
-    # What overturning each of those cells adds to p(x): negative for a likely pass.
-    stakes: Tensor
+    def __init__(self, belief: Belief, most: int, n: int, generator: torch.Generator) -> None:
+        self._n = n
+        self._sources = [
+            (draws, process, limits, normals(generator, belief.layout.device, most, len(draws)))
+            for draws, process, limits in drawn_processes(belief, n, generator)
+        ]
+
+    def __call__(self, rows: Tensor, jitter: float) -> Tensor:
+        """Map `... x k x d` rows to `... x k x n` ones and zeros."""
+        passing = rows.new_ones(*rows.shape[:-1], self._n)
+        for draws, process, limits, noise in self._sources:
+            if is_certain(process):
+                values = process.marginals(rows).mean.unsqueeze(-1)
+            else:
+                values = draw_rows(process, rows, noise[: rows.shape[-2]], jitter)
+            passing[..., draws] *= passes(values, limits)
+        return passing
 
 
 def credible_limits(belief: Belief, X: Tensor, tail: float) -> Sequence[Tensor]:
     """The mean of p(x) at `n_x x d_x` designs, and the quantiles that cut off `tail` each."""
-    layout, generator = belief.layout, torch.Generator().manual_seed(0)
-    n = min(max(_MIN_DRAWS, round(_DRAWS_PER_TAIL / tail)), _MAX_DRAWS)
-    lots = 1 - torch.rand(layout.n_w, generator=generator, dtype=torch.float64, device="cpu")
-    lots, blur = lots.to(layout.device), normals(generator, layout.device, 2, n)
-    plan = _Plan(*belief.reduce(X, lambda some: _plan(belief, some, lots)))
-    counts, order = plan.count.clamp_min(1).sort(descending=True)
-    sizes, most = counts.tolist(), plan.cells.shape[-1]
-    sources = [
-        (draws, process, limits, normals(generator, layout.device, most, len(draws)))
-        for draws, process, limits in drawn_processes(belief, n, generator)
-    ]
+    layout, generator, n = belief.layout, torch.Generator().manual_seed(0), _draws_for(tail)
+    doubtful, blur = doubtful_cells(belief, X, _CELLS_OF_ONE), normals(generator, X.device, 2, n)
+    verdicts = _Verdicts(belief, doubtful.cells.shape[-1], n, generator)
+    counts, order = doubtful.n_cells.clamp_min(1).sort(descending=True)
+    sizes = counts.tolist()
 
     def limits_of(designs: Tensor, k: int, jitter: float) -> Tensor:
-        rows = layout.join(X[designs].unsqueeze(-2), layout.points[plan.cells[designs, :k]])
-        passing = X.new_ones(len(designs), k, n)
-        for draws, process, limits, noise in sources:
-            if is_certain(process):
-                values = process.marginals(rows).mean.unsqueeze(-1)
-            else:
-                values = draw_rows(process, rows, noise[:k], jitter)
-            passing[..., draws] *= passes(values, limits)
-        stakes = plan.stakes[designs, :k]
-        overturned = (passing - (stakes < 0).double().unsqueeze(-1)).abs()
-        draws = plan.likely[designs, None] + (stakes.unsqueeze(-2) @ overturned).squeeze(-2)
-        ordered = layout.sampling.blur(draws.clamp(0, 1), blur).sort(dim=-1).values
+        some = Doubtful(*(part[designs] for part in doubtful))
+        rows = layout.join(X[designs].unsqueeze(-2), layout.points[some.cells[:, :k]])
+        draws = layout.sampling.blur(some.draws(verdicts(rows, jitter)), blur)
+        ordered = draws.sort(dim=-1).values
         ends = torch.stack([ordered[:, int(tail * n)], ordered[:, -1 - int(tail * n)]], dim=-1)
         return ends + 0 * ordered[:, -1:]  # NaN sorts last, and must not be lost.
 
@@ -77,26 +71,24 @@ def credible_limits(belief: Belief, X: Tensor, tail: float) -> Sequence[Tensor]:
             start = stop
         return torch.cat(parts)
 
-    return plan.mean, *with_least_jitter(attempt)[order.argsort()].unbind(-1)
+    return doubtful.mean, *with_least_jitter(attempt)[order.argsort()].unbind(-1)
 
 
-def _plan(belief: Belief, X: Tensor, lots: Tensor) -> _Plan:
-    """Choose cells by priority sampling (Duffield, Lund and Thorup, 2007)."""
-    weights = belief.layout.weights
-    passing, failing = belief.rule.chances(belief.moments(X))
-    verdicts, risks = passing > failing, torch.minimum(passing, failing)
-    sizes = weights * risks.sqrt() * (risks > _SETTLED)
-    k = min(_MAX_CELLS, len(weights))
-    priorities, cells = torch.nn.functional.pad(sizes / lots, (0, 1)).topk(k + 1)
-    chosen, cells = priorities[:, :k] > 0, cells[:, :k].clamp_max(len(weights) - 1)
-    # Each cell stands for itself and its share of those that were passed over.
-    shares = (priorities[:, k:] / sizes.gather(-1, cells)).nan_to_num(0, 0).clamp_min(1)
-    stakes = weights[cells] * shares * chosen
-    for side in (verdicts, ~verdicts):
-        own = side.gather(-1, cells)
-        sampled = (stakes * own * risks.gather(-1, cells)).sum(dim=-1)
-        ratio = ((risks * side * (sizes > 0)) @ weights / sampled).nan_to_num(1).clamp(0.5, 2)
-        stakes = torch.where(own, stakes * ratio.unsqueeze(-1), stakes)
-    stakes = torch.where(verdicts.gather(-1, cells), -stakes, stakes)
-    mean, likely = (LINEAR.average(part, weights) for part in (passing, verdicts.double()))
-    return _Plan(mean, likely, chosen.sum(dim=-1), cells, stakes)
+def regret_limit(belief: Belief, X: Tensor, tail: float) -> Tensor:
+    """By how much the best of a few designs may beat the first, but for a chance of `tail`."""
+    layout, generator, n = belief.layout, torch.Generator().manual_seed(0), _draws_for(tail)
+    doubtful = doubtful_cells(belief, X, _CELLS_OF_ALL // len(X))
+    cells = doubtful.cells[:, : max(int(doubtful.n_cells.max()), 1)]
+    rows = layout.join(X.unsqueeze(-2), layout.points[cells]).flatten(end_dim=1)
+    verdicts = _Verdicts(belief, len(rows), n, generator)
+    passing = with_least_jitter(lambda jitter: verdicts(rows, jitter)).view(*cells.shape, n)
+    draws = doubtful.draws(passing)
+    # Nearby designs share most of the environment's error, and each has a little of its own.
+    blur = 0.9 * normals(generator, X.device, 2, 1, n)
+    blur = blur + 0.19**0.5 * normals(generator, X.device, 2, len(X), n)
+    draws = layout.sampling.blur(draws, blur)
+    return (draws.amax(dim=0) - draws[0]).quantile(1 - tail)
+
+
+def _draws_for(tail: float) -> int:
+    return min(max(_MIN_DRAWS, round(_DRAWS_PER_TAIL / tail)), _MAX_DRAWS)

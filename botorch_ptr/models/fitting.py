@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -47,6 +47,10 @@ class FittedOutcome:
         weights[weights < _MIN_WEIGHT] = 0
         return weights / weights.sum()
 
+    def given(self, train_X: Tensor, inputs: Inputs, values: np.ndarray) -> Self:
+        """The same hyperparameters with other runs."""
+        return replace(self, train_X=train_X, inputs=inputs, values=self.warp(values))
+
     def best(self) -> GPMixture:
         """The single most probable GP, which is quick to search with."""
         evidence, mode = self.candidates[int(self.weights.argmax())]
@@ -76,8 +80,7 @@ def fit_outcome(
     """Fit finite `values`, whose noise variance is `noise`, or unknown if that is None."""
     if np.ptp(values) <= 1e-12 * np.abs(values).max():
         return _fit_constant(train_X, inputs, values, noise, limits)
-    if not noise:
-        values = _off_the_limits(values, limits, float(values.std()))
+    values = off_the_limits(values, limits, noise)
     runs = _fitted_runs(values, _MAX_FITTED_RUNS)
     some, warp, start = inputs.take(runs), SinhWarp(), None
     tied = 1 - len(np.unique(values[runs])) / len(runs)
@@ -118,7 +121,7 @@ def _fit_constant(
 ) -> FittedOutcome:
     margin = min(abs(limit - float(values[0])) for limit in limits)
     if not 0 < margin < math.inf:
-        values, margin = _off_the_limits(values, limits, 1.0), _NUDGE
+        values, margin = off_the_limits(values, limits, None), _NUDGE
     runs = _fitted_runs(values, _MAX_FITTED_RUNS)
     kernel = Kernel(inputs.take(runs), _SMOOTHNESSES[0])
     evidence = _PriorOnly(kernel, values[runs], noise or 0.0, spread=margin / 2)
@@ -144,7 +147,11 @@ def _adapt_start(theta: np.ndarray, n_variables: int, nu: float) -> np.ndarray:
     return start
 
 
-def _off_the_limits(values: np.ndarray, limits: tuple[float, float], scale: float) -> np.ndarray:
+def off_the_limits(
+    values: np.ndarray, limits: tuple[float, float], noise: float | None
+) -> np.ndarray:
+    """Move exact values that lie on a limit to its failing side."""
+    scale = 0.0 if noise else float(values.std()) or 1.0
     return values + _NUDGE * scale * ((values == limits[1]).astype(float) - (values == limits[0]))
 
 

@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.acquisition.base import PTRAcquisitionFunction, Scorer
+from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction
+from botorch_ptr.acquisition.scores import MomentScorer
 from botorch_ptr.checks import as_count
 from botorch_ptr.errors import InputError, NothingLeftError
 from botorch_ptr.optim.climbing import climb, finalists
 from botorch_ptr.optim.domain import Domain
+from botorch_ptr.optim.joint import pick_jointly
 from botorch_ptr.optim.ranking import best_design
 from botorch_ptr.second_stage import SecondStage
 
@@ -23,7 +26,7 @@ _RESOLUTION = 1e-3
 @torch.inference_mode(False)
 @torch.no_grad()
 def optimize_two_stage(
-    acq_function: PTRAcquisitionFunction,
+    acq_function: PTRAcquisitionFunction | LookaheadAcquisitionFunction,
     bounds: Tensor | None = None,
     *,
     choices: Tensor | None = None,
@@ -36,7 +39,8 @@ def optimize_two_stage(
     """Choose the next `q` experiments, one after another. No two are the same.
 
     Args:
-        acq_function: Scores designs. It is left unchanged.
+        acq_function: Scores designs. It is left unchanged. A look-ahead scores x and w together,
+            among its own choices unless others are given, and needs no `w_rule`.
         bounds: `2 x d_x` bounds on the design, or `2 x d` bounds on whole rows. Environment
             points outside them are never run, but still count in p(x).
         choices: `n_x x d_x` designs to pick from, instead of the whole box.
@@ -50,7 +54,7 @@ def optimize_two_stage(
     Returns:
         The `q x d` rows in the model's column order, and the `q` scores of their designs.
     """
-    if not isinstance(acq_function, PTRAcquisitionFunction):
+    if not isinstance(acq_function, PTRAcquisitionFunction | LookaheadAcquisitionFunction):
         raise InputError(
             f"optimize_two_stage needs one of this package's acquisition functions, not a "
             f"{type(acq_function).__name__}. For others, optimize x with BoTorch and then call "
@@ -64,7 +68,8 @@ def optimize_two_stage(
     stage = SecondStage(measure.belief, w_rule, domain.runnable, avoid)
     running = None
     if domain.choices is not None:
-        running = acq_function.running_scores(domain.choices) if q > 1 else None
+        if q > 1 and isinstance(acq_function, PTRAcquisitionFunction):
+            running = acq_function.running_scores(domain.choices)
     elif domain.box is not None:
         widths = domain.box[1] - domain.box[0]
         stage = replace(stage, resolution=torch.where(widths > 0, _RESOLUTION * widths, 1.0))
@@ -72,11 +77,26 @@ def optimize_two_stage(
     # Counting `X_pending` gives a batch that is asked for in parts the draws of a whole one.
     first = len(pending) - len(acq_function.pending_rows)
     for pick in range(first, first + q):
-        scorer = acq_function.scorer(pending, pick)
-        row, value = _pick_row(scorer, domain, stage, pending, running)
+        if isinstance(acq_function, LookaheadAcquisitionFunction):
+            row, value = _look_ahead(acq_function, domain, stage, pending)
+        else:
+            scorer = acq_function.scorer(pending, pick)
+            row, value = _pick_row(scorer, domain, stage, pending, running)
         pending = torch.cat([pending, row])
         values.append(value)
     return pending[-q:].to(measure.dtype), torch.cat(values).to(measure.dtype)
+
+
+def _look_ahead(
+    acquisition: LookaheadAcquisitionFunction, domain: Domain, stage: SecondStage, pending: Tensor
+) -> tuple[Tensor, Tensor]:
+    assert domain.choices is not None
+    designs = None if domain.choices.equal(acquisition.choices) else domain.choices
+    if (best := pick_jointly(acquisition, stage, pending, designs)) is not None:
+        return best
+    scorer = MomentScorer(stage.belief.given(pending), acquisition.fallback)
+    row, score = _pick_row(scorer, domain, replace(stage, w_rule="weighted"), pending, None)
+    return row, torch.zeros_like(score)
 
 
 def _pick_row(

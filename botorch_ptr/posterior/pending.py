@@ -26,6 +26,15 @@ class Pending:
         # Column j turns the observations into the j-th of k independent standard normals.
         self.mix = torch.linalg.solve_triangular(factor, identity, upper=False).mT
 
+    def covariance(self, rows: Tensor, others: Tensor) -> Tensor:
+        """Like the posterior's, after shared pending runs."""
+
+        def loadings(some: Tensor) -> Tensor:
+            flat = self.posterior.covariance(some.flatten(end_dim=-2), self.rows) @ self.mix
+            return flat.unflatten(-2, some.shape[:-1])
+
+        return self.posterior.covariance(rows, others) - loadings(rows) @ loadings(others).mT
+
     def shrink(self, X: Tensor, surface: Moments, skip: int = 0) -> Moments:
         """Lower the variance of the surface at `X`, which already counts the first `skip` rows."""
         posterior, shared = self.posterior, self.rows.ndim == 2

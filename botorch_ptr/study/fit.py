@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,7 +15,7 @@ from torch import Tensor
 from botorch_ptr.environment import Environment
 from botorch_ptr.errors import InputError
 from botorch_ptr.models.covariance import Inputs
-from botorch_ptr.models.fitting import FittedOutcome, fit_labels, fit_outcome
+from botorch_ptr.models.fitting import FittedOutcome, fit_labels, fit_outcome, off_the_limits
 from botorch_ptr.problem.conditions import Points
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.variables import Columns, to_columns
@@ -32,27 +32,18 @@ ENSEMBLE_SIZE = 12
 
 @dataclass(frozen=True)
 class Part:
-    """One model, and the spec on its output."""
+    """One output: its spec, and how to get a model for searching and one for reporting."""
 
-    fitted: FittedOutcome | Model
     spec: Spec
-    seed: int
-
-    @cached_property
-    def best(self) -> Model:
-        """The model to search with."""
-        return self.fitted.best() if isinstance(self.fitted, FittedOutcome) else self.fitted
-
-    @cached_property
-    def ensemble(self) -> Model:
-        """The model to report with."""
-        if isinstance(self.fitted, FittedOutcome):
-            return self.fitted.ensemble(ENSEMBLE_SIZE, self.seed)
-        return self.fitted
+    best: Callable[[], Model]
+    ensemble: Callable[[], Model]
 
 
 class Fit:
     """What the completed trials say. Each model is fitted when it is first needed.
+
+    Args:
+        earlier: A fit of the same question to fewer trials. It only saves time.
 
     Attributes:
         runs: Their parameters.
@@ -68,6 +59,7 @@ class Fit:
         factory: ModelFactory | None,
         device: torch.device,
         seed: int,
+        earlier: "Fit | None" = None,
     ) -> None:
         self.question, self.trials, self.device, self.seed = question, trials, device, seed
         self.runs = to_columns([trial.parameters for trial in trials], list(question.variables))
@@ -80,6 +72,8 @@ class Fit:
                 trials, name, question.specs[name]
             )
         self._parts: dict[Any, Part] = {}
+        recent = list(earlier._fits.items())[-3 * len(self.values) :] if earlier else []
+        self._fits: dict[Any, FittedOutcome] = dict(recent)
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.device)
@@ -126,34 +120,70 @@ class Fit:
     def search_model(self, names: Sequence[str] | None = None) -> tuple[Model, list[Spec]]:
         """The most probable model of some specs, or of all, and a spec for each output."""
         parts = self.parts(names or list(self.question.specs))
-        return _join([part.best for part in parts]), [part.spec for part in parts]
+        return _join([part.best() for part in parts]), [part.spec for part in parts]
 
     def report_model(self, names: Sequence[str] | None = None) -> tuple[Model, list[Spec]]:
         """The same, with the doubt about the models themselves."""
         parts = self.parts(names or list(self.question.specs))
-        return _join([part.ensemble for part in parts]), [part.spec for part in parts]
+        return _join([part.ensemble() for part in parts]), [part.spec for part in parts]
 
     def regression(self, name: str) -> Part:
         """The model of one outcome's values."""
         if name not in self._parts:
-            known, spec = np.isfinite(self.values[name]), self.question.specs[name]
-            values, train_X = self.values[name][known], self.tensor(self._rows[known])
-            seed = derive_seed(self.seed, self.question.outcomes.index(name))
+            spec, seed = (
+                self.question.specs[name],
+                derive_seed(self.seed, self.question.outcomes.index(name)),
+            )
             if self._factory is None:
-                noise = self.question.noise.get(name)
-                variance = None if noise is None else noise**2
-                fitted = fit_outcome(train_X, self._inputs(known), values, variance, spec.limits)
+                search = cache(lambda: self._with_recent_hyperparameters(name).best())
+                report = cache(lambda: self.fitted(name).ensemble(ENSEMBLE_SIZE, seed))
             else:
-                with seeded(seed), torch.enable_grad():
-                    fitted = _require_model(self._factory(train_X, self.tensor(values[:, None])))
-            self._parts[name] = Part(fitted, spec, seed)
+                search = report = cache(partial(self._own_model, self._factory, name, seed))
+            self._parts[name] = Part(spec, search, report)
         return self._parts[name]
+
+    def fitted(self, name: str, count: int | None = None) -> FittedOutcome:
+        """The default model of an outcome's first `count` values, or of all."""
+        train_X, inputs, values = self._data(name, count)
+        key = name, inputs.rows.tobytes(), values.tobytes()
+        if key not in self._fits:
+            limits = self.question.specs[name].limits
+            self._fits[key] = fit_outcome(train_X, inputs, values, self._noise(name), limits)
+        return self._fits[key]
+
+    def _with_recent_hyperparameters(self, name: str) -> FittedOutcome:
+        # They hardly move between runs. Refitting at fixed counts keeps a resumed study the same.
+        count = _last_refit(self.count(name))
+        train_X, inputs, values = self._data(name)
+        if count == len(values) or np.ptp(values[:count]) == 0:
+            return self.fitted(name)
+        values = off_the_limits(values, self.question.specs[name].limits, self._noise(name))
+        return self.fitted(name, count).given(train_X, inputs, values)
+
+    def _own_model(self, factory: ModelFactory, name: str, seed: int) -> Model:
+        train_X, _, values = self._data(name)
+        with seeded(seed), torch.enable_grad():
+            model = factory(train_X, self.tensor(values[:, None]))
+        if not isinstance(model, Model):
+            raise InputError(
+                f"model(train_X, train_Y) must return a BoTorch model, not {type(model).__name__}."
+            )
+        return model
+
+    def _data(self, name: str, count: int | None = None) -> tuple[Tensor, Inputs, np.ndarray]:
+        known = np.flatnonzero(np.isfinite(self.values[name]))[:count]
+        return self.tensor(self._rows[known]), self._inputs(known), self.values[name][known]
+
+    def _noise(self, name: str) -> float | None:
+        deviation = self.question.noise.get(name)
+        return None if deviation is None else deviation**2
 
     def _breakage(self, broken: np.ndarray, measured: np.ndarray) -> Part:
         known, key = broken | measured, (broken.tobytes(), measured.tobytes())
         if key not in self._parts:
             fitted = fit_labels(self.tensor(self._rows[known]), self._inputs(known), ~broken[known])
-            self._parts[key] = Part(fitted, Above(0.0), self.seed)
+            report = cache(partial(fitted.ensemble, ENSEMBLE_SIZE, self.seed))
+            self._parts[key] = Part(Above(0.0), cache(fitted.best), report)
         return self._parts[key]
 
     def _inputs(self, known: np.ndarray) -> Inputs:
@@ -176,9 +206,9 @@ def _join(models: Sequence[Model]) -> Model:
     return models[0] if len(models) == 1 else ModelList(*models)
 
 
-def _require_model(model: Any) -> Model:
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model(train_X, train_Y) must return a BoTorch model, not {type(model).__name__}."
-        )
-    return model
+def _last_refit(count: int) -> int:
+    """The largest number up to `count` in a sequence that grows by a twelfth at each step."""
+    refit = 1
+    while (following := refit + max(1, refit // 12)) <= count:
+        refit = following
+    return refit

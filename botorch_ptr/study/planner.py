@@ -57,7 +57,7 @@ def propose(
 
 
 def _suggest(search: Search, settings: Settings) -> dict[str, Value]:
-    strategy, d = settings.strategy_for(search.goal), search.fit.encoding.d
+    strategy, d = settings.chooser, search.fit.encoding.d
     with seeded(search.seed):
         row = strategy.suggest(search)
     if not isinstance(row, Tensor) or row.numel() != d or not row.isfinite().all():

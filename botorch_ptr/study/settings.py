@@ -7,11 +7,15 @@ from typing import Any, Self
 from botorch_ptr.checks import as_count
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.problem.description import require_keys
-from botorch_ptr.problem.goals import FindDesignSpace, Goal
 from botorch_ptr.study.fit import ModelFactory
-from botorch_ptr.study.strategies import BPTLSE, BPTTS, BPTUCB, Strategy
+from botorch_ptr.study.strategies import BPTLSE, BPTTS, BPTUCB, Lookahead, Strategy
 
-STRATEGIES: dict[str, Any] = {"bpt-ucb": BPTUCB, "bpt-ts": BPTTS, "bpt-lse": BPTLSE}
+STRATEGIES: dict[str, Any] = {
+    "lookahead": Lookahead,
+    "bpt-ucb": BPTUCB,
+    "bpt-ts": BPTTS,
+    "bpt-lse": BPTLSE,
+}
 # Stands in for Python code, which a file does not hold.
 CUSTOM = "custom"
 
@@ -50,13 +54,11 @@ class Settings:
             raise _needed("model")
         return self.model
 
-    def strategy_for(self, goal: Goal) -> Strategy:
+    @property
+    def chooser(self) -> Strategy:
         if isinstance(self.strategy, str):
             raise _needed("strategy")
-        if self.strategy is not None:
-            return self.strategy
-        kind = BPTLSE if isinstance(goal, FindDesignSpace) else BPTUCB
-        return kind(w_rule="weighted")
+        return self.strategy or Lookahead()
 
     def describe(self) -> dict[str, Any]:
         strategy: Any = self.strategy and CUSTOM

@@ -320,7 +320,8 @@ class Study:
         done = [trial for trial in self._book.trials() if trial.status == "completed"]
         if self._latest is None or len(self._latest.fit.trials) != len(done):
             settings = self.settings
-            fit = Fit(self.question, done, settings.factory, self.device, settings.seed)
+            earlier = self._latest and self._latest.fit
+            fit = Fit(self.question, done, settings.factory, self.device, settings.seed, earlier)
             self._latest = Answers(fit)
         return self._latest
 

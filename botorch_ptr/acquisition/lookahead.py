@@ -1,0 +1,224 @@
+"""Acquisition functions over x and w together, which value a run by what it may change."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ptr.acquisition.scores import Score, Straddle, UpperLimit
+from botorch_ptr.checks import as_count, as_probability, as_tensor
+from botorch_ptr.environment import Environment
+from botorch_ptr.errors import InputError
+from botorch_ptr.measure.belief import Belief, require_numbers
+from botorch_ptr.measure.doubtful import doubtful_cells, draw_lots, priority_sample
+from botorch_ptr.measure.estimate import Estimate
+from botorch_ptr.measure.lookahead import Outlook
+from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.posterior.tiles import map_tiles
+from botorch_ptr.second_stage import SecondStage
+from botorch_ptr.specs import SpecLike
+
+_MAX_BATCHES = 256
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How finely a look-ahead is computed. Beyond these sizes it works on a weighted sample.
+
+    Attributes:
+        designs: The number of `choices` at stake.
+        points: The number of doubtful points of w for each.
+        nodes: The number of values of one result. Several results share twice as many.
+    """
+
+    designs: int = 64
+    points: int = 128
+    nodes: int = 32
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            as_count(name, value, minimum=2)
+
+
+@dataclass(frozen=True)
+class Stakes:
+    """The designs that a run could decide.
+
+    Attributes:
+        relevance: How much each one's fate is in doubt.
+        shares: How many of the choices each one stands for.
+    """
+
+    designs: Tensor
+    estimate: Estimate
+    relevance: Tensor
+    shares: Tensor
+    outlook: Outlook
+
+
+class LookaheadAcquisitionFunction(AcquisitionFunction, ABC):
+    """Maps `batch x q x d` rows to the value of making the `q` runs together.
+
+    Attributes:
+        measure: The fit. It never includes pending runs.
+        fallback: Scores designs when no run is expected to change anything.
+    """
+
+    fallback: Score
+
+    def __init__(
+        self,
+        model: Model,
+        environment: Environment,
+        spec: SpecLike,
+        choices: Tensor,
+        X_pending: Tensor | None = None,
+        *,
+        effort: Effort | None = None,
+    ) -> None:
+        super().__init__(model=None)
+        object.__setattr__(self, "model", model)  # As a submodule, our `to()` would change it.
+        self.measure, self.effort = PTRMeasure(model, environment, spec), effort or Effort()
+        self.choices = self.measure.belief.layout.read_design_list("choices", choices)
+        self.set_X_pending(X_pending)
+
+    @torch.inference_mode(False)
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Replace the pending runs, given as whole rows or as designs alone."""
+        self.pending_rows = SecondStage(self.measure.belief).read_pending(X_pending)
+        self.X_pending = None if X_pending is None else self.pending_rows.to(self.measure.dtype)
+        self._stakes: Stakes | None = None
+
+    def forward(self, X: Tensor) -> Tensor:
+        layout = self.measure.belief.layout
+        rows = as_tensor("X", X, layout.device).double()
+        if rows.ndim < 2 or rows.shape[-1] != layout.d or 0 in rows.shape:
+            raise InputError(
+                f"X must be a non-empty batch x q x {layout.d} tensor of whole rows, with x and w, "
+                f"but it has shape {tuple(rows.shape)}."
+            )
+        if self._stakes is None:
+            self._stakes = self.stakes(self.pending_rows)
+        values = self.value(self._stakes, rows.reshape(-1, *rows.shape[-2:]))
+        return values.reshape(rows.shape[:-2] or (1,)).to(self.measure.dtype)
+
+    def value(self, stakes: Stakes, runs: Tensor) -> Tensor:
+        """Map checked `b x q x d` runs to `b` values."""
+
+        def tile(some: slice) -> tuple[Tensor]:
+            return (self._gain(stakes, *stakes.outlook.changes(runs[some])),)
+
+        values = map_tiles(tile, len(runs), 2**19 / _MAX_BATCHES, runs)[0]
+        require_numbers(values, runs)
+        return values
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def stakes(self, pending: Tensor) -> Stakes:
+        """What is at stake, given all `pending` rows."""
+        belief: Belief = self.measure.belief.given(pending)
+        estimate = belief.estimate(self.choices)
+        relevance = self._relevance(estimate).clamp_min(1e-200)
+        lots = draw_lots(len(relevance), relevance.device)
+        chosen, shares = priority_sample(
+            relevance, self._favor(lots, estimate), self.effort.designs
+        )
+        X = self.choices[chosen]
+        doubtful = doubtful_cells(belief, X, self.effort.points)
+        outlook = Outlook(belief, X, doubtful.cells, doubtful.stakes.abs(), self.effort.nodes)
+        return Stakes(
+            X, Estimate(*(p[chosen] for p in estimate)), relevance[chosen], shares, outlook
+        )
+
+    def _favor(self, lots: Tensor, estimate: Estimate) -> Tensor:
+        return lots
+
+    @abstractmethod
+    def _relevance(self, estimate: Estimate) -> Tensor:
+        """How much each design's fate is in doubt."""
+
+    @abstractmethod
+    def _gain(self, stakes: Stakes, changes: Tensor, chances: Tensor) -> Tensor:
+        """Map the `n_x x b x nodes` changes of the designs' means to `b` values."""
+
+
+class PTRKnowledgeGradient(LookaheadAcquisitionFunction):
+    """The expected rise of the highest mean of p(x) among `choices`.
+
+    Args:
+        choices: The `n_x x d_x` designs whose fate is at stake. Runs may be made anywhere.
+        X_pending: Runs under way, as whole rows or as designs alone.
+        effort: Trades time for accuracy.
+
+    The other arguments are those of `PTRMeasure`.
+    """
+
+    fallback = UpperLimit(beta=2.0)
+
+    def _relevance(self, estimate: Estimate) -> Tensor:
+        return expected_excess(estimate, estimate.mean.max())
+
+    def _favor(self, lots: Tensor, estimate: Estimate) -> Tensor:
+        return lots.index_fill(0, estimate.mean.argmax(dim=0, keepdim=True), 1e-300)
+
+    def _gain(self, stakes: Stakes, changes: Tensor, chances: Tensor) -> Tensor:
+        behind = stakes.estimate.mean - stakes.estimate.mean.max()
+        return (behind[:, None, None] + changes).amax(dim=0) @ chances
+
+
+class PTRLevelSetLookahead(LookaheadAcquisitionFunction):
+    """The expected rise of Σ |mean(x) − α| / γ(x) over `choices`, with today's γ.
+
+    Without γ this is the fall in the expected misclassification loss. With it, a close call
+    counts as much as a wide one.
+
+    Args:
+        alpha: The required probability, strictly between 0 and 1.
+
+    The other arguments are those of `PTRKnowledgeGradient`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        environment: Environment,
+        spec: SpecLike,
+        alpha: float,
+        choices: Tensor,
+        X_pending: Tensor | None = None,
+        *,
+        effort: Effort | None = None,
+    ) -> None:
+        super().__init__(model, environment, spec, choices, X_pending, effort=effort)
+        self.alpha = as_probability("alpha", alpha)
+        self.fallback = Straddle(1.5, 2.0, self.alpha)
+
+    def _relevance(self, estimate: Estimate) -> Tensor:
+        return misclassification(estimate, self.alpha)
+
+    def _gain(self, stakes: Stakes, changes: Tensor, chances: Tensor) -> Tensor:
+        gaps = (stakes.estimate.mean - self.alpha)[:, None, None]
+        rises = ((gaps + changes).abs() - gaps.abs()) @ chances
+        return (stakes.shares / stakes.estimate.gamma2.sqrt().clamp_min(1e-9)) @ rises
+
+
+def expected_excess(estimate: Estimate, level: Tensor | float) -> Tensor:
+    """Roughly, the expectation of max(p(x) − level, 0)."""
+    deviation = _deviation(estimate)
+    z = ((estimate.mean - level) / deviation).clamp_min(-30)
+    density = torch.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    return deviation * (density + z * torch.erfc(-z / math.sqrt(2)) / 2).clamp_min(0)
+
+
+def misclassification(estimate: Estimate, alpha: float) -> Tensor:
+    """Roughly, the chance that p(x) is on the other side of α than its mean."""
+    return torch.erfc((estimate.mean - alpha).abs() / _deviation(estimate) / math.sqrt(2)) / 2
+
+
+def _deviation(estimate: Estimate) -> Tensor:
+    # γ is 1.5 to 3.5 times the posterior standard deviation of p(x).
+    return estimate.gamma2.sqrt().clamp_min(1e-150) / 2

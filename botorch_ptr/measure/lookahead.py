@@ -1,0 +1,102 @@
+"""What further runs would do to the mean of p(x), without fantasy models.
+
+A run at c moves μ by s Z and lowers σ² by s², where Z is standard normal and
+s = cov(·, c) / √(σ²(c) + noise) (Chevalier, Ginsbourger and Emery, 2014). The members of an
+ensemble are updated one by one, and keep their weights.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from botorch_ptr.environment.quadrature import sobol_uniforms
+from botorch_ptr.measure.belief import Belief
+from botorch_ptr.measure.chances import FAILING_ONLY
+from botorch_ptr.posterior.base import Moments
+from botorch_ptr.posterior.linalg import EPS, cholesky, rounding_jitter
+from botorch_ptr.posterior.tiles import map_tiles
+
+# One result is integrated on a grid out to here. Several use Sobol points, stretched this much.
+_REACH, _STRETCH = 3.6, 1.35
+
+
+class Outlook:
+    """The cells of some designs, ready to be updated.
+
+    Args:
+        belief: The fit, with any pending runs.
+        X: `n_x x d_x` designs.
+        cells: The `n_x x k` positions of each design's points.
+        weights: The `n_x x k` weights that those cells stand for.
+        n_nodes: The number of values of one result to integrate over.
+    """
+
+    def __init__(
+        self, belief: Belief, X: Tensor, cells: Tensor, weights: Tensor, n_nodes: int
+    ) -> None:
+        self._belief, self._weights, self._n_nodes = belief, weights, n_nodes
+        self._rows = belief.layout.join(X.unsqueeze(-2), belief.layout.points[cells])
+        self._moments = [
+            Moments(*(part.gather(-1, cells.expand(*part.shape[:2], -1, -1)) for part in block))
+            for block in belief.moments(X)
+        ]
+
+    def changes(self, runs: Tensor) -> tuple[Tensor, Tensor]:
+        """How `b x q x d` runs may change each design's mean.
+
+        Returns:
+            The `n_x x b x nodes` changes, and the nodes' probabilities.
+        """
+        belief, (b, q) = self._belief, runs.shape[:2]
+        sizes = [len(block.outputs) for block in belief.snapshot.blocks]
+        nodes, chances = (runs.new_tensor(part) for part in _nodes(q * sum(sizes), self._n_nodes))
+        results = nodes.view(-1, q, len(nodes.T)).split(sizes)
+        mixes = [self._mix(i, runs) for i in range(len(sizes))]
+
+        def tile(designs: slice) -> tuple[Tensor]:
+            rows, updated = self._rows[designs], []
+            for i, (mean, variance) in enumerate(self._moments):
+                shared = belief.covariance(i, rows.flatten(0, 1), runs.flatten(0, 1))
+                # members x outputs x b x cells x q
+                shifts = shared.unflatten(-1, (b, q)).transpose(-3, -2) @ mixes[i]
+                mean, variance = (p[:, :, None, designs].flatten(-2) for p in (mean, variance))
+                left = (variance - shifts.square().sum(dim=-1)).maximum(1e-6 * variance)
+                moved = mean.unsqueeze(-1) + shifts @ results[i].unsqueeze(1)
+                updated.append(Moments(moved, left.unsqueeze(-1)))
+            failing = belief.rule.chances(updated, FAILING_ONLY).failing
+            failing = failing.unflatten(1, rows.shape[:2])
+            return ((self._weights[designs].unsqueeze(-2) @ failing)[:, :, 0].transpose(0, 1),)
+
+        members = sum(block.posterior.scale.numel() for block in belief.snapshot.blocks)
+        floats = self._rows.shape[1] * b * len(chances) * members
+        (failing,) = map_tiles(tile, len(self._rows), floats, runs, dim=0)
+        # The true expectation of a change is zero, so this removes the grid's error in it.
+        return (failing @ chances).unsqueeze(-1) - failing, chances
+
+    def _mix(self, block: int, runs: Tensor) -> Tensor:
+        """Turns a batch's results into `q` independent standard normals."""
+        posterior, q = self._belief.snapshot.blocks[block].posterior, runs.shape[-2]
+        covariance = self._belief.covariance(block, runs, runs) + posterior.noise(runs).diag_embed()
+        scale = posterior.scale[..., None, None]
+        factor = cholesky(covariance, max(rounding_jitter(q), 64 * EPS), scale)
+        identity = torch.eye(q, dtype=runs.dtype, device=runs.device)
+        return torch.linalg.solve_triangular(factor, identity, upper=False).mT
+
+
+@cache
+def _nodes(dimension: int, n: int) -> Sequence[np.ndarray]:
+    """`dimension x nodes` values of standard normals, and their probabilities."""
+    if dimension == 1:
+        nodes = np.linspace(-_REACH, _REACH, n)[None]
+        density = np.exp(-(nodes[0] ** 2) / 2)
+    else:
+        stretch = _STRETCH ** (2 / dimension)
+        half = stretch * special.ndtri(sobol_uniforms(n, dimension, seed=0)).T
+        nodes = np.hstack([half, -half])
+        density = np.exp(-(nodes**2).sum(axis=0) * (1 - stretch**-2) / 2)
+    chances = density / density.sum()
+    return nodes / np.sqrt(nodes**2 @ chances)[:, None], chances

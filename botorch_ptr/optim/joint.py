@@ -1,0 +1,69 @@
+"""Choose x and w together, by a look-ahead."""
+
+import torch
+from torch import Tensor
+
+from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction, Stakes
+from botorch_ptr.measure.doubtful import draw_lots, priority_sample
+from botorch_ptr.second_stage import SecondStage
+
+_FIRST_ROUND, _SECOND_ROUND, _LEADERS = 64, 32, 2
+# A gain this far below the designs' own doubt is rounding.
+_NOTHING = 1e-9
+
+
+def pick_jointly(
+    acquisition: LookaheadAcquisitionFunction,
+    stage: SecondStage,
+    pending: Tensor,
+    designs: Tensor | None,
+) -> tuple[Tensor, Tensor] | None:
+    """The best `1 x d` row and its value, or None if no run promises anything.
+
+    It tries doubtful cells of the designs at stake, and then more cells near the best of those.
+
+    Args:
+        designs: Those that may be run, or None for the ones at stake.
+    """
+    stakes, layout = acquisition.stakes(pending), stage.belief.layout
+    X, promise = _runnable_designs(stakes, designs)
+    believed = stage.belief.given(pending)
+    passing, failing = believed.rule.chances(believed.moments(X))
+    weights = layout.weights if stage.runnable is None else layout.weights * stage.runnable
+    sizes = promise[:, None] * weights * (passing * failing).sqrt().clamp_min(1e-3)
+    sizes = sizes.masked_fill(stage.taken(X, pending), 0.0)
+    lots = draw_lots(sizes.numel(), X.device, len(pending))
+
+    def rows_of(cells: Tensor) -> Tensor:
+        return layout.join(X[cells // layout.n_w], layout.points[cells % layout.n_w])
+
+    def attempt(sizes: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        cells, shares = priority_sample(sizes.flatten(), lots, count)
+        values = acquisition.value(stakes, rows_of(cells).unsqueeze(-2))
+        return cells, values.masked_fill(shares == 0, -torch.inf)
+
+    cells, values = attempt(sizes, _FIRST_ROUND)
+    if sizes.numel() > len(cells):
+        leaders = rows_of(cells[values.topk(_LEADERS).indices])
+        nearby = _closeness(layout.grid(X), leaders) * sizes.flatten().index_fill(0, cells, 0.0)
+        more = attempt(nearby, _SECOND_ROUND)
+        cells, values = torch.cat([cells, more[0]]), torch.cat([values, more[1]])
+    value, best = values.max(dim=0, keepdim=True)
+    if not value > _NOTHING * stakes.estimate.gamma2.max().sqrt().clamp_min(1e-6):
+        return None
+    return rows_of(cells[best]), value
+
+
+def _runnable_designs(stakes: Stakes, designs: Tensor | None) -> tuple[Tensor, Tensor]:
+    promise = (stakes.relevance / stakes.relevance.max()).sqrt().clamp_min(1e-3)
+    if designs is None:
+        return stakes.designs, promise
+    span = (designs.amax(dim=0) - designs.amin(dim=0)).clamp_min(1e-300)
+    return designs[torch.cdist(stakes.designs / span, designs / span).argmin(dim=-1)], promise
+
+
+def _closeness(cells: Tensor, leaders: Tensor) -> Tensor:
+    rows = cells.flatten(end_dim=1)
+    spread = rows.std(dim=0).clamp_min(1e-300)
+    distances = torch.cdist(rows / spread, leaders / spread).amin(dim=-1)
+    return (0.25 + distances.square()) ** -min(rows.shape[-1] / 2 + 1, 8)
