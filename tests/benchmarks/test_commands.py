@@ -1,0 +1,58 @@
+import importlib
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from benchmarks.runner import Job, Options, Table, read_results, run_jobs
+
+NEEDS_NGSPICE = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed.")
+
+
+def invoke(module, *arguments):
+    main = importlib.import_module(f"benchmarks.{module}").main
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.output
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "module, expected",
+    [
+        ("paper.__main__", "| Pmax-BQO-TS |"),
+        pytest.param("stock.__main__", "| qKG aimed |", marks=NEEDS_NGSPICE),
+        pytest.param("amplifier.__main__", "Median true yield", marks=NEEDS_NGSPICE),
+    ],
+)
+def test_quick_mode_prints_the_tables(module, expected, tmp_path):
+    assert expected in invoke(module, "--quick", "--workers", 1, "--out", tmp_path)
+
+
+def test_the_nickel_replay_runs_on_a_table_of_that_shape(tmp_path):
+    cells = pd.MultiIndex.from_product([range(7), range(6)], names=["ligand", "substrate"])
+    table = cells.to_frame(index=False).astype(str).radd("n")
+    table.columns = ["ligand_name", "electrophile_id"]
+    table["yield"] = np.random.default_rng(0).uniform(0, 100, len(table))
+    table.to_csv(path := tmp_path / "made-up.csv")
+    assert "| Study |" in invoke("nickel", path, "--quick", "--workers", 1, "--out", tmp_path)
+
+
+@pytest.mark.slow
+def test_the_speed_races_agree_with_stock():
+    assert "against qKG" in invoke("speed.__main__", "--quick")
+
+
+def seed_as_a_curve(job, options):
+    return {"runs": [1], "value": [job.seed]}
+
+
+def test_the_runner_resumes_after_a_kill(tmp_path):
+    table, file = Table("t", [("p", "m", 3)], seed_as_a_curve, print), tmp_path / "t.jsonl"
+    kept = json.dumps(vars(Job("p", "m", 1)) | {"runs": [1], "value": [77]})
+    file.write_text(kept + '\n{"problem": "p", "met')
+    run_jobs(table, table.jobs(None), Options(), file, workers=1)
+    assert read_results(file).sort_values("seed")["value"].tolist() == [0, 77, 2]
