@@ -18,6 +18,7 @@ Ranking: TypeAlias = Callable[[Tensor], Tensor]
 _ELITES = 8
 _MAX_TRIED = 48
 _FIRST_STEP, _LAST_STEP = 0.2, 0.02
+_STRETCH = 1.4
 _FLAT = 1e-6
 
 
@@ -50,10 +51,13 @@ def explore(
     if space.listed is not None and count(space.listed) <= first + rounds * brood:
         designs, rounds = space.listed, 0
     else:
-        designs = stack([space.sample(first, seed), _tried(fit)])
+        # The best design is often on a face of the box, where no space-filling point lies.
+        inside = space.sample(first, seed)
+        stretched = space.near(0.5 + _STRETCH * (space.levels(inside)[first // 2 :] - 0.5))
+        designs = stack([take(inside, slice(first // 2)), stretched, _tried(fit)])
     designs, keys = _ranked(designs, ranking(fit.features(designs)).cpu().numpy())
     for step in np.geomspace(_FIRST_STEP, _LAST_STEP * min(1, 3 / max(rounds, 1)), rounds):
-        elites = space.levels(take(designs, slice(_ELITES)))
+        elites = _apart(space.levels(take(designs, slice(8 * _ELITES))), step)
         new = space.near(_mutate(fit, elites, step, brood, rng))
         if count(new):
             # The leader is ranked again, so that its ties with the new designs are broken.
@@ -73,6 +77,18 @@ def _ranked(designs: Columns, keys: np.ndarray) -> tuple[Columns, np.ndarray]:
     return take(designs, order), keys[order]
 
 
+def _apart(levels: np.ndarray, distance: float) -> np.ndarray:
+    """The first few rows that are not close to an earlier one, so that several peaks are climbed."""
+    kept = [0]
+    for row in range(1, len(levels)):
+        if (
+            len(kept) < _ELITES
+            and np.abs(levels[kept] - levels[row]).max(axis=1).min() > distance / 2
+        ):
+            kept.append(row)
+    return levels[kept]
+
+
 def _tried(fit: Fit) -> Columns:
     """The latest designs that were run, moved into the feasible region."""
     space = fit.question.designs
@@ -83,7 +99,7 @@ def _tried(fit: Fit) -> Columns:
 def _mutate(
     fit: Fit, elites: np.ndarray, step: float, n: int, rng: np.random.Generator
 ) -> np.ndarray:
-    ranks = np.minimum(rng.geometric(0.4, n), len(elites)) - 1
+    ranks = np.minimum(rng.geometric(0.3, n), len(elites)) - 1
     first, second = elites[rng.integers(len(elites), size=(2, n))]
     # Differences between leaders point along a ridge, where random steps would fall off it.
     along = (rng.random((n, 1)) < 0.4) * rng.uniform(0.3, 1.0, (n, 1))

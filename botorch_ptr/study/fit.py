@@ -16,6 +16,7 @@ from botorch_ptr.environment import Environment
 from botorch_ptr.errors import InputError
 from botorch_ptr.models.covariance import Inputs
 from botorch_ptr.models.fitting import FittedOutcome, fit_labels, fit_outcome, off_the_limits
+from botorch_ptr.models.outliers import gross_outliers
 from botorch_ptr.problem.conditions import Points
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.variables import Columns, to_columns
@@ -69,7 +70,7 @@ class Fit:
         self.values, self.broken = {}, {}
         for name in question.outcomes:
             self.values[name], self.broken[name] = _sort_outcomes(
-                trials, name, question.specs[name]
+                trials, name, question.specs[name], screen=factory is None
             )
         self._parts: dict[Any, Part] = {}
         recent = list(earlier._fits.items())[-3 * len(self.values) :] if earlier else []
@@ -194,10 +195,14 @@ class Fit:
         return Inputs(rows, widths, list(self.encoding.columns.values()), categorical)
 
 
-def _sort_outcomes(trials: Sequence[Trial], name: str, spec: Spec) -> tuple[np.ndarray, np.ndarray]:
+def _sort_outcomes(
+    trials: Sequence[Trial], name: str, spec: Spec, screen: bool
+) -> tuple[np.ndarray, np.ndarray]:
     outcomes = [trial.outcomes.get(name) for trial in trials]
     values = np.array([value if isinstance(value, float) else math.nan for value in outcomes])
     broken = np.array([value is BROKEN for value in outcomes], dtype=bool)
+    far = gross_outliers(values, spec.limits) & screen
+    values[far] = np.where(values[far] > min(spec.limits, key=abs), math.inf, -math.inf)
     broken |= np.isinf(values) & ~spec.passes(values)
     return np.where(np.isfinite(values), values, math.nan), broken
 

@@ -43,7 +43,7 @@ def test_the_three_targets_disagree():
 def test_an_optimizer_finds_the_best_design_by_its_own_measure(strategy):
     search, target = finished(strategy, 45), TARGETS[strategy.view.__name__]
     tried = tried_designs(search)
-    (x,) = named(search, tried[[strategy.merit(search, tried).argmax()]])["x"]
+    (x,) = named(search, tried[strategy.merit(search, tried).argmax(0, keepdim=True)])["x"]
     assert target[round(40 * x)] > target.max() - 0.01 * np.ptp(target)
 
 

@@ -8,7 +8,8 @@ from botorch_ptr.problem.description import describe, parse
 
 
 def asked(n, design=None, environment=None, **options):
-    study = ptr.Study(design or {"x": (0, 1)}, environment or {"w": (0, 1)}, {"y": 0}, **options)
+    environment = {"w": (0, 1)} if environment is None else environment
+    study = ptr.Study(design or {"x": (0, 1)}, environment, {"y": 0}, **options)
     return pd.DataFrame([trial.parameters for trial in study.ask(n)])
 
 

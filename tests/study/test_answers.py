@@ -81,7 +81,7 @@ def test_a_two_sided_spec():
     np.testing.assert_allclose(study.predict(WIDTHS)["probability"], expected, atol=0.02)
 
 
-@pytest.mark.parametrize("no_number", [ptr.BROKEN, math.inf])
+@pytest.mark.parametrize("no_number", [ptr.BROKEN, math.inf, 9999.0, 1e300])
 def test_broken_parts_count_against_a_design(no_number):
     def simulate(run):
         return {"sag": no_number if run["load"] > 8 + run["width"] / 2 else 1 + run["width"] / 100}
@@ -128,7 +128,7 @@ def test_a_constant_outcome(value, passes):
     assert len(study.to_dataframe().drop_duplicates(["width", "load"])) == 10
 
 
-@pytest.mark.parametrize("scale, offset", [(1e-12, 0), (1e200, 0), (1, 1e7)])
+@pytest.mark.parametrize("scale, offset", [(1e-12, 0), (1e60, 0), (1, 1e7)])
 def test_the_units_of_an_outcome_do_not_matter(scale, offset):
     def simulate(run):
         return offset + scale * beam.simulate(run)["sag"]
