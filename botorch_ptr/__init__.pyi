@@ -15,6 +15,7 @@ from .errors import SimulationError as SimulationError
 from .errors import StudyWarning as StudyWarning
 from .measure.estimate import Interval as Interval
 from .measure.ptr import PTRMeasure as PTRMeasure
+from .models.default import fit_model as fit_model
 from .optim.two_stage import optimize_two_stage as optimize_two_stage
 from .problem.goals import FindDesignSpace as FindDesignSpace
 from .problem.goals import MaximizeProbability as MaximizeProbability

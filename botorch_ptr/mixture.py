@@ -37,6 +37,9 @@ class SinhWarp:
     def __call__(self, value: Any) -> Any:
         return value if self.width is None else np.arcsinh((value - self.center) / self.width)
 
+    def inverse(self, warped: np.ndarray) -> np.ndarray:
+        return warped if self.width is None else self.center + self.width * np.sinh(warped)
+
     def scalar(self, value: float) -> float:
         return float(self(value))
 
@@ -95,6 +98,19 @@ class GPMixture(Model):
         processes = [[self._process(member, layout, tile_dtype)] for member in self.members]
         return StackedPosterior(processes), self._tensor(self.weights)
 
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and standard deviation of each run's warped value, given the other runs."""
+        layout = Layout(Environment([[0.0]]), self.train_X.shape[-1], self.train_X.device)
+        means, variances = [], []
+        for member in self.members:
+            process = self._exact(member, layout, torch.float64)
+            precisions = torch.cholesky_inverse(process.factor).diagonal()
+            errors = process.data.spread * process.coefficients[:, 0] / precisions
+            means.append(member.targets - errors.cpu().numpy())
+            variances.append((process.data.spread**2 / precisions).cpu().numpy())
+        mean = self.weights @ means
+        return mean, np.sqrt(self.weights @ (np.array(variances) + (means - mean) ** 2))
+
     def posterior(
         self,
         X: Tensor,
@@ -128,6 +144,10 @@ class GPMixture(Model):
         )
 
     def _process(self, member: Member, layout: Layout, tile_dtype: torch.dtype) -> Posterior:
+        process = self._exact(member, layout, tile_dtype)
+        return ScatteredPosterior(process, member.scatter) if member.scatter else process
+
+    def _exact(self, member: Member, layout: Layout, tile_dtype: torch.dtype) -> TunedPosterior:
         total = float(member.variances.sum())
         terms = [
             Term(float(variance) / total, self._tensor(inverse), member.nu)
@@ -141,8 +161,7 @@ class GPMixture(Model):
             self._tensor(member.mean),
             self._tensor(deviation),
         )
-        process = TunedPosterior(layout, StationaryPrior(None, terms), data, tile_dtype)
-        return ScatteredPosterior(process, member.scatter) if member.scatter else process
+        return TunedPosterior(layout, StationaryPrior(None, terms), data, tile_dtype)
 
     def _tensor(self, values: Any) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device="cpu").to(self.train_X.device)

@@ -16,6 +16,7 @@ from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, Mode
 from botorch_ptr.models.regression import Regression, WarpedRegression, starting_warps
 
+ENSEMBLE_SIZE = 12
 # Hyperparameters are fitted to at most this many runs. The model always uses all of them.
 _MAX_FITTED_RUNS = 300
 _MAX_CLASSIFIED_RUNS = 200
@@ -120,7 +121,9 @@ def _fit_constant(
     limits: tuple[float, float],
 ) -> FittedOutcome:
     margin = min(abs(limit - float(values[0])) for limit in limits)
-    if not 0 < margin < math.inf:
+    if margin == math.inf:
+        margin = max(abs(float(values[0])), 1.0)
+    elif margin == 0:
         values, margin = off_the_limits(values, limits, None), _NUDGE
     runs = _fitted_runs(values, _MAX_FITTED_RUNS)
     kernel = Kernel(inputs.take(runs), _SMOOTHNESSES[0])

@@ -12,6 +12,7 @@ import torch
 from botorch_ptr.acquisition.scores import MomentScorer, UpperLimit
 from botorch_ptr.decisions import classify
 from botorch_ptr.environment import Environment
+from botorch_ptr.measure.estimate import Interval
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.optim.ranking import best_design
 from botorch_ptr.problem.variables import Columns, Value, row_of, take
@@ -120,6 +121,13 @@ class Answers:
         columns = {name: values.double().cpu().numpy() for name, values in numbers.items()}
         table = pd.DataFrame({name: values.tolist() for name, values in designs.items()} | columns)
         if alpha is not None:
-            above, below, _ = (mask.cpu().numpy() for mask in classify(interval, alpha))
-            table["verdict"] = np.select([above, below], ["pass", "fail"], "undecided")
+            table["verdict"] = _verdicts(interval, alpha)
         return table
+
+    def verdicts(self, designs: Columns, level: float, alpha: float) -> np.ndarray:
+        return _verdicts(self.measure().credible_interval(self.fit.features(designs), level), alpha)
+
+
+def _verdicts(interval: Interval, alpha: float) -> np.ndarray:
+    above, below, _ = (mask.cpu().numpy() for mask in classify(interval, alpha))
+    return np.select([above, below], ["pass", "fail"], "undecided")

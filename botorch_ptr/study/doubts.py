@@ -4,12 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from botorch_ptr.study.diagnostics import leave_one_out
 from botorch_ptr.study.fit import Fit
 
 _POINTS = 1024
 # Conditions count as beyond the runs when they lie this share of the runs' span outside it.
 _MARGIN = 0.25
 _MAX_MASS_BEYOND = 0.05
+_LEAST_CHECKED, _LEAST_CORRELATION = 15, 0.4
+_SURPRISE, _MAX_SURPRISES = 0.002, 0.03
 
 
 def find_doubts(fit: Fit, start_size: int) -> list[str]:
@@ -17,7 +20,25 @@ def find_doubts(fit: Fit, start_size: int) -> list[str]:
     fewest = min(map(fit.count, fit.question.outcomes))
     if fewest < start_size:
         return [f"The answer rests on only {fewest} runs. Make at least {start_size} first."]
-    return list(_beyond_the_runs(fit))
+    return [*_beyond_the_runs(fit), *_misfits(fit)]
+
+
+def _misfits(fit: Fit) -> Iterator[str]:
+    for name, runs in leave_one_out(fit).groupby("outcome", sort=False):
+        if len(runs) < _LEAST_CHECKED or runs["value"].nunique() == 1:
+            continue
+        surprises = runs["id"][runs["chance_of_verdict"] < _SURPRISE].tolist()
+        if runs["predicted"].rank().corr(runs["value"].rank()) < _LEAST_CORRELATION:
+            yield (
+                f"The model can hardly predict {name!r} from the other runs. It may be mostly "
+                "noise, or depend on something that is not a variable. Add runs or that variable."
+            )
+        elif len(surprises) >= max(2, _MAX_SURPRISES * len(runs)):
+            yield (
+                f"The model does not fit {name!r}: without them, it would have been sure of the "
+                f"wrong verdict on the trials {surprises[:12]}. Check those for mistakes. If they "
+                "are right, the outcome has jumps, and the intervals may be too narrow."
+            )
 
 
 def _beyond_the_runs(fit: Fit) -> Iterator[str]:

@@ -78,7 +78,7 @@ def _ranked(designs: Columns, keys: np.ndarray) -> tuple[Columns, np.ndarray]:
 
 
 def _apart(levels: np.ndarray, distance: float) -> np.ndarray:
-    """The first few rows that are not close to an earlier one, so that several peaks are climbed."""
+    """The first few rows that are far from earlier ones, so that several peaks are climbed."""
     kept = [0]
     for row in range(1, len(levels)):
         if (

@@ -15,7 +15,13 @@ from torch import Tensor
 from botorch_ptr.environment import Environment
 from botorch_ptr.errors import InputError
 from botorch_ptr.models.covariance import Inputs
-from botorch_ptr.models.fitting import FittedOutcome, fit_labels, fit_outcome, off_the_limits
+from botorch_ptr.models.fitting import (
+    ENSEMBLE_SIZE,
+    FittedOutcome,
+    fit_labels,
+    fit_outcome,
+    off_the_limits,
+)
 from botorch_ptr.models.outliers import gross_outliers
 from botorch_ptr.problem.conditions import Points
 from botorch_ptr.problem.question import Question
@@ -27,8 +33,6 @@ from botorch_ptr.study.trials import BROKEN, Trial
 
 # Maps `n x d` encoded rows and one outcome's `n x 1` values to a fitted BoTorch model.
 ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
-
-ENSEMBLE_SIZE = 12
 
 
 @dataclass(frozen=True)

@@ -27,12 +27,14 @@ from botorch_ptr.problem.variables import Value, to_columns
 from botorch_ptr.study import runners
 from botorch_ptr.study.answers import Answer, Answers
 from botorch_ptr.study.book import Book, to_dataframe
+from botorch_ptr.study.diagnostics import leave_one_out
 from botorch_ptr.study.doubts import find_doubts
 from botorch_ptr.study.fit import Fit, ModelFactory
 from botorch_ptr.study.journal import Journal
 from botorch_ptr.study.ledger import Ledger
 from botorch_ptr.study.loop import Loop, Simulator
 from botorch_ptr.study.planner import least_values, propose, start_size
+from botorch_ptr.study.precision import DESIGN_SPACE_SIZE, Precision, Stopper, find_precision
 from botorch_ptr.study.progress import Progress
 from botorch_ptr.study.reopening import require_same_variables, setup_event, stored_setup
 from botorch_ptr.study.search import Search
@@ -197,6 +199,7 @@ class Study:
         *,
         executor: Any = None,
         workers: int | None = None,
+        precision: float | None = None,
         progress: bool = True,
     ) -> None:
         """Run trials until the study has `budget` of them, earlier and failed ones included.
@@ -205,6 +208,7 @@ class Study:
             simulate: Maps a dict of parameters to a dict of outcomes. An exception fails the trial.
             executor: A `concurrent.futures` executor or a Dask client.
             workers: How many runs to keep under way. Without an executor they use threads.
+            precision: Stop early once `study.precision().value` is at most this.
             progress: Show a bar with the answer so far.
         """
         budget = as_count("budget", budget, minimum=0)
@@ -213,6 +217,8 @@ class Study:
                 f"simulate must be a function of a dict of parameters, not {simulate!r}."
             )
 
+        goal = None if precision is None else Stopper(as_probability("precision", precision))
+
         def searches() -> list[Trial]:
             return [trial for trial in self._book.trials() if trial.purpose == "search"]
 
@@ -220,6 +226,8 @@ class Study:
             with self._ledger.transaction():
                 if (orphan := self._adopt(searches(), mark)) or len(searches()) >= budget:
                     return orphan
+                if goal is not None and self._has_answer() and goal.is_reached(self._answers()):
+                    return None
                 try:
                     return self._start(1, {}, mark)[0]
                 except NothingLeftError as reason:
@@ -264,7 +272,7 @@ class Study:
         return table if frame is None else table.set_index(frame.index)
 
     def design_space(
-        self, alpha: float | None = None, n: int = 256, level: float = 0.95
+        self, alpha: float | None = None, n: int = DESIGN_SPACE_SIZE, level: float = 0.95
     ) -> pd.DataFrame:
         """Like `predict`, with verdicts, for all designs if they can be listed or else `n`."""
         goal, designs = self.question.goal, self.question.designs
@@ -273,6 +281,18 @@ class Study:
         alpha = as_probability("alpha", getattr(goal, "alpha", None) if alpha is None else alpha)
         table = designs.listed or designs.sample(as_count("n", n), self.settings.seed)
         return self._checked_answers().table(table, as_probability("level", level), alpha)
+
+    def precision(self, level: float = 0.95) -> Precision:
+        """How far the answer may still be from the truth. Print it for a sentence."""
+        return find_precision(self._checked_answers(), as_probability("level", level))
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Each run's outcomes as the default model predicts them from all other runs.
+
+        `low` and `high` are a 95% interval, `z` is the standardized error, and `chance_of_verdict`
+        is the probability that was given to the pass or the failure that occurred.
+        """
+        return leave_one_out(self._checked_answers().fit)
 
     def what_if(
         self,
@@ -338,8 +358,12 @@ class Study:
             warnings.warn(doubt, StudyWarning, stacklevel=3)
         return answers
 
+    def _has_answer(self) -> bool:
+        fewest = min(map(self._answers().fit.count, self.question.outcomes))
+        return fewest >= start_size(self.question, self.settings)
+
     def _headline(self) -> str:
-        answers, question = self._answers(), self.question
-        if min(map(answers.fit.count, question.outcomes)) < start_size(question, self.settings):
+        if not self._has_answer():
             return ""
+        answers = self._answers()
         return f"best {answers.answer(answers.best, 0.95)}"

@@ -165,7 +165,7 @@ def test_an_experts_model_and_strategy_are_used():
 
 
 def test_too_few_runs():
-    with pytest.raises(ptr.InputError, match="too few runs.*'sag' has a number in 0"):
+    with pytest.raises(ptr.InputError, match=r"too few runs.*'sag' has a number in 0"):
         beam.study().recommend()
     study = beam.study()
     study.optimize(beam.simulate, 4, progress=False)

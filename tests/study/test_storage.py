@@ -26,7 +26,10 @@ sys.stdin.readline()
 study = beam.study(path=sys.argv[1], initial=10**6)
 for i in range(int(sys.argv[3])):
     outcomes = {"sag": float(sys.argv[2]), "mass": i}
-    study.tell(study.ask()[0], outcomes) if i % 10 == 0 else study.add({"width": 3, "load": 9}, outcomes)
+    if i % 10 == 0:
+        study.tell(study.ask()[0], outcomes)
+    else:
+        study.add({"width": 3, "load": 9}, outcomes)
     print(i, flush=True)
 """
 
