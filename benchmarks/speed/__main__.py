@@ -7,6 +7,7 @@ import torch
 
 from benchmarks.speed import races
 from benchmarks.speed.scaling import growth
+from benchmarks.speed.studies import study_times
 from benchmarks.speed.timing import gemm_rate
 
 _RACES = {"surfaces": races.surfaces, "draws": races.draws, "suggestions": races.suggestions}
@@ -14,7 +15,7 @@ _RACES = {"surfaces": races.surfaces, "draws": races.draws, "suggestions": races
 
 @click.command()
 @click.option("--device", default="cpu", show_default=True, help="A torch device, such as cuda.")
-@click.option("--only", type=click.Choice([*_RACES, "scaling"]), help="Run one part.")
+@click.option("--only", type=click.Choice([*_RACES, "scaling", "studies"]), help="Run one part.")
 @click.option("--quick", is_flag=True, help="Use tiny sizes, to see that it runs.")
 def main(device: str, only: str | None, quick: bool) -> None:
     """Time this package and stock BoTorch side by side, in float64."""
@@ -22,7 +23,7 @@ def main(device: str, only: str | None, quick: bool) -> None:
     place, sizes = torch.device(device), races.QUICK if quick else races.Sizes()
     rate = gemm_rate(place)
     click.echo(f"{place}, {torch.get_num_threads()} threads, GEMM at {rate / 1e9:.0f} Gflop/s\n")
-    if only != "scaling":
+    if only in (None, *_RACES):
         _header("Work", "Ours", "Stock", "Times faster", "Plain call", "At GEMM rate", "Check")
     for name, race in _RACES.items():
         for result in race(place, sizes) if only in (None, name) else ():
@@ -38,6 +39,11 @@ def main(device: str, only: str | None, quick: bool) -> None:
         _header("Whole surface", "RBF", "Matérn")
         for name, times in growth(place, sizes):
             _row(name, *map(_time, times))
+    if only in (None, "studies"):
+        click.echo()
+        _header("A study of 5 variables", "Time")
+        for name, took in study_times(place, quick):
+            _row(name, _time(took))
 
 
 def _time(seconds: float | None) -> str:
