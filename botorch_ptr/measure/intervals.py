@@ -74,15 +74,22 @@ def credible_limits(belief: Belief, X: Tensor, tail: float) -> Sequence[Tensor]:
     return doubtful.mean, *with_least_jitter(attempt)[order.argsort()].unbind(-1)
 
 
+def joint_draws(
+    belief: Belief, X: Tensor, cells: int, n: int, generator: torch.Generator
+) -> Tensor:
+    """`n_x x n` draws of p(x) that are joint over a few designs, from that many cells of each."""
+    layout, doubtful = belief.layout, doubtful_cells(belief, X, cells)
+    chosen = doubtful.cells[:, : max(int(doubtful.n_cells.max()), 1)]
+    rows = layout.join(X.unsqueeze(-2), layout.points[chosen]).flatten(end_dim=1)
+    verdicts = _Verdicts(belief, len(rows), n, generator)
+    passing = with_least_jitter(lambda jitter: verdicts(rows, jitter))
+    return doubtful.draws(passing.view(*chosen.shape, n))
+
+
 def regret_limit(belief: Belief, X: Tensor, tail: float) -> Tensor:
     """By how much the best of a few designs may beat the first, but for a chance of `tail`."""
     layout, generator, n = belief.layout, torch.Generator().manual_seed(0), _draws_for(tail)
-    doubtful = doubtful_cells(belief, X, _CELLS_OF_ALL // len(X))
-    cells = doubtful.cells[:, : max(int(doubtful.n_cells.max()), 1)]
-    rows = layout.join(X.unsqueeze(-2), layout.points[cells]).flatten(end_dim=1)
-    verdicts = _Verdicts(belief, len(rows), n, generator)
-    passing = with_least_jitter(lambda jitter: verdicts(rows, jitter)).view(*cells.shape, n)
-    draws = doubtful.draws(passing)
+    draws = joint_draws(belief, X, _CELLS_OF_ALL // len(X), n, generator)
     # Nearby designs share most of the environment's error, and each has a little of its own.
     blur = 0.9 * normals(generator, X.device, 2, 1, n)
     blur = blur + 0.19**0.5 * normals(generator, X.device, 2, len(X), n)

@@ -20,8 +20,8 @@ from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.linalg import EPS, cholesky, rounding_jitter
 from botorch_ptr.posterior.tiles import map_tiles
 
-# One result is integrated on a grid out to here. Several use Sobol points, stretched this much.
-_REACH, _STRETCH = 3.6, 1.35
+# One result is integrated on a grid at most this wide. Several use stretched Sobol points.
+_REACH, _STRETCH = 5.5, 1.35
 
 
 class Outlook:
@@ -91,7 +91,7 @@ class Outlook:
 def _nodes(dimension: int, n: int) -> Sequence[np.ndarray]:
     """`dimension x nodes` values of standard normals, and their probabilities."""
     if dimension == 1:
-        nodes = np.linspace(-_REACH, _REACH, n)[None]
+        nodes = np.linspace(-1, 1, n)[None] * min(2.6 + n**0.5 / 3.5, _REACH)
         density = np.exp(-(nodes[0] ** 2) / 2)
     else:
         stretch = _STRETCH ** (2 / dimension)

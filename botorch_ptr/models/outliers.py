@@ -4,7 +4,7 @@ import numpy as np
 
 # The gap that sets them apart, in units of the range of all the other values.
 _GAP = 30.0
-_FIRST_RUNS, _LEAST_OTHERS = 10, 4
+_FIRST_RUNS, _LEAST_OTHERS = 6, 3
 # Variances are squares, which must not overflow.
 _HUGE = 1e120
 
@@ -13,7 +13,7 @@ def gross_outliers(values: np.ndarray, limits: tuple[float, float]) -> np.ndarra
     """Mark finite values that a wide gap parts from the spec's limits and the values near them."""
     outliers = np.abs(values) > _HUGE
     finite = values[np.isfinite(values) & ~outliers]
-    if len(finite) > _LEAST_OTHERS + 1:
+    if len(finite) >= _FIRST_RUNS:
         anchors = [limit for limit in limits if np.isfinite(limit)] or [np.median(finite)]
         # Later runs crowd around the limits, so the first ones must have a say in what is near.
         early, third = finite[:_FIRST_RUNS], max(len(finite) // 3, _LEAST_OTHERS)

@@ -12,7 +12,7 @@ _POINTS = 1024
 _MARGIN = 0.25
 _MAX_MASS_BEYOND = 0.05
 _LEAST_CHECKED, _LEAST_CORRELATION = 15, 0.4
-_SURPRISE, _MAX_SURPRISES = 0.002, 0.03
+_SURPRISING, _MAX_SURPRISES = "abs(z) > 4 and chance_of_verdict < 0.05", 0.02
 
 
 def find_doubts(fit: Fit, start_size: int) -> list[str]:
@@ -27,13 +27,13 @@ def _misfits(fit: Fit) -> Iterator[str]:
     for name, runs in leave_one_out(fit).groupby("outcome", sort=False):
         if len(runs) < _LEAST_CHECKED or runs["value"].nunique() == 1:
             continue
-        surprises = runs["id"][runs["chance_of_verdict"] < _SURPRISE].tolist()
+        surprises = runs.query(_SURPRISING)["id"].tolist()
         if runs["predicted"].rank().corr(runs["value"].rank()) < _LEAST_CORRELATION:
             yield (
                 f"The model can hardly predict {name!r} from the other runs. It may be mostly "
                 "noise, or depend on something that is not a variable. Add runs or that variable."
             )
-        elif len(surprises) >= max(2, _MAX_SURPRISES * len(runs)):
+        elif len(surprises) > _MAX_SURPRISES * len(runs):
             yield (
                 f"The model does not fit {name!r}: without them, it would have been sure of the "
                 f"wrong verdict on the trials {surprises[:12]}. Check those for mistakes. If they "

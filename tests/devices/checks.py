@@ -19,6 +19,7 @@ import botorch_ptr as ptr
 from tests.devices.rigs import SimulatedRig
 from tests.devices.workloads import ACQUISITIONS, CALLS, GP, MODELS, Problem, gradient
 from tests.posterior.test_float32 import matmul_precision
+from tests.support import beam
 
 MB = 10**6
 # Each design's kernel array takes 0.4 MB.
@@ -155,6 +156,18 @@ def draws_ignore_the_default_device(model, rig):
     assert_same(results, CALLS["thompson_score"](on_cpu), rig.device, atol=1e-3)
 
 
+def a_study_runs_on_the_device(rig):
+    def simulate(run):
+        return ptr.BROKEN if run["load"] > 11.5 else beam.simulate(run)["sag"]
+
+    studies = [beam.filled(10, simulate, specs={"sag": 2.0}, device=d) for d in (rig.device, "cpu")]
+    assert studies[0].search_state().train_X.device == rig.device
+    here, there = (study.ask(2)[1].parameters for study in studies)
+    assert here == pytest.approx(there)
+    here, there = (study.predict({"width": 4.0}).iloc[0].tolist() for study in studies)
+    assert here == pytest.approx(there, abs=1e-3)
+
+
 def _each(check, *cases):
     return {
         "-".join([check.__name__, *map(str, case)]): partial(check, *case) for case in cases or [()]
@@ -179,6 +192,7 @@ CHECKS = {
     **_each(gradients_hold_one_tile, *_PATHS),
     **_each(free_memory_may_change_before_the_backward_pass),
     **_each(tf32_changes_no_answer, ("rbf",), ("float32",), *_PATHS),
+    **_each(a_study_runs_on_the_device),
     **_each(mixed_devices_are_refused),
     **_each(a_cpu_environment_and_plain_lists_are_moved),
     **_each(draws_ignore_the_default_device, *_PATHS),

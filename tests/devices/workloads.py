@@ -77,12 +77,20 @@ def _pick_in_box(make, problem):
     return ptr.optimize_two_stage(make(problem.fit, None), problem.bounds, q=2, **_SHORT_SEARCH)
 
 
+def _look_ahead(acquisition):
+    rows, values = ptr.optimize_two_stage(acquisition, q=2)
+    return rows, values, gradient(acquisition, rows.unsqueeze(0))
+
+
 # Each maps a `Problem` to tensors.
 CALLS = {
     "measure": lambda p: p.measure()(p.X),
     "sample": lambda p: p.measure().sample(p.X, 4, seed=0),
     "credible_interval": lambda p: p.measure().credible_interval(p.X[:8]),
     "choose_environment": lambda p: ptr.choose_environment(p.measure(), p.X[:2], "weighted"),
+    "lookahead_rule": lambda p: ptr.choose_environment(p.measure(), p.X[:2], "lookahead"),
+    "knowledge_gradient": lambda p: _look_ahead(ptr.PTRKnowledgeGradient(*p.fit, p.X[:8])),
+    "level_set_lookahead": lambda p: _look_ahead(ptr.PTRLevelSetLookahead(*p.fit, 0.7, p.X[:8])),
     "recommend_choices": lambda p: ptr.recommend(p.measure(), choices=p.X),
     "recommend_box": lambda p: ptr.recommend(p.measure(), p.bounds, **_SHORT_SEARCH),
     **{
