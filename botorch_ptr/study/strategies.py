@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from botorch_ptr.acquisition.analytic import PTRStraddle, PTRUpperConfidenceBound
+from botorch_ptr.acquisition.challengers import ChallengerLookahead
 from botorch_ptr.acquisition.lookahead import (
     Effort,
     LookaheadAcquisitionFunction,
-    PTRKnowledgeGradient,
     PTRLevelSetLookahead,
 )
 from botorch_ptr.acquisition.scores import MomentScorer, Straddle, UpperLimit
@@ -38,7 +38,7 @@ class Strategy(ABC):
 
 @dataclass(frozen=True)
 class Lookahead(Strategy):
-    """The default: `PTRKnowledgeGradient`, or `PTRLevelSetLookahead` for a design space."""
+    """The default. It picks x and w together, by what the run may change about the answer."""
 
     def suggest(self, search: Search) -> Tensor:
         fit, goal, pending = (
@@ -55,7 +55,7 @@ class Lookahead(Strategy):
         else:
             score = MomentScorer(belief, UpperLimit(0.5))
             designs = search.explore(by_score(score), first=96, rounds=3, brood=24)[:_POOL]
-            acquisition = PTRKnowledgeGradient(*fit, designs, pending, effort=_EFFORT)
+            acquisition = ChallengerLookahead(*fit, designs, pending, effort=_EFFORT)
         try:
             return optimize_two_stage(acquisition, search.bounds, X_avoid=search.avoid)[0]
         except NothingLeftError:
