@@ -56,6 +56,7 @@ class Member:
         targets: The `n` observed values.
         noise: Their `n` noise variances.
         scatter: The variance of a random part of each run that counts toward the spec.
+        one_hot: Whether all inputs are indicators of categories.
     """
 
     variances: np.ndarray
@@ -65,6 +66,7 @@ class Member:
     targets: np.ndarray
     noise: np.ndarray
     scatter: float = 0.0
+    one_hot: bool = False
 
 
 class GPMixture(Model):
@@ -150,7 +152,7 @@ class GPMixture(Model):
     def _exact(self, member: Member, layout: Layout, tile_dtype: torch.dtype) -> TunedPosterior:
         total = float(member.variances.sum())
         terms = [
-            Term(float(variance) / total, self._tensor(inverse), member.nu)
+            Term(float(variance) / total, self._tensor(inverse), member.nu, member.one_hot)
             for variance, inverse in zip(member.variances, member.inverse_lengthscales, strict=True)
         ]
         deviation = math.sqrt(total)

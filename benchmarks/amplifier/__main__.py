@@ -32,6 +32,7 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
     return {
         "runs": [(statuses == "completed").sum()],
         "true yield": [true_yield(best.design, 64 if options.quick else 2048)],
+        **{name: [value] for name, value in best.design.items()},
         "reported": [best.probability],
         "lower": [best.interval.lower],
         "upper": [best.interval.upper],

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-# A term this short tells any two different inputs apart.
-_DISTINCT = 1e5
+# A term this short tells any two categories apart.
+_DISTINCT = 20.0
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Inputs:
         rows: The `n x d` inputs.
         widths: The `d` widths of the region of interest.
         variables: The columns of each variable: one, or one for each of its categories.
-        discrete: Whether every variable is a list of choices.
+        discrete: Whether every variable is a category.
     """
 
     rows: np.ndarray

@@ -89,9 +89,13 @@ def fit_outcome(
         if not noise and len(runs) >= _MIN_RUNS_TO_WARP and tied <= _MAX_TIED_SHARE:
             warp, start = _fit_warp(Kernel(some, _SMOOTHNESSES[0]), values[runs], noise)
         warped, candidates = warp(values), []
-        for nu in _SMOOTHNESSES[:1] if inputs.discrete else _SMOOTHNESSES:
+        for nu in [math.inf] if inputs.discrete else _SMOOTHNESSES:
             evidence = Regression(Kernel(some, nu), warped[runs], noise)
-            first = start if start is None else _adapt_start(start, len(inputs.variables), nu)
+            first = (
+                start
+                if start is None or inputs.discrete
+                else _adapt_start(start, len(inputs.variables), nu)
+            )
             candidates.append((evidence, evidence.mode(first)))
             start = candidates[0][1].theta
     return FittedOutcome(train_X, inputs, warped, warp, candidates)

@@ -75,6 +75,7 @@ class Regression(Evidence):
             self._center + self._spread * mean,
             values,
             np.full(len(values), noise * self._spread**2),
+            one_hot=inputs.discrete,
         )
 
     def _noise_variance(self, theta: np.ndarray) -> float:

@@ -36,11 +36,13 @@ class Term:
         variance: Its value at distance zero.
         inverse_lengthscales: One for each feature, and zero for those that it ignores.
         nu: The Matérn smoothness 0.5, 1.5 or 2.5, or infinity for an RBF.
+        one_hot: Whether all features are indicators of categories, of which there may be many.
     """
 
     variance: float
     inverse_lengthscales: Tensor
     nu: float
+    one_hot: bool = False
 
     @property
     def separable(self) -> bool:
@@ -55,7 +57,12 @@ class Term:
 
     def covariance(self, features: Tensor, others: Tensor) -> Tensor:
         """The `... x k x j` kernel between two sets of features."""
-        return self.profile(squared_distances(features * self.stretch, others * self.stretch))
+        a, b = features * self.stretch, others * self.stretch
+        if not self.one_hot:
+            return self.profile(squared_distances(a, b))
+        # Categories are never almost equal, so the faster form has no small differences to lose.
+        norms = a.square().sum(dim=-1).unsqueeze(-1) + b.square().sum(dim=-1).unsqueeze(-2)
+        return self.profile((norms - 2 * a @ b.mT).clamp_min(_MIN_SQUARED_DISTANCE))
 
     def profile(self, squared: Tensor) -> Tensor:
         """The kernel at squared distances between stretched features, which it overwrites."""

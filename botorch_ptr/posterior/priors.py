@@ -72,4 +72,4 @@ class StationaryPrior(Prior):
 
     def covariance(self, features: Tensor, others: Tensor) -> Tensor:
         parts = [term.covariance(features, others) for term in self.terms]
-        return parts[0] if len(parts) == 1 else torch.stack(parts).sum(dim=0)
+        return sum(parts[1:], parts[0])
