@@ -3,6 +3,7 @@ from . import test_functions as test_functions
 from .acquisition.analytic import PTRPosteriorMean as PTRPosteriorMean
 from .acquisition.analytic import PTRStraddle as PTRStraddle
 from .acquisition.analytic import PTRUpperConfidenceBound as PTRUpperConfidenceBound
+from .acquisition.cost import PTRCostLookahead as PTRCostLookahead
 from .acquisition.lookahead import Effort as Effort
 from .acquisition.lookahead import PTRKnowledgeGradient as PTRKnowledgeGradient
 from .acquisition.lookahead import PTRLevelSetLookahead as PTRLevelSetLookahead
@@ -10,6 +11,8 @@ from .acquisition.thompson import PTRThompsonSampling as PTRThompsonSampling
 from .decisions import classify as classify
 from .decisions import recommend as recommend
 from .environment import Environment as Environment
+from .environment.copula import GaussianCopula as GaussianCopula
+from .environment.points import Relative as Relative
 from .errors import InputError as InputError
 from .errors import SimulationError as SimulationError
 from .errors import StudyWarning as StudyWarning
@@ -19,6 +22,7 @@ from .models.default import fit_model as fit_model
 from .optim.two_stage import optimize_two_stage as optimize_two_stage
 from .problem.goals import FindDesignSpace as FindDesignSpace
 from .problem.goals import MaximizeProbability as MaximizeProbability
+from .problem.goals import MinimizeCost as MinimizeCost
 from .problem.variables import Range as Range
 from .risk import PTRObjective as PTRObjective
 from .second_stage import choose_environment as choose_environment

@@ -1,7 +1,8 @@
 """What can go wrong."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -35,3 +36,12 @@ def missing_extra(extra: str, what: str) -> ImportError:
     return ImportError(
         f'This needs {what}. In the project\'s folder, run: pip install ".[{extra}]"'
     )
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Say which variable or trial an error is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None

@@ -16,12 +16,12 @@ from torch import Tensor
 
 from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.posterior.base import Posterior
-from botorch_ptr.posterior.exact import Observations
+from botorch_ptr.posterior.exact import ExactPosterior, Observations
 from botorch_ptr.posterior.kernels import Term
 from botorch_ptr.posterior.priors import StationaryPrior
 from botorch_ptr.posterior.scatter import ScatteredPosterior
 from botorch_ptr.posterior.stack import StackedPosterior
-from botorch_ptr.posterior.tuned import TunedPosterior
+from botorch_ptr.posterior.tuned import stationary_posterior
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ class GPMixture(Model):
         process = self._exact(member, layout, tile_dtype)
         return ScatteredPosterior(process, member.scatter) if member.scatter else process
 
-    def _exact(self, member: Member, layout: Layout, tile_dtype: torch.dtype) -> TunedPosterior:
+    def _exact(self, member: Member, layout: Layout, tile_dtype: torch.dtype) -> ExactPosterior:
         total = float(member.variances.sum())
         terms = [
             Term(float(variance) / total, self._tensor(inverse), member.nu, member.one_hot)
@@ -163,7 +163,7 @@ class GPMixture(Model):
             self._tensor(member.mean),
             self._tensor(deviation),
         )
-        return TunedPosterior(layout, StationaryPrior(None, terms), data, tile_dtype)
+        return stationary_posterior(layout, StationaryPrior(None, terms), data, tile_dtype)
 
     def _tensor(self, values: Any) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device="cpu").to(self.train_X.device)

@@ -10,7 +10,6 @@ from torch import Tensor
 from botorch_ptr.errors import InputError
 from botorch_ptr.measure.belief import Belief, require_numbers
 from botorch_ptr.measure.chances import LINEAR, LOG
-from botorch_ptr.measure.doubtful import doubtful_cells
 from botorch_ptr.measure.lookahead import Outlook
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.posterior.base import Moments
@@ -37,8 +36,7 @@ def _lookahead(belief: Belief, X: Tensor, moments: Sequence[Moments]) -> Tensor:
     # The points that are not tried rank behind those that are, in the weighted order.
     scores = weighted + 4 * math.log(_LEAST_VARIANCE)
     for design, row in zip(X.unsqueeze(-2), scores, strict=True):
-        doubtful = doubtful_cells(belief, design, _LOOKAHEAD_POINTS)
-        outlook = Outlook(belief, design, doubtful.cells, doubtful.stakes.abs(), _NODES)
+        outlook = Outlook(belief, design, _LOOKAHEAD_POINTS, _NODES)
         tried = row.topk(min(_LOOKAHEAD_POINTS, len(row))).indices
         changes, chances = outlook.changes(layout.join(design, layout.points[tried]).unsqueeze(-2))
         variances = changes[0].square() @ chances
@@ -116,7 +114,9 @@ class SecondStage:
             free = ~self.taken(X[designs], pending)
             return ((free if self.runnable is None else free & self.runnable).any(dim=-1),)
 
-        return map_tiles(tile, len(X), self.belief.layout.n_w + taken, X)[0]
+        layout = self.belief.layout
+        floats = layout.n_w + taken if layout.separable else layout.n_w * taken
+        return map_tiles(tile, len(X), floats, X)[0]
 
     def is_idle_repeat(self, row: Tensor) -> bool:
         """Whether a `1 x d` row was run before, at a design that is sure to pass or to fail."""
@@ -139,6 +139,9 @@ class SecondStage:
         layout, rows = self.belief.layout, pending
         if self.avoid is not None:
             rows = torch.cat([self.avoid, pending])
+        if not layout.separable:
+            cells = layout.grid(X)
+            return self._same(cells, rows.expand(len(X), -1, -1), None).sum(dim=-1) > 0
         designs, points = layout.split(rows)
         if rows.ndim == 2:
             same_x = self._same(X, designs, self.resolution)

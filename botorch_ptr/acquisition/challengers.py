@@ -10,6 +10,7 @@ from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.intervals import joint_draws
 
 _DRAWS, _CELLS = 512, 32
+_OWN_SHARE = 0.05
 
 
 class ChallengerLookahead(PTRKnowledgeGradient):
@@ -21,8 +22,7 @@ class ChallengerLookahead(PTRKnowledgeGradient):
     """
 
     def _relevance(self, estimate: Estimate) -> Tensor:
-        generous = Estimate(estimate.mean, 2 * estimate.gamma2)
-        return expected_excess(generous, estimate.mean.max()).sqrt()
+        return expected_excess(estimate, estimate.mean.max()).sqrt()
 
     @torch.no_grad()
     def stakes(self, pending: Tensor) -> Stakes:
@@ -33,11 +33,15 @@ class ChallengerLookahead(PTRKnowledgeGradient):
         regrets, winners = gaps.max(dim=0)
         blame = torch.zeros_like(stakes.shares).index_add(0, winners, regrets) / _DRAWS
         blame = blame + 1e-3 * blame.max() + 1e-30
-        shares = blame / (gaps.var(dim=1) + 1e-3 * stakes.estimate.gamma2 + 1e-30)
-        return replace(
-            stakes, relevance=blame.index_copy(0, leader, blame.max()[None] / 2), shares=shares
-        )
+        shares = blame / (gaps.var(dim=1) + 1e-3 * stakes.estimate.gamma2 + 1e-60)
+        # The leader's own p(x) is worth knowing too, and with one design it is all there is.
+        spread = stakes.estimate.gamma2[leader].sqrt() + 1e-30
+        shares = shares.index_copy(0, leader, _OWN_SHARE / spread)
+        relevance = blame.index_copy(0, leader, (blame.max() / 2).maximum(_OWN_SHARE * spread))
+        return replace(stakes, relevance=relevance, shares=shares)
 
-    def _gain(self, stakes: Stakes, changes: Tensor, chances: Tensor) -> Tensor:
+    def _gain(self, stakes: Stakes, runs: Tensor) -> Tensor:
+        changes, chances = stakes.outlooks[0].changes(runs)
         leader = stakes.estimate.mean.argmax(dim=0, keepdim=True)
-        return stakes.shares @ ((changes - changes[leader]).square() @ chances)
+        gaps = (changes - changes[leader]).index_copy(0, leader, changes[leader])
+        return stakes.shares @ (gaps.square() @ chances)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -14,7 +15,7 @@ from botorch_ptr.checks import as_count, as_probability, as_tensor
 from botorch_ptr.environment import Environment
 from botorch_ptr.errors import InputError
 from botorch_ptr.measure.belief import Belief, require_numbers
-from botorch_ptr.measure.doubtful import doubtful_cells, draw_lots, priority_sample
+from botorch_ptr.measure.doubtful import draw_lots, priority_sample
 from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.lookahead import Outlook
 from botorch_ptr.measure.ptr import PTRMeasure
@@ -57,7 +58,7 @@ class Stakes:
     estimate: Estimate
     relevance: Tensor
     shares: Tensor
-    outlook: Outlook
+    outlooks: Sequence[Outlook]
 
 
 class LookaheadAcquisitionFunction(AcquisitionFunction, ABC):
@@ -110,7 +111,7 @@ class LookaheadAcquisitionFunction(AcquisitionFunction, ABC):
         """Map checked `b x q x d` runs to `b` values."""
 
         def tile(some: slice) -> tuple[Tensor]:
-            return (self._gain(stakes, *stakes.outlook.changes(runs[some])),)
+            return (self._gain(stakes, runs[some]),)
 
         values = map_tiles(tile, len(runs), 2**19 / _MAX_BATCHES, runs)[0]
         require_numbers(values, runs)
@@ -121,29 +122,28 @@ class LookaheadAcquisitionFunction(AcquisitionFunction, ABC):
     def stakes(self, pending: Tensor) -> Stakes:
         """What is at stake, given all `pending` rows."""
         belief: Belief = self.measure.belief.given(pending)
-        estimate = belief.estimate(self.choices)
+        estimate = belief.tight_estimate(self.choices)
         relevance = self._relevance(estimate).clamp_min(1e-200)
         lots = draw_lots(len(relevance), relevance.device)
         chosen, shares = priority_sample(
             relevance, self._favor(lots, estimate), self.effort.designs
         )
         X = self.choices[chosen]
-        doubtful = doubtful_cells(belief, X, self.effort.points)
-        outlook = Outlook(belief, X, doubtful.cells, doubtful.stakes.abs(), self.effort.nodes)
+        outlooks = [Outlook(belief, X, self.effort.points, self.effort.nodes)]
         return Stakes(
-            X, Estimate(*(p[chosen] for p in estimate)), relevance[chosen], shares, outlook
+            X, Estimate(*(p[chosen] for p in estimate)), relevance[chosen], shares, outlooks
         )
 
     def _favor(self, lots: Tensor, estimate: Estimate) -> Tensor:
         return lots
 
-    @abstractmethod
     def _relevance(self, estimate: Estimate) -> Tensor:
         """How much each design's fate is in doubt."""
+        return estimate.gamma2.sqrt()
 
     @abstractmethod
-    def _gain(self, stakes: Stakes, changes: Tensor, chances: Tensor) -> Tensor:
-        """Map the `n_x x b x nodes` changes of the designs' means to `b` values."""
+    def _gain(self, stakes: Stakes, runs: Tensor) -> Tensor:
+        """Map one tile of `b x q x d` runs to `b` values."""
 
 
 class PTRKnowledgeGradient(LookaheadAcquisitionFunction):
@@ -165,16 +165,17 @@ class PTRKnowledgeGradient(LookaheadAcquisitionFunction):
     def _favor(self, lots: Tensor, estimate: Estimate) -> Tensor:
         return lots.index_fill(0, estimate.mean.argmax(dim=0, keepdim=True), 1e-300)
 
-    def _gain(self, stakes: Stakes, changes: Tensor, chances: Tensor) -> Tensor:
+    def _gain(self, stakes: Stakes, runs: Tensor) -> Tensor:
+        changes, chances = stakes.outlooks[0].changes(runs)
         behind = stakes.estimate.mean - stakes.estimate.mean.max()
         return (behind[:, None, None] + changes).amax(dim=0) @ chances
 
 
 class PTRLevelSetLookahead(LookaheadAcquisitionFunction):
-    """The expected rise of Σ |mean(x) − α| / γ(x) over `choices`, with today's γ.
+    """The expected rise of Σ |mean(x) − α| / s(x) over `choices`.
 
-    Without γ this is the fall in the expected misclassification loss. With it, a close call
-    counts as much as a wide one.
+    s(x) = Σ p(w) √(π (1 − π)) bounds today's standard deviation of p(x). Without it this is the fall
+    in the expected misclassification loss. With it, a close call counts as much as a wide one.
 
     Args:
         alpha: The required probability, strictly between 0 and 1.
@@ -200,10 +201,11 @@ class PTRLevelSetLookahead(LookaheadAcquisitionFunction):
     def _relevance(self, estimate: Estimate) -> Tensor:
         return misclassification(estimate, self.alpha)
 
-    def _gain(self, stakes: Stakes, changes: Tensor, chances: Tensor) -> Tensor:
+    def _gain(self, stakes: Stakes, runs: Tensor) -> Tensor:
+        changes, chances = stakes.outlooks[0].changes(runs)
         gaps = (stakes.estimate.mean - self.alpha)[:, None, None]
         rises = ((gaps + changes).abs() - gaps.abs()) @ chances
-        return (stakes.shares / stakes.estimate.gamma2.sqrt().clamp_min(1e-9)) @ rises
+        return (stakes.shares / stakes.estimate.gamma2.sqrt().clamp_min(1e-14)) @ rises
 
 
 def expected_excess(estimate: Estimate, level: Tensor | float) -> Tensor:
@@ -220,5 +222,5 @@ def misclassification(estimate: Estimate, alpha: float) -> Tensor:
 
 
 def _deviation(estimate: Estimate) -> Tensor:
-    # γ is 1.5 to 3.5 times the posterior standard deviation of p(x).
-    return estimate.gamma2.sqrt().clamp_min(1e-150) / 2
+    # The tight bound would be exact if all of a design's cells moved together.
+    return 0.65 * estimate.gamma2.sqrt().clamp_min(1e-150)

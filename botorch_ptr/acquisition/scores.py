@@ -72,13 +72,14 @@ class MomentScorer(Scorer):
         """Pending runs only lower variances, so the bound holds with any of them."""
         belief, weights = self.belief, self.belief.layout.weights
         posteriors = [block.posterior for block in belief.snapshot.blocks]
-        if not all(posterior.has_bound(effort) for posterior in posteriors):
+        if belief.layout.rho or not all(posterior.has_bound(effort) for posterior in posteriors):
             return None
 
         def tile(some: Tensor) -> tuple[Tensor]:
             low, high = belief.rule.extremes([p.surface_bound(some, effort) for p in posteriors])
             most_doubtful = high.clamp_max(0.5).maximum(low)
-            mean = (high @ weights).clamp_max(self.score.target).maximum(low @ weights)
+            least, greatest = belief.layout.probability(low), belief.layout.probability(high)
+            mean = greatest.clamp_max(self.score.target).maximum(least)
             return (self.score(Estimate(mean, (most_doubtful * (1 - most_doubtful)) @ weights)),)
 
         return belief.reduce(X, tile)[0]

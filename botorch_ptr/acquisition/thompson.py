@@ -106,7 +106,7 @@ class _Draw(Scorer):
     def value(self, X: Tensor) -> Tensor:
         def tile(some: Tensor) -> tuple[Tensor]:
             each = [passes(path(some), limits) for path, limits, _ in self._outputs]
-            return (LINEAR.average(reduce(torch.mul, each), self._weights),)
+            return (self._belief.layout.probability(reduce(torch.mul, each)),)
 
         return self._belief.reduce(X, tile)[0]
 
@@ -130,7 +130,10 @@ class _Draw(Scorer):
                 variance = floor if arithmetic is LOG else floor + _SMOOTHING**2 * spread
                 z.append([limit.margin(values) * variance.rsqrt() for limit in limits])
             cells = normal_chances(z, arithmetic)
-            return [arithmetic.average(part, self._weights) for part in cells]
+            sums = [arithmetic.average(part, self._weights) for part in cells]
+            return (
+                sums if arithmetic is LOG else [self._belief.layout.probability(cells[0]), sums[1]]
+            )
 
         return Chances(*self._belief.reduce(X, tile))
 

@@ -7,13 +7,17 @@ from torch import Tensor
 
 from botorch_ptr.checks import as_tensor, require_finite
 from botorch_ptr.environment.points import Environment
+from botorch_ptr.environment.sampling import ImportanceDraws
 from botorch_ptr.errors import InputError
+
+_LEAST_WEIGHT = 1e-10
 
 
 class Layout:
     """An environment placed among a model's `d` inputs, on its device and in float64.
 
     A *design* has the `d_x` columns of x. A *row* has all `d` columns, in the model's order.
+    `points` has the `conditions`, which are the model's columns of w, and then any tolerances.
     For a model that accepts any width, `d` is `provisional` until the first designs settle it.
     """
 
@@ -23,13 +27,30 @@ class Layout:
         if environment.points.device.type != "cpu":
             as_tensor("The environment", environment.points, device)
         self.device, self.provisional, self.n_w = device, provisional, len(environment.points)
-        self.points = environment.points.to(device, torch.float64, copy=True)
+        self.points = self.conditions = environment.points.to(device, torch.float64, copy=True)
         self.weights = environment.weights.to(device, torch.float64, copy=True)
         self.sampling, self._indices = environment.sampling, environment.indices
+        self.rho, self._toleranced = environment.rho, list[int]()
+        self._exact = self.sampling.size(self.weights[:1], self.weights[:1]) is None
+        # Importance weights estimate the failures alone, so what they lack of one passes.
+        self._surplus = (
+            1 - self.weights.sum() if isinstance(self.sampling, ImportanceDraws) else 0.0
+        )
+        if self.rho:  # The worst case can move weight to any point, so none may be left out.
+            self.weights = self.weights.clamp_min(_LEAST_WEIGHT if self._exact else 0)
+            self.weights /= self.weights.sum() if self._exact else 1
+        if (tolerances := environment.tolerances) is not None:
+            self._toleranced = list(tolerances.columns)
+            self.points = torch.cat([self.points, *(p.to(self.points) for p in tolerances[1:])], -1)
         self._place(d)
 
+    @property
+    def separable(self) -> bool:
+        """Whether a cell's columns depend on x or on w, but never on both."""
+        return not self._toleranced
+
     def _place(self, d: int) -> None:
-        d_w = self.points.shape[-1]
+        d_w = self.conditions.shape[-1]
         indices = self._indices or tuple(range(d - d_w, d))
         if d_w > d:
             raise InputError(
@@ -44,16 +65,49 @@ class Layout:
         self.d, self.d_x = d, d - d_w
         self.w_columns = [index % d for index in indices]
         self.x_columns = [column for column in range(d) if column not in self.w_columns]
+        if not all(-d <= i < d and i % d in self.x_columns for i in self._toleranced):
+            raise InputError(
+                f"Tolerances name the columns {self._toleranced}, but the design is in the model's "
+                f"columns {self.x_columns}. Name some of those."
+            )
         with torch.inference_mode(False):
+            self._selector = torch.eye(d, dtype=torch.float64, device="cpu")[self._toleranced].to(
+                self.device
+            )
             self._order = torch.tensor(self.x_columns + self.w_columns, device=self.device)
             self._inverse_order = self._order.argsort()
 
     def probability(self, passing: Tensor) -> Tensor:
         """Sum the `... x n_w` chances that cells pass to probabilities."""
-        return (passing @ self.weights).clamp_max(1)
+        p = self.nominal_probability(passing)
+        if not self.rho:
+            return p
+        return (p - self.rho / 2 * (1 - self._exact * passing.prod(dim=-1))).clamp_min(0)
+
+    def nominal_probability(self, passing: Tensor) -> Tensor:
+        """The same under the assumed p(w), whatever ρ is."""
+        return (passing @ self.weights + self._surplus).clamp(0, 1)
+
+    def worst_case(self, p: Tensor) -> Tensor:
+        """Apply ρ to draws of the nominal probability."""
+        if not self.rho:
+            return p
+        return torch.where(
+            (p > 1 - _LEAST_WEIGHT / 2) & self._exact, p, (p - self.rho / 2).clamp_min(0)
+        )
 
     def join(self, X: Tensor, W: Tensor) -> Tensor:
-        """Combine `... x d_x` designs and `... x d_w` conditions, broadcast, into rows."""
+        """Combine `... x d_x` designs and points, broadcast, into rows."""
+        if not self.separable:
+            k = len(self._toleranced)
+            W, shifts, stretches = W.split([self.d - self.d_x, k, k], dim=-1)
+            return (
+                self._side_by_side(X, W) * (1 + stretches @ self._selector)
+                + shifts @ self._selector
+            )
+        return self._side_by_side(X, W)
+
+    def _side_by_side(self, X: Tensor, W: Tensor) -> Tensor:
         batch = torch.broadcast_shapes(X.shape[:-1], W.shape[:-1])
         pairs = torch.cat([X.expand(*batch, -1), W.expand(*batch, -1)], dim=-1)
         return pairs.index_select(-1, self._inverse_order)
@@ -71,7 +125,7 @@ class Layout:
         """Check a caller's `... x d_x` designs, and return them in float64."""
         designs = as_tensor(name, X, self.device)
         if self.provisional and designs.ndim > 0:
-            self._place(designs.shape[-1] + self.points.shape[-1])
+            self._place(designs.shape[-1] + self.conditions.shape[-1])
             self.provisional = False
         if designs.ndim == 0 or designs.shape[-1] != self.d_x:
             raise InputError(

@@ -1,17 +1,41 @@
 """The distribution of the environment, as weighted points."""
 
+import copy
 import operator
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from botorch_ptr.checks import as_count, as_tensor, require_finite
+from botorch_ptr.checks import as_count, as_number, as_tensor, require_finite
+from botorch_ptr.environment.copula import as_copula, draws_of
 from botorch_ptr.environment.quadrature import sobol_points
-from botorch_ptr.environment.sampling import EXACT, Sampling, SobolDraws
+from botorch_ptr.environment.sampling import (
+    EXACT,
+    ImportanceDraws,
+    ObservedDraws,
+    Sampling,
+    SobolDraws,
+)
 from botorch_ptr.errors import InputError
 from botorch_ptr.seeds import resolve_seed
+
+
+@dataclass(frozen=True)
+class Relative:
+    """A tolerance in proportion to the nominal value: the built part is x (1 + δ)."""
+
+    distribution: Any
+
+
+class Tolerances(NamedTuple):
+    """In `k` of the model's columns, x is built as x (1 + stretch) + shift, each `n_w x k`."""
+
+    columns: Sequence[int]
+    shifts: Tensor
+    stretches: Tensor
 
 
 class Environment:
@@ -26,6 +50,8 @@ class Environment:
     Attributes:
         distributions: What the points were drawn from, or None if they are the exact support.
         sampling: The error of standing for p(w) by these points, which intervals include.
+        tolerances: How the built design differs from the nominal one at each point, if it does.
+        rho: The L1 distance within which the true p(w) may lie.
     """
 
     def __init__(
@@ -36,6 +62,8 @@ class Environment:
         self.indices = _read_indices(indices, self.points.shape[-1])
         self.distributions: tuple[Any, ...] | None = None
         self.sampling: Sampling = EXACT
+        self.tolerances: Tolerances | None = None
+        self.rho = 0.0
 
     @classmethod
     def from_distributions(
@@ -48,7 +76,8 @@ class Environment:
         """Represent independent distributions by `n` equally weighted Sobol points.
 
         Args:
-            distributions: A univariate scipy or torch distribution for each variable.
+            distributions: A scipy or torch distribution for each variable. A multivariate one, or a
+                `GaussianCopula`, fills several columns.
             n: The number of points. A power of two balances them best.
             indices: The model's input columns that hold w. By default the last ones.
             seed: Fixes the points. By default they follow torch's global random state.
@@ -62,12 +91,97 @@ class Environment:
             sobol_points(sources, as_count("n", n), resolve_seed(seed)), indices=indices
         )
         environment.distributions = sources
-        environment.sampling = SobolDraws(*environment.points.shape)
+        environment.sampling = _sampling_of(sources, *environment.points.shape)
+        return environment
+
+    @classmethod
+    def from_samples(cls, points: Any, indices: Sequence[int] | None = None) -> Self:
+        """Represent p(w) by observed conditions. Intervals include the sample's own error."""
+        environment = cls(points, indices=indices)
+        environment.sampling = ObservedDraws(len(environment.points))
+        return environment
+
+    @classmethod
+    def from_importance_samples(
+        cls, points: Any, log_ratios: Any, indices: Sequence[int] | None = None
+    ) -> Self:
+        """Represent p(w) by draws from a proposal that reaches the rare failures.
+
+        The failure probability is the mean of ratio × failure, and p(x) is one minus that. The
+        weights are not normalized, which would bias it.
+
+        Args:
+            log_ratios: log p(w) − log proposal(w) at each point, with both densities normalized.
+        """
+        environment = cls(points, indices=indices)
+        ratios = (
+            as_tensor("log_ratios", log_ratios, environment.points.device).detach().double().exp()
+        )
+        if (
+            ratios.shape != environment.weights.shape
+            or not ratios.isfinite().all()
+            or not ratios.any()
+        ):
+            raise InputError(
+                f"log_ratios must hold one number for each of the {len(environment.points)} points, "
+                "with no NaN and no overflow. Pass log p(w) − log proposal(w)."
+            )
+        environment.weights, environment.sampling = ratios / len(ratios), ImportanceDraws()
+        return environment
+
+    @classmethod
+    def from_tolerances(
+        cls,
+        tolerances: Mapping[int, Any],
+        distributions: Sequence[Any] = (),
+        n: int = 256,
+        indices: Sequence[int] | None = None,
+        seed: int | None = None,
+    ) -> Self:
+        """Let the built design differ from the nominal one. The model takes built values.
+
+        Args:
+            tolerances: For some of the model's columns, the distribution of δ in x + δ, or
+                `Relative(distribution)` for x (1 + δ).
+            distributions: Those of any other w. The other arguments are as for `from_distributions`.
+        """
+        if not isinstance(tolerances, Mapping) or not tolerances:
+            raise InputError("tolerances must be a dict from column numbers to distributions.")
+        k, relative = len(tolerances), [isinstance(t, Relative) for t in tolerances.values()]
+        own = [t.distribution if isinstance(t, Relative) else t for t in tolerances.values()]
+        environment = cls.from_distributions([*distributions, *own], n, seed=seed)
+        environment.points, deltas = environment.points[:, :-k], environment.points[:, -k:]
+        environment.indices = _read_indices(indices, environment.points.shape[-1])
+        stretches = deltas * deltas.new_tensor(relative)
+        columns = _read_indices(list(tolerances), k) or ()
+        environment.tolerances = Tolerances(columns, deltas - stretches, stretches)
+        return environment
+
+    def within(self, rho: float) -> Self:
+        """A copy in which p(x) is the worst case over all p(w) within the L1 distance `rho`.
+
+        That is max(p(x) − ρ/2, 0), or 1 if the points are the exact support and all of them pass
+        (Inatsu, Iwazaki and Takeuchi, 2021).
+        """
+        environment = copy.copy(self)
+        environment.rho = read_rho(rho)
         return environment
 
     def __repr__(self) -> str:
         n_w, d_w = self.points.shape
         return f"Environment({n_w} points of {d_w} variable(s), indices={self.indices})"
+
+
+def read_rho(rho: Any) -> float:
+    """Check an L1 distance between distributions."""
+    if (distance := as_number("rho", rho, minimum=0)) >= 2:
+        raise InputError(f"rho is an L1 distance, so it must be under 2, but it is {distance:g}.")
+    return distance
+
+
+def _sampling_of(sources: Sequence[Any], n: int, dimension: int) -> Sampling:
+    random = any(as_copula(item) is None and draws_of(item, 1, 0) is not None for item in sources)
+    return ObservedDraws(n) if random else SobolDraws(n, dimension)
 
 
 def _read_points(points: Any) -> Tensor:

@@ -9,6 +9,7 @@ from scipy.stats import qmc
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
+from botorch_ptr.environment.copula import as_copula, draws_of
 from botorch_ptr.errors import InputError
 
 _EMPIRICAL_DRAWS = 2**20
@@ -27,7 +28,13 @@ def sobol_points(distributions: Sequence[Any], n: int, seed: int) -> Tensor:
     uniforms = torch.from_numpy(sobol_uniforms(n, sum(widths), seed)).split(widths, dim=-1)
     columns = []
     for position, (distribution, levels) in enumerate(zip(distributions, uniforms, strict=True)):
-        if isinstance(distribution, Distribution):
+        if (copula := as_copula(distribution)) is not None:
+            joined = torch.from_numpy(copula.levels(levels.numpy())).split(1, dim=-1)
+            pairs = zip(copula.marginals, joined, strict=True)
+            values = torch.cat([_scipy_quantiles(position, *pair) for pair in pairs], dim=-1)
+        elif (draws := draws_of(distribution, n, seed + position)) is not None:
+            values = torch.from_numpy(draws)
+        elif isinstance(distribution, Distribution):
             values = _torch_quantiles(_unwrap(distribution), levels, seed)
         else:
             values = _scipy_quantiles(position, distribution, levels)
@@ -47,6 +54,10 @@ def _unwrap(distribution: Distribution) -> Distribution:
 
 
 def _width(position: int, distribution: Any) -> int:
+    if (copula := as_copula(distribution)) is not None:
+        return copula.dimension
+    if draws_of(distribution, 1, 0) is not None:
+        return 1
     if isinstance(distribution, Distribution) and not _unwrap(distribution).event_shape:
         return _unwrap(distribution).batch_shape.numel()
     has_quantiles = hasattr(distribution, "ppf") or hasattr(distribution, "icdf")
@@ -59,7 +70,7 @@ def _width(position: int, distribution: Any) -> int:
             )
         return len(medians)
     raise InputError(
-        f"Distribution {position} ({type(distribution).__name__}) is not a univariate scipy or "
+        f"Distribution {position} ({type(distribution).__name__}) is not a scipy or univariate "
         "torch distribution. Pass one such as scipy.stats.norm(0, 1) for each variable, or draw "
         "points yourself and pass them to Environment(points)."
     )

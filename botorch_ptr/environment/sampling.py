@@ -9,9 +9,25 @@ from torch import Tensor
 class Sampling:
     """The points are the exact support of p(w), so they add no error."""
 
-    def blur(self, p: Tensor, normals: Tensor) -> Tensor:
-        """Turn `... x n` sums over the points into draws of the truth, with `2 x n` normals."""
-        return p
+    def size(self, p: Tensor, grain: Tensor) -> Tensor | None:
+        """The number of independent draws that would be as accurate, or None if it is exact.
+
+        Args:
+            p: Sums over the points.
+            grain: The typical weight of a failing point.
+        """
+        return None
+
+    def blur(self, p: Tensor, grain: Tensor, normals: Tensor) -> Tensor:
+        """Turn `... x n` sums into draws of the truth, with `2 x ... x n` standard normals."""
+        if (size := self.size(p, grain)) is None:
+            return p
+        # Jeffreys' posterior, as a ratio of gamma variables.
+        passing, failing = (
+            _gamma(size * p + 0.5, normals[0]),
+            _gamma(size * (1 - p) + 0.5, normals[1]),
+        )
+        return passing / (passing + failing)
 
 
 EXACT = Sampling()
@@ -29,17 +45,30 @@ class SobolDraws(Sampling):
     n: int
     dimension: int
 
-    def blur(self, p: Tensor, normals: Tensor) -> Tensor:
-        gain = (1 + self.n * p * (1 - p)) ** (1 / self.dimension) * (1 + 1 / self.dimension)
-        return jeffreys_draws(p, self.n * gain, normals)
+    def size(self, p: Tensor, grain: Tensor) -> Tensor:
+        return (
+            self.n * (1 + self.n * p * (1 - p)) ** (1 / self.dimension) * (1 + 1 / self.dimension)
+        )
 
 
-def jeffreys_draws(p: Tensor, size: Tensor | float, normals: Tensor) -> Tensor:
-    """Draw a probability, given that a share `p` of `size` independent points passed."""
-    passing, failing = (
-        _gamma(size * share + 0.5, z) for share, z in zip((p, 1 - p), normals, strict=True)
-    )
-    return passing / (passing + failing)
+@dataclass(frozen=True)
+class ImportanceDraws(Sampling):
+    """Weighted draws. Failures are counted in units of their typical weight."""
+
+    def size(self, p: Tensor, grain: Tensor) -> Tensor:
+        return (1 / grain).expand_as(p)
+
+
+@dataclass(frozen=True)
+class ObservedDraws(Sampling):
+    """p(w) is known only through `n` observed conditions, and is summed by `inner`."""
+
+    n: int
+    inner: Sampling = EXACT
+
+    def size(self, p: Tensor, grain: Tensor) -> Tensor:
+        inner = self.inner.size(p, grain)
+        return torch.full_like(p, self.n) if inner is None else 1 / (1 / self.n + 1 / inner)
 
 
 def _gamma(shape: Tensor, z: Tensor) -> Tensor:

@@ -58,7 +58,23 @@ class Belief:
         """Reduce the cells' moments to mean(x) and γ²(x), or their logarithms."""
         passing, failing = self.rule.chances(moments, arithmetic)
         doubt = arithmetic.multiply(passing, failing)
-        return Estimate(*(arithmetic.average(p, self.layout.weights) for p in (passing, doubt)))
+        weights = self.layout.weights
+        if arithmetic is LINEAR:
+            return Estimate(self.layout.probability(passing), doubt @ weights)
+        return Estimate(arithmetic.average(passing, weights), arithmetic.average(doubt, weights))
+
+    def tight_estimate(self, X: Tensor) -> Estimate:
+        """mean(x), and (Σ p(w) √(π (1 − π)))², a bound on the variance that is below γ².
+
+        γ falls like the root of the true standard deviation, and this bound in proportion to it.
+        """
+
+        def tile(some: Tensor) -> Estimate:
+            passing, failing = self.rule.chances(self.moments(some))
+            spread = (passing * failing).sqrt() @ self.layout.weights
+            return Estimate(self.layout.probability(passing), spread.square())
+
+        return Estimate(*self.reduce(X, tile))
 
     def estimate(self, X: Tensor, arithmetic: Arithmetic = LINEAR) -> Estimate:
         """mean(x) and γ²(x), or their logarithms."""

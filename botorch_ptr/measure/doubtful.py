@@ -14,16 +14,20 @@ _SETTLED = 1e-7
 
 
 class Doubtful(NamedTuple):
-    """For each of `n_x` designs: the mean of p(x), its value if each cell has its likelier
-    verdict, the number of doubtful cells, and `k` cells with those first.
+    """The cells in doubt at each of `n_x` designs.
 
     Attributes:
+        mean: The mean of p(x).
+        likely: The nominal p(x) if each cell has its likelier verdict.
+        grain: The typical weight of a failing point.
+        n_cells: The number of cells in doubt, which come first.
         cells: The `n_x x k` positions of the cells' points.
         stakes: What overturning each one adds to p(x). It is negative for a likely pass.
     """
 
     mean: Tensor
     likely: Tensor
+    grain: Tensor
     n_cells: Tensor
     cells: Tensor
     stakes: Tensor
@@ -75,5 +79,16 @@ def _choose(belief: Belief, chances: Chances, lots: Tensor, most: int) -> Doubtf
         ratio = ((risks * side) @ weights / sampled).nan_to_num(1).clamp(0.5, 2)
         stakes = torch.where(own, stakes * ratio.unsqueeze(-1), stakes)
     stakes = torch.where(verdicts.gather(-1, cells), -stakes, stakes)
-    mean, likely = (layout.probability(part) for part in (chances.passing, verdicts.double()))
-    return Doubtful(mean, likely, (shares > 0).sum(dim=-1), cells, stakes)
+    mean, likely = (
+        layout.probability(chances.passing),
+        layout.nominal_probability(verdicts.double()),
+    )
+    failures = weights * chances.failing.clamp_min(1e-200)
+    return Doubtful(
+        mean,
+        likely,
+        failures @ weights / failures.sum(dim=-1),
+        (shares > 0).sum(dim=-1),
+        cells,
+        stakes,
+    )

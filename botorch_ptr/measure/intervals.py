@@ -56,8 +56,8 @@ def credible_limits(belief: Belief, X: Tensor, tail: float) -> Sequence[Tensor]:
     def limits_of(designs: Tensor, k: int, jitter: float) -> Tensor:
         some = Doubtful(*(part[designs] for part in doubtful))
         rows = layout.join(X[designs].unsqueeze(-2), layout.points[some.cells[:, :k]])
-        draws = layout.sampling.blur(some.draws(verdicts(rows, jitter)), blur)
-        ordered = draws.sort(dim=-1).values
+        draws = layout.sampling.blur(some.draws(verdicts(rows, jitter)), some.grain[:, None], blur)
+        ordered = layout.worst_case(draws).sort(dim=-1).values
         ends = torch.stack([ordered[:, int(tail * n)], ordered[:, -1 - int(tail * n)]], dim=-1)
         return ends + 0 * ordered[:, -1:]  # NaN sorts last, and must not be lost.
 
@@ -93,7 +93,8 @@ def regret_limit(belief: Belief, X: Tensor, tail: float) -> Tensor:
     # Nearby designs share most of the environment's error, and each has a little of its own.
     blur = 0.9 * normals(generator, X.device, 2, 1, n)
     blur = blur + 0.19**0.5 * normals(generator, X.device, 2, len(X), n)
-    draws = layout.sampling.blur(draws, blur)
+    grain = doubtful_cells(belief, X, 1).grain[:, None]
+    draws = layout.worst_case(layout.sampling.blur(draws, grain, blur))
     return (draws.amax(dim=0) - draws[0]).quantile(1 - tail)
 
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import FAILING_ONLY
+from botorch_ptr.measure.doubtful import doubtful_cells
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.linalg import EPS, cholesky, rounding_jitter
 from botorch_ptr.posterior.tiles import map_tiles
@@ -30,15 +31,14 @@ class Outlook:
     Args:
         belief: The fit, with any pending runs.
         X: `n_x x d_x` designs.
-        cells: The `n_x x k` positions of each design's points.
-        weights: The `n_x x k` weights that those cells stand for.
+        n_cells: The most doubtful cells to keep for each design.
         n_nodes: The number of values of one result to integrate over.
     """
 
-    def __init__(
-        self, belief: Belief, X: Tensor, cells: Tensor, weights: Tensor, n_nodes: int
-    ) -> None:
-        self._belief, self._weights, self._n_nodes = belief, weights, n_nodes
+    def __init__(self, belief: Belief, X: Tensor, n_cells: int, n_nodes: int) -> None:
+        doubtful = doubtful_cells(belief, X, n_cells)
+        cells, self._weights = doubtful.cells, doubtful.stakes.abs()
+        self._belief, self._n_nodes = belief, n_nodes
         self._rows = belief.layout.join(X.unsqueeze(-2), belief.layout.points[cells])
         self._moments = [
             Moments(*(part.gather(-1, cells.expand(*part.shape[:2], -1, -1)) for part in block))

@@ -49,7 +49,7 @@ def sample_jointly(belief: Belief, X: Tensor, n: int, generator: torch.Generator
         passing = X.new_ones(min(step, n - start), len(X), layout.n_w)
         for draws, process, limits in drawn_processes(belief, len(passing), generator):
             passing[draws] *= passes(draw_cells(process, X, len(draws), generator), limits)
-        parts.append((passing @ layout.weights).clamp_max(1))
+        parts.append(layout.probability(passing))
     samples = torch.cat(parts)
     require_numbers(samples, X)
     return samples

@@ -133,7 +133,7 @@ def _read_bounds(layout: Layout, bounds: Any) -> tuple[Tensor, Tensor | None]:
         )
     if w_box is None:
         return box, None
-    runnable = _within(layout.points, w_box)
+    runnable = _within(layout.conditions, w_box)
     if not runnable.any():
         raise InputError(
             f"No point of the environment lies within the bounds on w, {w_box.tolist()}. Give both "

@@ -30,7 +30,7 @@ def pick_jointly(
     believed = stage.belief.given(pending)
     passing, failing = believed.rule.chances(believed.moments(X))
     weights = layout.weights if stage.runnable is None else layout.weights * stage.runnable
-    sizes = promise[:, None] * weights * (passing * failing).sqrt().clamp_min(1e-3)
+    sizes = promise[:, None] * weights * (passing * failing).sqrt().clamp_min(1e-12)
     sizes = sizes.masked_fill(stage.taken(X, pending), 0.0)
     lots = draw_lots(sizes.numel(), X.device, len(pending))
 
@@ -49,7 +49,7 @@ def pick_jointly(
         more = attempt(nearby, _SECOND_ROUND)
         cells, values = torch.cat([cells, more[0]]), torch.cat([values, more[1]])
     value, best = values.max(dim=0, keepdim=True)
-    if not value > _NOTHING * stakes.estimate.gamma2.max().sqrt().clamp_min(1e-6):
+    if not value > _NOTHING * stakes.estimate.gamma2.max().sqrt().clamp_min(1e-12):
         return None
     return rows_of(cells[best]), value
 

@@ -24,6 +24,15 @@ _MIN_DESIGNS_FOR_LOW_RANK = 24
 _MIN_OBSERVATIONS_FOR_BOUND = 8
 
 
+def stationary_posterior(
+    layout: Layout, prior: StationaryPrior, data: Observations, tile_dtype: torch.dtype
+) -> ExactPosterior:
+    """The tuned path, unless tolerances make a distance depend on x and w together."""
+    if layout.separable:
+        return TunedPosterior(layout, prior, data, tile_dtype)
+    return ExactPosterior(layout, prior, data)
+
+
 class TunedPosterior(ExactPosterior):
     """An exact posterior whose surfaces come from separate parts in x and in w."""
 

@@ -1,26 +1,23 @@
 """The distribution of the environment in use, and the part of it that experiments can reach."""
 
 import math
-from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from botorch_ptr.environment.quadrature import sobol_uniforms
-from botorch_ptr.environment.sampling import EXACT, Sampling, SobolDraws
+from botorch_ptr.environment.sampling import EXACT, ObservedDraws, Sampling, SobolDraws
 from botorch_ptr.errors import InputError, nearest_hint
+from botorch_ptr.problem.sources import Measured, Points, Single, Source, Table
 from botorch_ptr.problem.variables import (
     Choices,
     Columns,
     Range,
     Value,
     Variable,
-    pick_by_weight,
-    plain_value,
     take,
 )
 
@@ -28,92 +25,16 @@ from botorch_ptr.problem.variables import (
 MAX_EXACT_POINTS = 1024
 
 
-class Points(NamedTuple):
-    """Conditions and their probabilities."""
+class Tolerance(NamedTuple):
+    """The distribution of δ, where the built value is x + δ, or x (1 + δ) if `relative`."""
 
-    columns: Columns
-    weights: np.ndarray
-    sampling: Sampling = EXACT
-
-
-class Source(ABC):
-    """One variable, or several that vary together. Sources are independent of each other."""
-
-    # How many uniform numbers one draw takes.
-    dimension = 1
-
-    @property
-    @abstractmethod
-    def variables(self) -> Mapping[str, Variable]:
-        """Each variable on its own."""
-
-    @property
-    def support(self) -> Points | None:
-        """All of its points, if they are few enough to list."""
-        return None
-
-    @abstractmethod
-    def quantile(self, levels: np.ndarray) -> Columns:
-        """Map `n x dimension` uniform numbers to draws."""
-
-
-@dataclass(frozen=True)
-class Single(Source):
-    """One independent variable."""
-
-    name: str
     variable: Variable
-
-    @property
-    def variables(self) -> Mapping[str, Variable]:
-        return {self.name: self.variable}
-
-    @property
-    def support(self) -> Points | None:
-        if (listed := self.variable.support) is None:
-            return None
-        values, weights = listed.table
-        return Points({self.name: values[weights > 0]}, weights[weights > 0])
-
-    def quantile(self, levels: np.ndarray) -> Columns:
-        return {self.name: self.variable.quantile(levels[:, 0])}
+    relative: bool
 
 
-class _Measured(Choices):
-    """A numeric column of a table. Runs may use numbers that are not in it."""
-
-    def read(self, name: str, value: Any) -> Value:
-        return value if type(value) is int else Variable.read(self, name, value)
-
-
-class Table(Source):
-    """Conditions that were observed together, one to a row."""
-
-    def __init__(self, columns: Mapping[str, Sequence[Any]]) -> None:
-        self.columns = {name: _read_column(name, values) for name, values in columns.items()}
-        if len({len(values) for values in self.columns.values()}) != 1:
-            raise InputError("A table of conditions needs at least one column, all of one length.")
-        self.rows = list(zip(*self.columns.values(), strict=True))
-        if not self.rows:
-            raise InputError("The table of conditions is empty. Give at least one row.")
-
-    @cached_property
-    def variables(self) -> Mapping[str, Variable]:
-        tallies = {name: Counter(values) for name, values in self.columns.items()}
-        listed = {name: Choices(tuple(t), tuple(t.values())) for name, t in tallies.items()}
-        return {n: c if c.categories else _Measured(c.values, c.weights) for n, c in listed.items()}
-
-    @cached_property
-    def support(self) -> Points:
-        tally: dict[tuple[Value, ...], int] = Counter(self.rows)
-        if not any(variable.categories for variable in self.variables.values()):
-            tally = dict(sorted(tally.items()))  # Then Sobol levels are spread over the values.
-        columns = (np.array(values, dtype=object) for values in zip(*tally, strict=True))
-        weights = np.array(list(tally.values())) / len(self.rows)
-        return Points(dict(zip(self.columns, columns, strict=True)), weights)
-
-    def quantile(self, levels: np.ndarray) -> Columns:
-        return take(self.support.columns, pick_by_weight(self.support.weights, levels[:, 0]))
+def deviation_of(name: str) -> str:
+    """The column that holds δ for a design variable."""
+    return f"{name} tolerance"
 
 
 @dataclass(frozen=True)
@@ -124,11 +45,15 @@ class Conditions:
         sources: Its independent parts.
         limits: The values that experiments may use, for the variables that have hard limits.
         observed: The variables that experiments can record but not set.
+        tolerances: Those of design variables. Points have a further column for each.
+        rho: The L1 distance within which the true p(w) may lie.
     """
 
     sources: Sequence[Source]
     limits: Mapping[str, Range | Choices] = field(default_factory=dict)
     observed: Sequence[str] = ()
+    tolerances: Mapping[str, Tolerance] = field(default_factory=dict)
+    rho: float = 0.0
 
     def __post_init__(self) -> None:
         for name in [*self.limits, *self.observed]:
@@ -150,34 +75,58 @@ class Conditions:
         return {name: item for source in self.sources for name, item in source.variables.items()}
 
     @cached_property
+    def parts(self) -> list[Source]:
+        """The sources, and one for each tolerance."""
+        own = [Single(deviation_of(name), item.variable) for name, item in self.tolerances.items()]
+        return [*self.sources, *own]
+
+    @cached_property
     def support(self) -> Points | None:
         """Every condition, if there are few enough."""
-        parts = [part for source in self.sources if (part := source.support) is not None]
+        parts = [part for source in self.parts if (part := source.support) is not None]
         sizes = [len(part.weights) for part in parts]
-        if len(parts) < len(self.sources) or math.prod(sizes) > MAX_EXACT_POINTS:
+        if len(parts) < len(self.parts) or math.prod(sizes) > MAX_EXACT_POINTS:
             return None
         columns, weights = {}, np.ones(math.prod(sizes))
         for part, rows in zip(parts, np.indices(sizes).reshape(len(sizes), -1), strict=True):
             columns |= take(part.columns, rows)
             weights = weights * part.weights[rows]
-        return Points(columns, weights)
+        return Points(columns, weights, self.sampling(EXACT))
 
     @property
     def dimension(self) -> int:
-        return sum(source.dimension for source in self.sources)
+        return sum(source.dimension for source in self.parts)
 
     def points(self, n: int, seed: int) -> Points:
         """Every condition, or else `n` Sobol draws."""
         if self.support is not None:
             return self.support
+        dimension = len(self.variables) + len(self.tolerances)
         draws = self.quantile(sobol_uniforms(n, self.dimension, seed))
-        return Points(draws, np.full(n, 1 / n), SobolDraws(n, len(self.variables)))
+        return Points(draws, np.full(n, 1 / n), self.sampling(SobolDraws(n, dimension)))
 
     def quantile(self, levels: np.ndarray) -> Columns:
         """Map `n x dimension` uniform numbers to draws from p(w)."""
-        edges = np.cumsum([source.dimension for source in self.sources])[:-1]
-        parts = zip(self.sources, np.split(levels, edges, axis=1), strict=True)
+        edges = np.cumsum([source.dimension for source in self.parts])[:-1]
+        parts = zip(self.parts, np.split(levels, edges, axis=1), strict=True)
         return {n: values for source, own in parts for n, values in source.quantile(own).items()}
+
+    def sampling(self, inner: Sampling) -> Sampling:
+        """Add the error of any tables of observations to that of summing over points."""
+        for source in self.sources:
+            inner = ObservedDraws(len(source.rows), inner) if isinstance(source, Table) else inner
+        return inner
+
+    def runs(self, designs: Columns, conditions: Columns) -> Columns:
+        """The parameters of running nominal designs under conditions, row by row."""
+        built = dict(designs)
+        for name, (_, relative) in self.tolerances.items():
+            nominal, delta = (
+                designs[name].astype(float),
+                conditions[deviation_of(name)].astype(float),
+            )
+            built[name] = nominal * (1 + delta) if relative else nominal + delta
+        return built | {name: conditions[name] for name in self.variables}
 
     def runnable(self, columns: Columns, today: Mapping[str, Value]) -> Columns:
         """Move conditions inside the limits, and give observed variables `today`'s values."""
@@ -198,7 +147,7 @@ class Conditions:
         variable, limit = self.variables[name], self.limits[name]
         if isinstance(limit, Choices):
             return Choices(tuple(variable.read(name, value) for value in limit.values))
-        if variable.support is None or isinstance(variable, _Measured):
+        if variable.support is None or isinstance(variable, Measured):
             whole = variable.quantile(np.array([0.5])).dtype.kind == "i"
             ends = (math.ceil(limit.lower), math.floor(limit.upper))
             return Range(*ends, integer=True) if whole else limit
@@ -206,22 +155,3 @@ class Conditions:
         if not inside:
             raise InputError(f"No value of {name!r} lies within its limits. Widen them.")
         return Choices(tuple(inside))
-
-
-def _read_column(name: str, values: Sequence[Any]) -> list[Value]:
-    column = []
-    for row, value in enumerate(values, start=1):
-        try:
-            column.append(plain_value(value))
-        except InputError:
-            raise InputError(
-                f"Row {row} of the table of conditions has {value!r} for {name!r}. Fill it with a "
-                "number or a label, or drop the row."
-            ) from None
-    if len({isinstance(value, str) for value in column}) > 1:
-        text = next(value for value in column if isinstance(value, str))
-        raise InputError(
-            f"The column {name!r} of the table of conditions mixes numbers with text such as "
-            f"{text!r}. Make it all numbers, or all text."
-        )
-    return column

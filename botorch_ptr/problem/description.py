@@ -1,25 +1,43 @@
 """A question as plain data, in the one vocabulary that study files and problem files share."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import fields
 from typing import Any
 
-from botorch_ptr.errors import InputError, nearest_hint
-from botorch_ptr.problem.conditions import Single, Source, Table
+from botorch_ptr.environment.copula import GaussianCopula
+from botorch_ptr.environment.points import Relative
+from botorch_ptr.errors import InputError, about, nearest_hint
+from botorch_ptr.problem.arguments import read_conditions, read_designs, read_noise
 from botorch_ptr.problem.distributions import Distribution, Tabulated
-from botorch_ptr.problem.goals import FindDesignSpace, Goal, MaximizeProbability
-from botorch_ptr.problem.question import (
-    Question,
-    about,
-    read_conditions,
-    read_designs,
-    read_noise,
+from botorch_ptr.problem.goals import (
+    FindDesignSpace,
+    Goal,
+    MaximizeProbability,
+    MinimizeCost,
+    cost_not_given,
 )
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.sources import Joined, Single, Source, Table
 from botorch_ptr.problem.variables import Choices, Range, Variable
 from botorch_ptr.specs import Above, Below, Between, Spec
 
-SECTIONS = ("design", "environment", "specs")
-OPTIONAL_SECTIONS = ("goal", "constraints", "limits", "observed", "noise")
-_GOALS: dict[str, Any] = {"maximize": MaximizeProbability, "design-space": FindDesignSpace}
+SECTIONS = ("specs",)
+OPTIONAL_SECTIONS = (
+    "design",
+    "environment",
+    "goal",
+    "constraints",
+    "limits",
+    "observed",
+    "noise",
+    "tolerances",
+    "rho",
+)
+_GOALS: dict[str, Any] = {
+    "maximize": MaximizeProbability,
+    "design-space": FindDesignSpace,
+    "minimize-cost": MinimizeCost,
+}
 
 
 def describe(question: Question) -> dict[str, Any]:
@@ -34,6 +52,11 @@ def describe(question: Question) -> dict[str, Any]:
         "limits": {name: _variable(item) for name, item in conditions.limits.items()},
         "observed": list(conditions.observed),
         "noise": dict(question.noise),
+        "tolerances": {
+            name: _variable(variable) | {"relative": relative}
+            for name, (variable, relative) in conditions.tolerances.items()
+        },
+        "rho": conditions.rho,
     }
 
 
@@ -45,7 +68,13 @@ def parse(description: Any) -> Question:
     specs = _each(given, "specs", _parse_spec)
     with about("goal"):
         goal = _parse_goal(given.get("goal", {}))
-    conditions = read_conditions(environment, limits, given.get("observed"))
+    conditions = read_conditions(
+        environment,
+        limits,
+        given.get("observed"),
+        _each(given, "tolerances", _parse_tolerance),
+        given.get("rho", 0),
+    )
     designs = read_designs(design, given.get("constraints"))
     return Question(designs, conditions, specs, goal, read_noise(given.get("noise"), list(specs)))
 
@@ -108,6 +137,10 @@ def _parse_variable(entry: Any) -> Variable:
 def _source(source: Source) -> tuple[str, dict[str, Any]]:
     if isinstance(source, Single):
         return source.name, _variable(source.variable)
+    if isinstance(source, Joined):
+        copula, marginals = source.copula, {n: _variable(v) for n, v in source.variables.items()}
+        joined = {"marginals": marginals, "correlation": copula.correlation.tolist()}
+        return ", ".join(marginals), joined | ({"df": copula.df} if copula.df else {})
     assert isinstance(source, Table)
     return ", ".join(source.variables), {"table": source.columns}
 
@@ -118,7 +151,19 @@ def _parse_source(entry: Any) -> Source | Variable:
         if not isinstance(columns, Mapping):
             raise InputError("A table must give a list of values for each name.")
         return Table({name: _list(columns, name) for name in columns})
+    if isinstance(entry, Mapping) and entry.keys() & {"marginals", "correlation"}:
+        require_keys(entry, ["marginals", "correlation"], ["df"])
+        marginals = _each(entry, "marginals", _parse_variable)
+        copula = GaussianCopula(list(marginals.values()), entry["correlation"], entry.get("df"))
+        return Joined(list(marginals), copula)
     return _parse_variable(entry)
+
+
+def _parse_tolerance(entry: Any) -> Variable | Relative:
+    if not isinstance(entry, Mapping) or not isinstance(entry.get("relative", False), bool):
+        raise InputError("Expected a table with a distribution, and relative = true or false.")
+    variable = _parse_variable({key: value for key, value in entry.items() if key != "relative"})
+    return Relative(variable) if entry.get("relative") else variable
 
 
 def _spec(spec: Spec) -> dict[str, float]:
@@ -135,18 +180,24 @@ def _parse_spec(entry: Any) -> Spec:
 
 
 def _goal(goal: Goal) -> dict[str, Any]:
-    return {"kind": next(kind for kind in _GOALS if isinstance(goal, _GOALS[kind])), **vars(goal)}
+    values = {key: None if callable(value) else value for key, value in vars(goal).items()}
+    return {"kind": next(kind for kind in _GOALS if isinstance(goal, _GOALS[kind])), **values}
 
 
 def _parse_goal(entry: Any) -> Goal:
-    kind = require_keys(entry, (), ["kind", "alpha"]).get("kind", "maximize")
+    kind = require_keys(entry, (), ["kind", "alpha", "cost"]).get("kind", "maximize")
     if not isinstance(kind, str) or kind not in _GOALS:
         raise InputError(f"{kind!r} is not a kind of goal. {nearest_hint(kind, _GOALS)}")
-    if kind == "maximize":
-        if "alpha" in entry:
-            raise InputError('alpha has no meaning for "maximize". Set kind = "design-space".')
-        return MaximizeProbability()
-    return FindDesignSpace(require_keys(entry, ["kind", "alpha"])["alpha"])
+    needed = [field.name for field in fields(_GOALS[kind])]
+    for key in entry.keys() - {"kind", *needed}:
+        raise InputError(
+            f"{key} has no meaning for kind = {kind!r}. Remove it, or change the kind."
+        )
+    require_keys(entry, needed, ["kind"])
+    given = {key: entry[key] for key in needed}
+    return _GOALS[kind](
+        **given | ({"cost": cost_not_given} if given.get("cost", "") is None else {})
+    )
 
 
 def _list(entry: Mapping[str, Any], key: str) -> tuple[Any, ...]:

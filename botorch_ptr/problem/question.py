@@ -1,24 +1,31 @@
 """A whole problem, checked: designs, conditions, specs and goal."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import pandas as pd
-
-from botorch_ptr.checks import as_number
-from botorch_ptr.errors import InputError, nearest_hint
-from botorch_ptr.problem.conditions import Conditions, Single, Source, Table
+from botorch_ptr.errors import InputError, about, nearest_hint
+from botorch_ptr.problem.conditions import Conditions
 from botorch_ptr.problem.designs import Designs
-from botorch_ptr.problem.distributions import as_distribution
-from botorch_ptr.problem.goals import Goal
-from botorch_ptr.problem.variables import Choices, Range, Variable, as_variable
-from botorch_ptr.specs import Spec, as_spec
+from botorch_ptr.problem.formulas import Formula
+from botorch_ptr.problem.goals import FindDesignSpace, Goal, MinimizeCost
+from botorch_ptr.problem.variables import Built, Variable
+from botorch_ptr.specs import Spec
 
 # The columns that our own tables add.
-RESERVED = ("id", "status", "purpose", "error", "probability", "lower", "upper", "verdict")
+RESERVED = (
+    "id",
+    "status",
+    "purpose",
+    "error",
+    "probability",
+    "lower",
+    "upper",
+    "verdict",
+    "verifies",
+    "failure_probability",
+)
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,7 @@ class Question:
     noise: Mapping[str, float]
 
     def __post_init__(self) -> None:
-        if not self.conditions.sources:
+        if not self.conditions.parts:
             raise InputError("The environment is empty. Name at least one variable that varies.")
         if not self.specs:
             raise InputError("There are no specs. Give at least one, such as {'gain': Above(12)}.")
@@ -45,8 +52,9 @@ class Question:
                 f"goal must be one such as MaximizeProbability() or FindDesignSpace(0.9), not "
                 f"{self.goal!r}."
             )
-        varying = [name for source in self.conditions.sources for name in source.variables]
-        names = [*self.designs.variables, *varying, *self.specs]
+        varying = [name for source in self.conditions.parts for name in source.variables]
+        self._check_tolerances_and_goal()
+        names = [*self.designs.variables, *varying, *self.outcomes]
         for name in names:
             if not isinstance(name, str) or not name.strip():
                 raise InputError(f"The name of a variable or outcome must be text, not {name!r}.")
@@ -61,123 +69,47 @@ class Question:
     @cached_property
     def variables(self) -> dict[str, Variable]:
         """The design's variables and then the environment's."""
-        return {**self.designs.variables, **self.conditions.variables}
+        built = {name: Built(self.designs.variables[name]) for name in self.conditions.tolerances}
+        return {**self.designs.variables, **built, **self.conditions.variables}
 
     @property
     def outcomes(self) -> list[str]:
         """The outcomes that every run should report."""
-        return list(self.specs)
+        cost = self.cost if isinstance(self.cost, str) else None
+        return list(self.specs) + ([cost] if cost and cost not in self.specs else [])
 
+    @cached_property
+    def cost(self) -> Callable[[dict[str, Any]], Any] | str | None:
+        """A function of the design, or the name of an outcome."""
+        if not isinstance(self.goal, MinimizeCost):
+            return None
+        cost, variables = self.goal.cost, self.designs.variables
+        if (
+            callable(cost)
+            or cost in self.specs
+            or (cost not in variables and not set(cost) & set("+-*/^(`"))
+        ):
+            return cost
+        with about("cost"):
+            numeric = [name for name, variable in variables.items() if not variable.categories]
+            return Formula(f"`{cost}`" if cost in variables else cost, numeric)
 
-def revise(
-    question: Question, specs: Mapping[str, Any], environment: Any, goal: Goal | None
-) -> Question:
-    """Replace specs and parts of the environment by name. A spec of None is dropped."""
-    merged = {**question.specs, **dict(_items("specs", specs))}
-    kept = read_specs({name: spec for name, spec in merged.items() if spec is not None})
-    new = [] if environment is None else read_sources(environment)
-    replaced = {name for source in new for name in source.variables}
-    for name in replaced - question.conditions.variables.keys():
-        hint = nearest_hint(name, question.conditions.variables)
-        raise InputError(f"{name!r} is not a variable of the environment. {hint}")
-    old = [item for item in question.conditions.sources if not replaced & item.variables.keys()]
-    order = list(question.conditions.variables)
-    sources = sorted([*old, *new], key=lambda source: min(map(order.index, source.variables)))
-    noise = {name: size for name, size in question.noise.items() if name in kept}
-    conditions = replace(question.conditions, sources=sources)
-    return Question(question.designs, conditions, kept, goal or question.goal, noise)
+    @property
+    def requirements(self) -> list[tuple[list[str], float]]:
+        """Groups of specs, each with the probability that the goal asks of it."""
+        if not isinstance(self.goal, FindDesignSpace | MinimizeCost):
+            return []
+        if isinstance(alpha := self.goal.alpha, Mapping):
+            return [([name], alpha[name]) for name in self.specs]
+        return [(list(self.specs), alpha)]
 
-
-@contextmanager
-def about(subject: str) -> Iterator[None]:
-    """Say which variable or trial an error is about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{subject}: {error}") from None
-
-
-def read_designs(design: Any, constraints: Any) -> Designs:
-    """Read a study's `design` and `constraints` arguments."""
-    variables = {name: _range_or_choices(name, item) for name, item in _items("design", design)}
-    return Designs(variables, _names("constraints", constraints))
-
-
-def read_sources(environment: Any) -> list[Source]:
-    """Read a study's `environment` argument."""
-    if isinstance(environment, pd.DataFrame):
-        return [_table(environment)]
-    return [_source(name, given) for name, given in _items("environment", environment)]
-
-
-def read_conditions(environment: Any, limits: Any, observed: Any) -> Conditions:
-    """Read a study's `environment`, `limits` and `observed` arguments."""
-    reach = {name: _range_or_choices(name, item) for name, item in _items("limits", limits or {})}
-    return Conditions(read_sources(environment), reach, _names("observed", observed))
-
-
-def read_specs(specs: Any) -> dict[str, Spec]:
-    """Read a study's `specs` argument."""
-    checked = {}
-    for name, given in _items("specs", specs):
-        with about(f"The spec on {name!r}"):
-            checked[name] = as_spec(given)
-    return checked
-
-
-def read_noise(noise: Any, outcomes: Sequence[str]) -> dict[str, float]:
-    """Read a study's `noise` argument: None, one standard deviation, or one for each outcome."""
-    each = noise if isinstance(noise, Mapping) else dict.fromkeys(outcomes, noise)
-    return {
-        name: as_number(f"The noise of {name!r}", deviation, minimum=0)
-        for name, deviation in each.items()
-        if deviation is not None
-    }
-
-
-def _source(name: Any, given: Any) -> Source:
-    if isinstance(given, Source):
-        return given
-    with about(f"Variable {name!r}"):
-        if isinstance(given, pd.DataFrame):
-            if not isinstance(name, tuple) or not set(name) <= set(given):
-                raise InputError("The key of a table must be a tuple of its column names.")
-            return _table(given[list(name)])
-        if isinstance(given, pd.Series):
-            return Table({name: given.tolist()})
-        if (variable := as_variable(given) or as_distribution(given)) is None:
+    def _check_tolerances_and_goal(self) -> None:
+        numeric = [name for name, item in self.designs.variables.items() if not item.categories]
+        for name in self.conditions.tolerances.keys() - numeric:
+            hint = nearest_hint(name, numeric)
+            raise InputError(f"{name!r} has a tolerance, but is no numeric design variable. {hint}")
+        alpha = getattr(self.goal, "alpha", None)
+        if isinstance(alpha, Mapping) and alpha.keys() != self.specs.keys():
             raise InputError(
-                f"{given!r} is not a distribution. Give a scipy one such as scipy.stats.norm(0, "
-                "1), a (lower, upper) range, a list of values, or a dict of values and weights."
+                f"alpha names {list(alpha)}, but the specs are {list(self.specs)}. Give one for each."
             )
-        return Single(name, variable)
-
-
-def _table(frame: pd.DataFrame) -> Table:
-    if frame.columns.has_duplicates:
-        raise InputError("The table of conditions has two columns of one name. Rename one.")
-    return Table({name: frame[name].tolist() for name in frame})
-
-
-def _range_or_choices(name: str, given: Any) -> Range | Choices:
-    with about(f"Variable {name!r}"):
-        variable = as_variable(given)
-        if not isinstance(variable, Range | Choices) or getattr(variable, "weights", None):
-            raise InputError(
-                f"Give a (lower, upper) range or a list of choices here, not {given!r}. "
-                "Distributions and weights belong in the environment."
-            )
-        return variable
-
-
-def _items(argument: str, given: Any) -> Any:
-    if not isinstance(given, Mapping):
-        raise InputError(f"{argument} must be a dict by name, not a {type(given).__name__}.")
-    return given.items()
-
-
-def _names(argument: str, given: Any) -> list[str]:
-    names = [given] if isinstance(given, str) else given or []
-    if not isinstance(names, list | tuple | set) or not all(isinstance(n, str) for n in names):
-        raise InputError(f"{argument} must be a list of strings, not {given!r}.")
-    return sorted(names) if isinstance(names, set) else list(names)

@@ -186,6 +186,16 @@ class Choices(Variable):
         return {value: value for value in self.values}
 
 
+@dataclass(frozen=True)
+class Built(Variable):
+    """A design variable with a tolerance. Runs use the built value, which may be any number."""
+
+    nominal: Range | Choices
+
+    def quantile(self, levels: np.ndarray) -> np.ndarray:
+        return self.nominal.quantile(levels)
+
+
 def pick_by_weight(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The positions that levels in [0, 1] fall on. A zero weight is never picked."""
     picks = np.searchsorted(weights.cumsum(), levels * weights.sum(), side="right")

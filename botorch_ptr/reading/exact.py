@@ -26,7 +26,7 @@ from botorch_ptr.posterior.exact import ExactPosterior, Observations
 from botorch_ptr.posterior.kernels import Term
 from botorch_ptr.posterior.priors import ModulePrior, StationaryPrior
 from botorch_ptr.posterior.stack import StackedPosterior
-from botorch_ptr.posterior.tuned import TunedPosterior
+from botorch_ptr.posterior.tuned import stationary_posterior
 from botorch_ptr.reading.copies import frozen_copy
 from botorch_ptr.reading.warps import Warp, identity, read_warp
 
@@ -126,7 +126,9 @@ def _read_process(
             prior = StationaryPrior(
                 transform, [replace(term, variance=term.variance / total) for term in terms]
             )
-            return TunedPosterior(layout, prior, _standardize(data, constant, total), tile_dtype)
+            return stationary_posterior(
+                layout, prior, _standardize(data, constant, total), tile_dtype
+            )
     if model.train_targets.ndim > 1 or len(model.covar_module.batch_shape) > 0:
         return None
     _require_finite(model, data)

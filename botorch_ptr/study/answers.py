@@ -1,5 +1,6 @@
 """What a fit says about designs, with the doubt about the model in every interval."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,25 +10,20 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_ptr.acquisition.scores import MomentScorer, UpperLimit
 from botorch_ptr.decisions import classify
-from botorch_ptr.environment import Environment
-from botorch_ptr.measure.estimate import Interval
-from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.optim.ranking import best_design
-from botorch_ptr.problem.variables import Columns, Value, row_of, take
-from botorch_ptr.seeds import derive_seed
-from botorch_ptr.study.explore import by_score, explore
+from botorch_ptr.problem.goals import MinimizeCost
+from botorch_ptr.problem.variables import Columns, Value, row_of
+from botorch_ptr.study.choosing import Choice, cheapest, most_reliable
+from botorch_ptr.study.costs import costs_of
 from botorch_ptr.study.fit import Fit
+from botorch_ptr.study.measures import Measures
 
-REPORT_POINTS = 1024
-_SEARCH_POINTS = 256
-_FINALISTS = 24
-_REPORT, _SEARCH = 2, 3
+LEVEL = 0.95
+Requirements = Sequence[tuple[list[str], float]]
 
 
 class Limits(NamedTuple):
-    """The ends of a credible interval."""
+    """The ends of an interval."""
 
     lower: float
     upper: float
@@ -41,22 +37,47 @@ class Answer:
         probability: The posterior mean of the probability that it meets every spec.
         interval: A credible interval for that probability.
         spec_probabilities: The same mean for each spec on its own. The lowest one limits it.
+        cost: Its cost, if the goal has one.
+        meets_alpha: Whether its intervals lie above the goal's α, if the goal has one.
     """
 
     design: dict[str, Value]
     probability: float
     interval: Limits
     spec_probabilities: dict[str, float]
+    cost: float | None = None
+    meets_alpha: bool | None = None
+
+    @property
+    def failure_probability(self) -> float:
+        return 1 - self.probability
+
+    @property
+    def failure_interval(self) -> Limits:
+        return Limits(1 - self.interval.upper, 1 - self.interval.lower)
 
     def __str__(self) -> str:
-        values = (
-            f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {v}"
-            for n, v in self.design.items()
-        )
-        lower, upper = self.interval
-        return (
-            f"{', '.join(values)}: probability {self.probability:.3f} ({lower:.3f} to {upper:.3f})"
-        )
+        design = describe_design(self.design)
+        text = describe_probability(self.probability, self.interval)
+        cost = "" if self.cost is None else f", cost {self.cost:.5g}"
+        warning = ", NOT known to meet alpha" if self.meets_alpha is False else ""
+        return f"{design}{': ' if design else ''}{text}{cost}{warning}"
+
+
+def describe_design(design: dict[str, Value]) -> str:
+    return ", ".join(
+        f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {v}" for n, v in design.items()
+    )
+
+
+def describe_probability(probability: float, interval: Limits) -> str:
+    """Near one it gives the failure probability, in which 3e-6 and 3e-5 differ."""
+    lower, upper = interval
+    if probability > 0.99 and lower < 1:
+        return f"failure probability {1 - probability:.2e} ({1 - upper:.2e} to {1 - lower:.2e})"
+    # Rounding outward never claims more than is known.
+    lower, upper = math.floor(lower * 1000 + 1e-6) / 1000, math.ceil(upper * 1000 - 1e-6) / 1000
+    return f"probability {probability:.3f} ({lower:.3f} to {upper:.3f})"
 
 
 class Answers:
@@ -64,70 +85,68 @@ class Answers:
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
-        self._measures: dict[tuple[str, ...], PTRMeasure] = {}
 
     @cached_property
-    def environment(self) -> Environment:
-        fit = self.fit
-        points = fit.question.conditions.points(REPORT_POINTS, derive_seed(fit.seed, _REPORT))
-        return fit.environment(points)
+    def choice(self) -> Choice:
+        """The recommended design, and the measures for all reports."""
+        question = self.fit.question
+        if isinstance(question.goal, MinimizeCost):
+            return cheapest(self.fit, question.requirements, LEVEL)
+        return most_reliable(self.fit)
 
-    def measure(self, names: Sequence[str] | None = None) -> PTRMeasure:
-        """The measure of some specs, or of all."""
-        key = tuple(names or self.fit.question.specs)
-        if key not in self._measures:
-            model, specs = self.fit.report_model(key)
-            self._measures[key] = PTRMeasure(model, self.environment, specs)
-        return self._measures[key]
+    def recommend(self, level: float = LEVEL) -> Answer:
+        question = self.fit.question
+        if isinstance(question.goal, MinimizeCost) and level != LEVEL:
+            return self.answer(cheapest(self.fit, question.requirements, level), level)
+        return self.answer(self.choice, level)
 
-    @cached_property
-    def quick_measure(self) -> PTRMeasure:
-        """The most probable model on fewer points, to find the designs worth a closer look."""
-        fit = self.fit
-        points = fit.question.conditions.points(_SEARCH_POINTS, derive_seed(fit.seed, _SEARCH))
-        model, specs = fit.search_model()
-        return PTRMeasure(model, fit.environment(points), specs)
-
-    @cached_property
-    @torch.no_grad()
-    def best(self) -> Columns:
-        """The design with the highest mean."""
-        fit, listed = self.fit, self.fit.question.designs.listed
-        quick = by_score(MomentScorer(self.quick_measure.belief, UpperLimit()))
-        effort = {"first": 256, "rounds": 7} if listed is None else {"first": 4096}
-        ranked = explore(fit, quick, derive_seed(fit.seed, _SEARCH), **effort)
-        # Ranks that spread out, so that the finalists are not all neighbours of the leader.
-        n = len(fit.features(ranked))
-        spread = np.geomspace(1, min(n, 8 * _FINALISTS), _FINALISTS).astype(int) - 1
-        finalists = take(ranked, np.union1d(spread, np.arange(min(n, 8))))
-        X = fit.features(finalists)
-        winner, _ = best_design(MomentScorer(self.measure().belief, UpperLimit()), X)
-        return take(finalists, [int((winner == X).all(dim=-1).int().argmax())])
-
-    def answer(self, design: Columns, level: float) -> Answer:
-        row, specs = self.table(design, level).iloc[0], self.fit.question.specs
+    def answer(self, choice: Choice, level: float, requirements: Requirements = ()) -> Answer:
+        row, specs = (
+            self.table(choice.design, level, requirements, choice.measures).iloc[0],
+            self.fit.question.specs,
+        )
         own = {name: float(row.get(f"probability_{name}", row["probability"])) for name in specs}
-        interval = Limits(float(row["lower"]), float(row["upper"]))
-        return Answer(row_of(design, 0), float(row["probability"]), interval, own)
+        interval, X = (
+            Limits(float(row["lower"]), float(row["upper"])),
+            self.fit.features(choice.design),
+        )
+        cost = None if self.fit.question.cost is None else float(costs_of(self.fit, X))
+        meets = bool(row["verdict"] == "pass") if "verdict" in row else None
+        return Answer(
+            row_of(choice.design, 0), float(row["probability"]), interval, own, cost, meets
+        )
 
     @torch.no_grad()
-    def table(self, designs: Columns, level: float, alpha: float | None = None) -> pd.DataFrame:
-        """The designs with their probabilities, and with verdicts if there is an `alpha`."""
-        X, specs = self.fit.features(designs), self.fit.question.specs
-        probability, interval = self.measure().summarize(X, level)
+    def table(
+        self,
+        designs: Columns,
+        level: float,
+        requirements: Requirements = (),
+        measures: Measures | None = None,
+    ) -> pd.DataFrame:
+        """The designs with their probabilities, and with verdicts if there are requirements."""
+        X, specs = self.fit.features(designs), list(self.fit.question.specs)
+        measures, requirements = (
+            measures or self.choice.measures,
+            requirements or self.fit.question.requirements,
+        )
+        probability, interval = measures.full().summarize(X, level)
         numbers = {"probability": probability, "lower": interval.lower, "upper": interval.upper}
+        if measures.in_the_tails:
+            numbers["failure_probability"] = 1 - probability
+        intervals = {tuple(specs): interval}
         for name in specs if len(specs) > 1 else ():
-            numbers[f"probability_{name}"] = self.measure([name])(X).mean
+            if any(names == [name] for names, _ in requirements):
+                numbers[f"probability_{name}"], intervals[name,] = measures.full([name]).summarize(
+                    X, level
+                )
+            else:
+                numbers[f"probability_{name}"] = measures.full([name])(X).mean
         columns = {name: values.double().cpu().numpy() for name, values in numbers.items()}
         table = pd.DataFrame({name: values.tolist() for name, values in designs.items()} | columns)
-        if alpha is not None:
-            table["verdict"] = _verdicts(interval, alpha)
+        if requirements:
+            each = [classify(intervals[tuple(names)], alpha) for names, alpha in requirements]
+            above = np.all([part.above.cpu().numpy() for part in each], axis=0)
+            below = np.any([part.below.cpu().numpy() for part in each], axis=0)
+            table["verdict"] = np.select([above, below], ["pass", "fail"], "undecided")
         return table
-
-    def verdicts(self, designs: Columns, level: float, alpha: float) -> np.ndarray:
-        return _verdicts(self.measure().credible_interval(self.fit.features(designs), level), alpha)
-
-
-def _verdicts(interval: Interval, alpha: float) -> np.ndarray:
-    above, below, _ = (mask.cpu().numpy() for mask in classify(interval, alpha))
-    return np.select([above, below], ["pass", "fail"], "undecided")

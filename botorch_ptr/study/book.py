@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_ptr.errors import InputError, StudyWarning
-from botorch_ptr.problem.question import Question, about
+from botorch_ptr.errors import InputError, StudyWarning, about
+from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.variables import Range, Value
 from botorch_ptr.study.ledger import Ledger
-from botorch_ptr.study.trials import Purpose, Trial, is_missing, read_outcomes, read_values
+from botorch_ptr.study.trials import Trial, is_missing, read_outcomes, read_values
 
 
 class Book:
@@ -47,9 +47,9 @@ class Book:
                 )
             return self._record(replace(trial, status="failed", error=error, runner=None))
 
-    def add(self, parameters: Any, result: Any, purpose: Purpose = "search") -> Trial:
+    def add(self, parameters: Any, result: Any) -> Trial:
         with self.ledger.transaction(), about("The added run"):
-            blank = Trial(len(self.ledger.trials), {}, purpose=purpose)
+            blank = Trial(len(self.ledger.trials), {})
             return self._record(self._finished(blank, result, parameters))
 
     def keep_result(self, trial: Trial, result: Any) -> Trial:
@@ -57,7 +57,11 @@ class Book:
         with self.ledger.transaction():
             if self._find(trial).status != "completed":
                 return self.tell(trial, result)
-            return self.add(trial.parameters, result)
+            return (
+                self.add(trial.parameters, result)
+                if trial.purpose == "search"
+                else self._find(trial)
+            )
 
     def keep_crash(self, trial: Trial, error: str) -> Trial:
         """Like `fail`, but a trial that someone else has finished meanwhile stays as it is."""
@@ -94,10 +98,11 @@ class Book:
             )
         self._warn_of_other_units(given)
         known = {name: value for name, value in values.items() if value is not None}
+        done = Trial(trial.id, known, "completed", outcomes, trial.purpose, verifies=trial.verifies)
         if all(is_missing(outcomes.get(name)) for name in question.outcomes):
             error = "It has no value for any outcome with a spec."
-            return Trial(trial.id, known, "failed", outcomes, trial.purpose, error)
-        return Trial(trial.id, known, "completed", outcomes, trial.purpose)
+            return replace(done, status="failed", error=error)
+        return done
 
     def _warn_of_other_units(self, values: dict[str, Value]) -> None:
         for name, variable in self.question.designs.variables.items():

@@ -17,7 +17,7 @@ def leave_one_out(fit: Fit) -> pd.DataFrame:
     for name in fit.question.outcomes:
         if not isinstance(model := fit.regression(name).best(), GPMixture):
             continue
-        known, spec = np.isfinite(fit.values[name]), fit.question.specs[name]
+        known, spec = np.isfinite(fit.values[name]), fit.spec(name)
         values, (mean, deviation) = fit.values[name][known], model.leave_one_out()
         lower, upper = (special.ndtr((model.warp(h) - mean) / deviation) for h in spec.limits)
         columns = [

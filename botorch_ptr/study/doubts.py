@@ -43,8 +43,8 @@ def _misfits(fit: Fit) -> Iterator[str]:
 
 def _beyond_the_runs(fit: Fit) -> Iterator[str]:
     columns, weights, _ = fit.question.conditions.points(_POINTS, seed=0)
-    for name, values in columns.items():
-        axis = fit.encoding.axes[name]
+    for name in fit.question.conditions.variables:
+        axis, values = fit.encoding.axes[name], columns[name]
         likely, tried = axis.encode(values), axis.encode(fit.runs[name])
         low, high = tried.min(axis=0), tried.max(axis=0)
         margin = _MARGIN * (high - low) + 1e-9

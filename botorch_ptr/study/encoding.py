@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from botorch_ptr.problem.designs import count
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.variables import Choices, Columns, Range, Value, Variable
 
@@ -27,6 +28,13 @@ class NumberAxis:
         numbers = values.astype(np.float64)
         scaled = np.log(numbers.clip(min=1e-300)) if self.log else numbers
         return ((scaled - self.low) / (self.high - self.low))[:, None]
+
+    def tolerance(self, deltas: np.ndarray, relative: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The shifts and stretches that turn a nominal feature into the built one."""
+        span = self.high - self.low
+        if self.log:
+            return np.log((1 + deltas).clip(min=1e-6)) / span, 0 * deltas
+        return (deltas * self.low / span, deltas) if relative else (deltas / span, 0 * deltas)
 
     def decode(self, features: np.ndarray) -> np.ndarray:
         scaled = self.low + features[:, 0] * (self.high - self.low)
@@ -59,14 +67,20 @@ class Encoding:
     """
 
     def __init__(self, question: Question, runs: Columns) -> None:
-        limits = question.conditions.limits
+        limits, tolerances = question.conditions.limits, question.conditions.tolerances
+        shifted = [name for name, tolerance in tolerances.items() if not tolerance.relative]
         self.axes = {
-            name: _axis(variable, runs[name], limits.get(name))
+            name: _axis(variable, runs[name], limits.get(name), name in shifted)
             for name, variable in question.variables.items()
         }
         edges = np.cumsum([0, *(axis.width for axis in self.axes.values())]).tolist()
         self.columns = {name: list(range(*edges[i : i + 2])) for i, name in enumerate(self.axes)}
         self.d, self.d_x = edges[-1], edges[len(question.designs.variables)]
+
+    def number_axis(self, name: str) -> NumberAxis:
+        axis = self.axes[name]
+        assert isinstance(axis, NumberAxis)
+        return axis
 
     def can_encode(self, name: str, value: Value) -> bool:
         axis = self.axes[name]
@@ -75,7 +89,7 @@ class Encoding:
     def encode(self, table: Columns) -> np.ndarray:
         """The features of those variables that the table has. No variables make one empty row."""
         parts = [axis.encode(table[name]) for name, axis in self.axes.items() if name in table]
-        return np.hstack(parts) if parts else np.zeros((1, 0))
+        return np.hstack(parts) if parts else np.zeros((count(table), 0))
 
     def decode(self, features: np.ndarray, names: Iterable[str]) -> Columns:
         """The inverse of `encode`, for features that hold the variables `names`."""
@@ -88,20 +102,21 @@ class Encoding:
 
 
 def _axis(
-    variable: Variable, used: np.ndarray, limit: Range | Choices | None
+    variable: Variable, used: np.ndarray, limit: Range | Choices | None, shifted: bool
 ) -> NumberAxis | CategoryAxis:
     if variable.categories:
         return CategoryAxis(list(dict.fromkeys([*variable.categories, *used])))
     numbers = np.append(used, limit.upper if isinstance(limit, Range) else []).astype(np.float64)
-    if isinstance(variable, Range):
-        low, high, log = variable.lower, variable.upper, variable.log
+    if isinstance(nominal := getattr(variable, "nominal", variable), Range):
+        low, high, log = nominal.lower, nominal.upper, nominal.log
     else:
         low, middle, high = variable.quantile(_CENTRAL).astype(np.float64)
         least = float(variable.quantile(np.array([0.0]))[0])
         if low == high:
             low, high = least, float(variable.quantile(np.array([1.0]))[0])
         log = least > 0 and _is_log_shaped(low, middle, high)
-    log = bool(log and (numbers > 0).all())
+    # On a log scale, adding a tolerance would not be a linear map of the inputs.
+    log = bool(log and (numbers > 0).all() and not shifted)
     if low == high:  # It is fixed now, but earlier runs may have varied it.
         low, high = numbers.min(initial=low), numbers.max(initial=high)
     if log:

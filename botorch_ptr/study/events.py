@@ -19,6 +19,7 @@ def trial_event(trial: Trial) -> dict[str, Any]:
         "outcomes": {name: _write_outcome(value) for name, value in trial.outcomes.items()},
         "error": trial.error,
         "runner": trial.runner,
+        "verifies": trial.verifies,
     }
     return {
         "event": "trial",
@@ -32,7 +33,7 @@ def trial_event(trial: Trial) -> dict[str, Any]:
 def read_trial(event: Mapping[str, Any]) -> Trial:
     """The inverse of `trial_event`."""
     required = ["event", "id", "status", "purpose", "parameters"]
-    require_keys(event, required, ["outcomes", "error", "runner"])
+    require_keys(event, required, ["outcomes", "error", "runner", "verifies"])
     for key, allowed in [("status", get_args(Status)), ("purpose", get_args(Purpose))]:
         if event[key] not in allowed:
             raise InputError(f"{key} is {event[key]!r}, which is none of {allowed}.")
@@ -46,6 +47,9 @@ def read_trial(event: Mapping[str, Any]) -> Trial:
         event["purpose"],
         event.get("error"),
         event.get("runner"),
+        dict(require_keys(event["verifies"], ["design", "environment"]))
+        if "verifies" in event
+        else None,
     )
 
 

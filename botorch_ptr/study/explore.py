@@ -18,8 +18,9 @@ Ranking: TypeAlias = Callable[[Tensor], Tensor]
 _ELITES = 8
 _MAX_TRIED = 48
 _FIRST_STEP, _LAST_STEP = 0.2, 0.02
+_FINE_STEPS = (0.015, 0.001)
 _STRETCH = 1.4
-_FLAT = 1e-6
+_FLAT = 1e-10
 
 
 def by_score(scorer: Scorer) -> Ranking:
@@ -38,25 +39,35 @@ def by_score(scorer: Scorer) -> Ranking:
 
 @torch.no_grad()
 def explore(
-    fit: Fit, ranking: Ranking, seed: int, first: int = 128, rounds: int = 3, brood: int = 32
+    fit: Fit,
+    ranking: Ranking,
+    seed: int,
+    first: int = 128,
+    rounds: int = 3,
+    brood: int = 32,
+    start: Columns | None = None,
 ) -> Columns:
     """Return all designs that were looked at, best first.
 
     It starts from `first` space-filling designs and some that were run, and then for some
-    `rounds` tries a `brood` of designs near the leaders, in shrinking steps.
+    `rounds` tries a `brood` of designs near the leaders, in shrinking steps. Given some designs
+    to `start` from, it only refines those.
     """
     space, rng = fit.question.designs, np.random.default_rng(seed)
     if not space.variables:
         return {}
     if space.listed is not None and count(space.listed) <= first + rounds * brood:
         designs, rounds = space.listed, 0
+    elif start is not None:
+        designs = start
     else:
         # The best design is often on a face of the box, where no space-filling point lies.
         inside = space.sample(first, seed)
         stretched = space.near(0.5 + _STRETCH * (space.levels(inside)[first // 2 :] - 0.5))
         designs = stack([take(inside, slice(first // 2)), stretched, _tried(fit)])
     designs, keys = _ranked(designs, ranking(fit.features(designs)).cpu().numpy())
-    for step in np.geomspace(_FIRST_STEP, _LAST_STEP * min(1, 3 / max(rounds, 1)), rounds):
+    steps = (_FIRST_STEP, _LAST_STEP * min(1, 3 / max(rounds, 1))) if start is None else _FINE_STEPS
+    for step in np.geomspace(*steps, rounds):
         elites = _apart(space.levels(take(designs, slice(8 * _ELITES))), step)
         new = space.near(_mutate(fit, elites, step, brood, rng))
         if count(new):
@@ -93,6 +104,8 @@ def _tried(fit: Fit) -> Columns:
     """The latest designs that were run, moved into the feasible region."""
     space = fit.question.designs
     latest = {name: fit.runs[name][-_MAX_TRIED:] for name in space.variables}
+    for name in fit.question.conditions.tolerances:
+        latest[name] = space.variables[name].snap(latest[name].astype(float))
     return space.near(space.levels(latest))
 
 

@@ -13,6 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ptr.environment import Environment
+from botorch_ptr.environment.points import Tolerances
 from botorch_ptr.errors import InputError
 from botorch_ptr.models.covariance import Inputs
 from botorch_ptr.models.fitting import (
@@ -23,8 +24,9 @@ from botorch_ptr.models.fitting import (
     off_the_limits,
 )
 from botorch_ptr.models.outliers import gross_outliers
-from botorch_ptr.problem.conditions import Points
+from botorch_ptr.problem.conditions import deviation_of
 from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.sources import Points
 from botorch_ptr.problem.variables import Columns, to_columns
 from botorch_ptr.seeds import derive_seed, seeded
 from botorch_ptr.specs import Above, Spec
@@ -33,6 +35,13 @@ from botorch_ptr.study.trials import BROKEN, Trial
 
 # Maps `n x d` encoded rows and one outcome's `n x 1` values to a fitted BoTorch model.
 ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
+
+
+class _Anything(Spec):
+    limits = (-math.inf, math.inf)
+
+
+_ANYTHING = _Anything()
 
 
 @dataclass(frozen=True)
@@ -74,7 +83,7 @@ class Fit:
         self.values, self.broken = {}, {}
         for name in question.outcomes:
             self.values[name], self.broken[name] = _sort_outcomes(
-                trials, name, question.specs[name], screen=factory is None
+                trials, name, self.spec(name), screen=factory is None
             )
         self._parts: dict[Any, Part] = {}
         recent = list(earlier._fits.items())[-3 * len(self.values) :] if earlier else []
@@ -88,9 +97,26 @@ class Fit:
         return self.tensor(self.encoding.encode(table))
 
     def environment(self, points: Points) -> Environment:
-        environment = Environment(self.features(points.columns), self.tensor(points.weights))
+        conditions, weights = self.question.conditions, self.tensor(points.weights)
+        environment = Environment(weights, weights)  # There may be no w besides the tolerances.
+        environment.points, environment.rho = self.features(points.columns), conditions.rho
         environment.sampling = points.sampling
+        if conditions.tolerances:
+            maps = [
+                self.encoding.number_axis(name).tolerance(
+                    points.columns[deviation_of(name)].astype(float), relative
+                )
+                for name, (_, relative) in conditions.tolerances.items()
+            ]
+            columns = [self.encoding.columns[name][0] for name in conditions.tolerances]
+            environment.tolerances = Tolerances(
+                columns, *self.tensor(np.transpose(maps, (1, 2, 0)))
+            )
         return environment
+
+    def spec(self, name: str) -> Spec:
+        """An outcome's spec. A cost may have none."""
+        return self.question.specs.get(name, _ANYTHING)
 
     def count(self, name: str) -> int:
         """The number of runs that measured an outcome."""
@@ -136,7 +162,7 @@ class Fit:
         """The model of one outcome's values."""
         if name not in self._parts:
             spec, seed = (
-                self.question.specs[name],
+                self.spec(name),
                 derive_seed(self.seed, self.question.outcomes.index(name)),
             )
             if self._factory is None:
@@ -152,7 +178,7 @@ class Fit:
         train_X, inputs, values = self._data(name, count)
         key = name, inputs.rows.tobytes(), values.tobytes()
         if key not in self._fits:
-            limits = self.question.specs[name].limits
+            limits = self.spec(name).limits
             self._fits[key] = fit_outcome(train_X, inputs, values, self._noise(name), limits)
         return self._fits[key]
 
@@ -162,7 +188,7 @@ class Fit:
         train_X, inputs, values = self._data(name)
         if count == len(values) or np.ptp(values[:count]) == 0:
             return self.fitted(name)
-        values = off_the_limits(values, self.question.specs[name].limits, self._noise(name))
+        values = off_the_limits(values, self.spec(name).limits, self._noise(name))
         return self.fitted(name, count).given(train_X, inputs, values)
 
     def _own_model(self, factory: ModelFactory, name: str, seed: int) -> Model:
@@ -205,7 +231,7 @@ def _sort_outcomes(
     outcomes = [trial.outcomes.get(name) for trial in trials]
     values = np.array([value if isinstance(value, float) else math.nan for value in outcomes])
     broken = np.array([value is BROKEN for value in outcomes], dtype=bool)
-    far = gross_outliers(values, spec.limits) & screen
+    far = gross_outliers(values, spec.limits) & (screen and spec is not _ANYTHING)
     values[far] = np.where(values[far] > min(spec.limits, key=abs), math.inf, -math.inf)
     broken |= np.isinf(values) & ~spec.passes(values)
     return np.where(np.isfinite(values), values, math.nan), broken

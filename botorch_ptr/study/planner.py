@@ -3,21 +3,25 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy import special
 from torch import Tensor
 
 from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.errors import InputError, NothingLeftError
 from botorch_ptr.problem.designs import count
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.variables import Columns, Value, row_of, take
+from botorch_ptr.problem.variables import Value, row_of, take
 from botorch_ptr.seeds import derive_seed, seeded
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
+from botorch_ptr.study.tails import expects_rare_failures
 from botorch_ptr.study.trials import Trial
 
 _LEAST_VALUES = 3
 _SPARE_POINTS = 64
+# With rare failures, the start's conditions are this many times as far from their median.
+_WIDER = 1.8
 _START, _TRIAL = 0, 1
 
 
@@ -71,11 +75,17 @@ def _fill_space(
     designs, conditions = fit.question.designs, fit.question.conditions
     n, k = len(trials) + _SPARE_POINTS, len(designs.variables)
     levels = sobol_uniforms(n, k + conditions.dimension, seed)[:, k:]
-    sequence = designs.sample(n, seed) | conditions.runnable(conditions.quantile(levels), today)
+    if expects_rare_failures(fit.question):
+        levels = special.ndtr(_WIDER * special.ndtri(levels))
+    drawn = conditions.runnable(conditions.quantile(levels), today)
+    sequence = conditions.runs(designs.sample(n, seed), drawn)
     tables = [take(sequence, slice(len(trials), None))]
     if designs.listed is not None and conditions.support is not None:
+        points = conditions.runnable(conditions.support.columns, today)
+        n_x, n_w = count(designs.listed), count(points)
+        cells = np.arange(min(n_x * n_w, 2**16))
         tables.append(
-            _every_cell(designs.listed, conditions.runnable(conditions.support[0], today))
+            conditions.runs(take(designs.listed, cells % n_x), take(points, cells // n_x))
         )
     taken = {frozenset(trial.parameters.items()) for trial in trials}
     for table in tables:
@@ -85,9 +95,3 @@ def _fill_space(
     if fit.noisy:
         return row_of(tables[0], 0)
     raise NothingLeftError
-
-
-def _every_cell(designs: Columns, conditions: Columns) -> Columns:
-    n_x, n_w = count(designs), count(conditions)
-    cells = np.arange(min(n_x * n_w, 2**16))
-    return take(designs, cells % n_x) | take(conditions, cells // n_x)

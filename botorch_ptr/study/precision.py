@@ -1,15 +1,20 @@
 """How far a study is from done."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 
 from botorch_ptr.acquisition.lookahead import expected_excess
 from botorch_ptr.acquisition.scores import MomentScorer, UpperLimit
+from botorch_ptr.decisions import classify
 from botorch_ptr.measure.doubtful import draw_lots, priority_sample
+from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.intervals import regret_limit
-from botorch_ptr.problem.goals import FindDesignSpace
+from botorch_ptr.problem.goals import FindDesignSpace, MinimizeCost
+from botorch_ptr.problem.variables import take
 from botorch_ptr.study.answers import Answers
+from botorch_ptr.study.costs import by_cost, costs_of
 from botorch_ptr.study.explore import by_score, explore
 
 DESIGN_SPACE_SIZE = 256
@@ -22,8 +27,8 @@ class Precision:
     """A number that falls to zero as the study learns, and the sentence that explains it.
 
     Attributes:
-        value: By how much the best design may beat the recommended one, or for a design space,
-            the share of the designs that is undecided.
+        value: By how much the best design may beat the recommended one. For a design space it is
+            the share of the designs that is undecided, and for a cost the share that might be saved.
     """
 
     value: float
@@ -55,33 +60,53 @@ class Stopper:
 
 @torch.no_grad()
 def find_precision(answers: Answers, level: float) -> Precision:
-    fit = answers.fit
+    fit, confidence = answers.fit, f"{level:.0%} confidence"
     goal, designs = fit.question.goal, fit.question.designs
+    if isinstance(goal, MinimizeCost):
+        saving = _possible_saving(answers, level)
+        if math.isinf(saving):
+            return Precision(
+                saving, f"No design is known to be reliable enough, with {confidence}."
+            )
+        return Precision(saving, f"More runs might lower the cost by about {saving:.1%}.")
     if isinstance(goal, FindDesignSpace):
-        some = designs.listed or designs.sample(DESIGN_SPACE_SIZE, fit.seed)
-        share = float((answers.verdicts(some, level, goal.alpha) == "undecided").mean())
+        X = fit.features(designs.listed or designs.sample(DESIGN_SPACE_SIZE, fit.seed))
+        interval = answers.choice.measures.full().credible_interval(X, level)
+        share = float(classify(interval, goal.alpha).undecided.double().mean())
+        return Precision(share, f"{share:.1%} of the designs are undecided, with {confidence}.")
+    if not designs.variables:
+        lower, upper = answers.recommend(level).interval
         return Precision(
-            share, f"{share:.1%} of the designs are undecided at {level:.0%} confidence."
+            upper - lower, f"The interval is {upper - lower:.2g} wide, with {confidence}."
         )
     gap = _regret(answers, 1 - level)
     return Precision(
-        gap, f"The recommended design is within {gap:.2g} of the best, with {level:.0%} confidence."
+        gap, f"The recommended design is within {gap:.2g} of the best, with {confidence}."
     )
 
 
 def _regret(answers: Answers, tail: float) -> float:
-    fit, belief = answers.fit, answers.measure().belief
-    if not fit.question.designs.variables:
-        return 0.0
-    hopeful = by_score(MomentScorer(answers.quick_measure.belief, UpperLimit(beta=1.0)))
-    pool, best = (
-        fit.features(explore(fit, hopeful, fit.seed, first=256)),
-        fit.features(answers.best),
-    )
-    estimate = answers.quick_measure.belief.estimate(pool)
-    excess = expected_excess(estimate, estimate.mean.max()).clamp_min(1e-300)
-    pool = pool[priority_sample(excess.sqrt(), draw_lots(len(pool), pool.device), _POOL)[0]]
-    excess = expected_excess(belief.estimate(pool), belief.estimate(best).mean)
+    fit, (design, measures) = answers.fit, answers.choice
+    quick, belief, best = measures.quick().belief, measures.full().belief, fit.features(design)
+    hopeful = by_score(MomentScorer(quick, UpperLimit(beta=1.0)))
+    pool = fit.features(explore(fit, hopeful, fit.seed, first=256))
+    estimate = quick.tight_estimate(pool)
+    excess = expected_excess(Estimate(estimate.mean, 4 * estimate.gamma2), estimate.mean.max())
+    pool = pool[
+        priority_sample(excess.sqrt() + 1e-100, draw_lots(len(pool), pool.device), _POOL)[0]
+    ]
+    excess = expected_excess(belief.tight_estimate(pool), belief.estimate(best).mean)
     challengers = pool[excess.topk(min(_CHALLENGERS, len(pool))).indices]
     challengers = challengers[(challengers != best).any(dim=-1)]
     return float(regret_limit(belief, torch.cat([best, challengers]), tail))
+
+
+def _possible_saving(answers: Answers, level: float) -> float:
+    fit, answer = answers.fit, answers.recommend(level)
+    if not answer.meets_alpha or answer.cost is None:
+        return math.inf
+    quick = answers.choice.measures.quick
+    limits = [(quick(names).belief, 1 - alpha) for names, alpha in fit.question.requirements]
+    hopeful = explore(fit, by_cost(fit, limits, caution=-0.5), fit.seed, rounds=10)
+    least = float(costs_of(fit, fit.features(take(hopeful, [0]))))
+    return max(answer.cost - least, 0) / (abs(answer.cost) or 1.0)

@@ -3,9 +3,9 @@
 import json
 from typing import Any
 
-from botorch_ptr.errors import InputError
+from botorch_ptr.errors import InputError, about
 from botorch_ptr.problem.description import describe, parse, require_keys
-from botorch_ptr.problem.question import Question, about
+from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.variables import Choices
 from botorch_ptr.study.ledger import Ledger
 from botorch_ptr.study.settings import Settings

@@ -12,12 +12,13 @@ from botorch_ptr.acquisition.base import PTRAcquisitionFunction
 from botorch_ptr.environment import Environment
 from botorch_ptr.errors import NothingLeftError
 from botorch_ptr.optim.two_stage import optimize_two_stage
-from botorch_ptr.problem.conditions import Points
+from botorch_ptr.problem.sources import Points
 from botorch_ptr.problem.variables import Columns, Value, row_of, stack, to_columns
 from botorch_ptr.seeds import derive_seed
 from botorch_ptr.specs import Spec
 from botorch_ptr.study.explore import Ranking, by_score, explore
 from botorch_ptr.study.fit import Fit
+from botorch_ptr.study.tails import tail_points
 from botorch_ptr.study.trials import Trial
 
 _MAX_POINTS, _MIN_POINTS = 256, 32
@@ -120,10 +121,19 @@ class Search:
         table = fit.encoding.decode(features, fit.question.variables)
         # A point of the environment keeps its exact values, which scaling back would round.
         gaps = np.abs(fit.encoding.encode(self._points.columns) - features[:, fit.encoding.d_x :])
-        nearest = int(gaps.max(axis=1).argmin())
-        if gaps[nearest].max() < 1e-6:
-            table |= {name: values[[nearest]] for name, values in self._points.columns.items()}
-        return row_of(table | self._reachable({n: table[n] for n in self._points.columns}), 0)
+        nearest, names = (
+            int(gaps.max(axis=1, initial=0).argmin()),
+            fit.question.conditions.variables,
+        )
+        if gaps[nearest].max(initial=0) < 1e-6:
+            table |= {name: self._points.columns[name][[nearest]] for name in names}
+        return row_of(table | self._reachable({name: table[name] for name in names}), 0)
+
+    def in_the_tails(self, designs: Tensor | None) -> "Search":
+        """The same, with points of w that reach the rare failures of some designs, or of any."""
+        other = Search(self.fit, self._unfinished, self._today, self.seed)
+        other.likely = tail_points(self.fit, designs, len(self.likely.weights), self.seed)
+        return other
 
     @cached_property
     def likely(self) -> Points:

@@ -8,7 +8,8 @@ from botorch_ptr.checks import as_count
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.problem.description import require_keys
 from botorch_ptr.study.fit import ModelFactory
-from botorch_ptr.study.strategies import BPTLSE, BPTTS, BPTUCB, Lookahead, Strategy
+from botorch_ptr.study.lookahead import Lookahead
+from botorch_ptr.study.strategies import BPTLSE, BPTTS, BPTUCB, Strategy
 
 STRATEGIES: dict[str, Any] = {
     "lookahead": Lookahead,

@@ -6,26 +6,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from botorch_ptr.acquisition.analytic import PTRStraddle, PTRUpperConfidenceBound
-from botorch_ptr.acquisition.challengers import ChallengerLookahead
-from botorch_ptr.acquisition.lookahead import (
-    Effort,
-    LookaheadAcquisitionFunction,
-    PTRLevelSetLookahead,
-)
-from botorch_ptr.acquisition.scores import MomentScorer, Straddle, UpperLimit
 from botorch_ptr.acquisition.thompson import PTRThompsonSampling
 from botorch_ptr.checks import as_number
-from botorch_ptr.errors import InputError, NothingLeftError
+from botorch_ptr.errors import InputError
 from botorch_ptr.measure.estimate import read_beta_and_m
-from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.optim.two_stage import optimize_two_stage
 from botorch_ptr.problem.goals import FindDesignSpace
 from botorch_ptr.second_stage import require_w_rule
-from botorch_ptr.study.explore import by_score
 from botorch_ptr.study.search import Search
-
-_POOL = 96
-_EFFORT = Effort(designs=24, points=48, nodes=12)
 
 
 class Strategy(ABC):
@@ -34,32 +21,6 @@ class Strategy(ABC):
     @abstractmethod
     def suggest(self, search: Search) -> Tensor:
         """Return the next run as a `1 x d` row."""
-
-
-@dataclass(frozen=True)
-class Lookahead(Strategy):
-    """The default. It picks x and w together, by what the run may change about the answer."""
-
-    def suggest(self, search: Search) -> Tensor:
-        fit, goal, pending = (
-            (search.model, search.environment, search.specs),
-            search.goal,
-            search.pending,
-        )
-        belief = PTRMeasure(*fit).belief.given(pending)
-        acquisition: LookaheadAcquisitionFunction
-        if isinstance(goal, FindDesignSpace):
-            score = MomentScorer(belief, Straddle(0.5, 2.0, goal.alpha))
-            designs = search.explore(by_score(score), first=192, rounds=2, brood=32)[:_POOL]
-            acquisition = PTRLevelSetLookahead(*fit, goal.alpha, designs, pending, effort=_EFFORT)
-        else:
-            score = MomentScorer(belief, UpperLimit(0.5))
-            designs = search.explore(by_score(score), first=96, rounds=3, brood=24)[:_POOL]
-            acquisition = ChallengerLookahead(*fit, designs, pending, effort=_EFFORT)
-        try:
-            return optimize_two_stage(acquisition, search.bounds, X_avoid=search.avoid)[0]
-        except NothingLeftError:
-            return BPTUCB().suggest(search)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,36 +11,41 @@ import pandas as pd
 import torch
 
 from botorch_ptr.checks import as_count, as_device, as_probability
-from botorch_ptr.errors import InputError, NothingLeftError, StudyWarning
-from botorch_ptr.problem.description import describe, parse
-from botorch_ptr.problem.goals import FindDesignSpace, Goal, MaximizeProbability
-from botorch_ptr.problem.question import (
-    Question,
-    about,
+from botorch_ptr.errors import InputError, StudyWarning, about
+from botorch_ptr.problem.arguments import (
     read_conditions,
     read_designs,
     read_noise,
     read_specs,
     revise,
 )
+from botorch_ptr.problem.description import describe, parse
+from botorch_ptr.problem.goals import Goal, MaximizeProbability, MinimizeCost
+from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.variables import Value, to_columns
-from botorch_ptr.study import runners
-from botorch_ptr.study.answers import Answer, Answers
-from botorch_ptr.study.book import Book, to_dataframe
+from botorch_ptr.study.answers import Answer
+from botorch_ptr.study.book import to_dataframe
+from botorch_ptr.study.curve import cost_curve
 from botorch_ptr.study.diagnostics import leave_one_out
-from botorch_ptr.study.doubts import find_doubts
-from botorch_ptr.study.fit import Fit, ModelFactory
+from botorch_ptr.study.drivers import failure_drivers
+from botorch_ptr.study.engine import Engine
+from botorch_ptr.study.fit import ModelFactory
 from botorch_ptr.study.journal import Journal
 from botorch_ptr.study.ledger import Ledger
-from botorch_ptr.study.loop import Loop, Simulator
-from botorch_ptr.study.planner import least_values, propose, start_size
+from botorch_ptr.study.loop import Simulator
 from botorch_ptr.study.precision import DESIGN_SPACE_SIZE, Precision, Stopper, find_precision
-from botorch_ptr.study.progress import Progress
 from botorch_ptr.study.reopening import require_same_variables, setup_event, stored_setup
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
 from botorch_ptr.study.strategies import Strategy
-from botorch_ptr.study.trials import Trial, as_dict, read_values
+from botorch_ptr.study.trials import Trial, read_design_table, read_values
+from botorch_ptr.study.verification import (
+    Verification,
+    design_under_way,
+    label,
+    runs_needed,
+    summarize,
+)
 from botorch_ptr.study.workers import open_workers
 
 
@@ -52,12 +57,14 @@ class Study:
         environment: What varies in use, by name: a scipy distribution, a uniform range, a list of
             equally likely values, or a dict of values and weights. Or a DataFrame of conditions.
         specs: `Above`, `Below` or `Between` for each outcome, by name. All must hold.
-        goal: `MaximizeProbability()`, the default, or `FindDesignSpace(alpha)`.
+        goal: `MaximizeProbability()`, the default, `FindDesignSpace` or `MinimizeCost`.
         path: A JSON file that keeps every run. If it exists, it is resumed.
         seed: Fixes all suggestions. By default the file's, or 0.
         constraints: Linear constraints on the design, such as `"a + 2 * b <= 10"`.
         limits: The range or the list that experiments must stay within, for parts of w.
         observed: The names of the parts of w that experiments can record, but not set.
+        tolerances: For design variables, the distribution of δ in x + δ, or `Relative(...)`.
+        rho: Answer for the worst p(w) within this L1 distance of the given one.
         noise: The standard deviation of measurement noise, or one for each outcome by name.
             0 means deterministic. By default it is inferred.
         initial: The number of space-filling runs. By default 2 × variables + 1, and at least 6.
@@ -78,6 +85,8 @@ class Study:
         constraints: Sequence[str] = (),
         limits: Mapping[str, Any] | None = None,
         observed: Sequence[str] = (),
+        tolerances: Mapping[str, Any] | None = None,
+        rho: float = 0.0,
         noise: float | Mapping[str, float | None] | None = None,
         initial: int | None = None,
         strategy: Strategy | str | None = None,
@@ -87,13 +96,13 @@ class Study:
         checked = read_specs(specs)
         question = Question(
             read_designs(design, constraints),
-            read_conditions(environment, limits, observed),
+            read_conditions(environment, limits, observed, tolerances, rho),
             checked,
             MaximizeProbability() if goal is None else goal,
             read_noise(noise, list(checked)),
         )
         # Going through the stored form makes a resumed study the same as an unbroken one.
-        question = parse(describe(question))
+        question = replace(parse(describe(question)), goal=question.goal)
         settings = Settings(seed or 0, initial, strategy, model)
         ledger, device = Ledger(None if path is None else Journal(path)), as_device(device)
         with ledger.transaction():
@@ -101,13 +110,14 @@ class Study:
                 require_same_variables(stored[0], question, path)
                 settings = replace(settings, seed=stored[1].seed) if seed is None else settings
             ledger.record_setup(setup_event(question, settings))
-        self._open(question, settings, ledger, device)
+        self._engine = Engine(question, settings, ledger, device)
 
     @classmethod
     def load(
         cls,
         path: str | os.PathLike[str],
         *,
+        cost: Callable[[dict[str, Any]], float] | None = None,
         strategy: Strategy | str | None = None,
         model: ModelFactory | None = None,
         device: torch.device | str | None = None,
@@ -123,6 +133,10 @@ class Study:
             stored = stored_setup(ledger)
         assert stored is not None
         question, settings = stored
+        if cost is not None:
+            if not isinstance(question.goal, MinimizeCost):
+                raise InputError("This study's goal has no cost. Leave cost= out.")
+            question = replace(question, goal=replace(question.goal, cost=cost))
         settings = replace(
             settings, strategy=strategy or settings.strategy, model=model or settings.model
         )
@@ -134,32 +148,35 @@ class Study:
     ) -> Self:
         """For this package's front ends, which keep the trials elsewhere."""
         study = cls.__new__(cls)
-        study._open(question, settings, ledger, device)
+        study._engine = Engine(question, settings, ledger, device)
         return study
 
-    def _open(
-        self, question: Question, settings: Settings, ledger: Ledger, device: torch.device
-    ) -> None:
-        self.question, self.settings, self._ledger = question, settings, ledger
-        self._book, self.device = Book(question, ledger), device
-        self._latest: Answers | None = None
+    @property
+    def question(self) -> Question:
+        """The checked design, environment, specs and goal."""
+        return self._engine.question
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_latest": None}
+    @property
+    def settings(self) -> Settings:
+        return self._engine.settings
+
+    @property
+    def device(self) -> torch.device:
+        return self._engine.device
 
     @property
     def trials(self) -> list[Trial]:
         """A copy of every trial, in the order of their ids."""
-        return copy.deepcopy(self._book.trials())
+        return copy.deepcopy(self._engine.book.trials())
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each trial: id, status, purpose, parameters, outcomes and any error."""
         try:
-            trials = self._book.trials()
+            trials = self._engine.book.trials()
         except (InputError, OSError) as error:
             # The way to rescue the runs must not depend on the file.
             warnings.warn(f"These are the runs in memory. {error}", StudyWarning, stacklevel=2)
-            trials = self._ledger.trials
+            trials = self._engine.ledger.trials
         return to_dataframe(self.question, trials)
 
     def ask(self, n: int = 1, *, conditions: Mapping[str, Value] | None = None) -> list[Trial]:
@@ -171,7 +188,7 @@ class Study:
         variables = self.question.conditions.variables
         with about("conditions"):
             today = read_values(conditions or {}, variables)
-        return copy.deepcopy(self._start(as_count("n", n), today, runner=None))
+        return copy.deepcopy(self._engine.start(as_count("n", n), today, runner=None))
 
     def tell(
         self, trial: Trial | int, outcomes: Any, parameters: Mapping[str, Any] | None = None
@@ -182,15 +199,15 @@ class Study:
             outcomes: Numbers, `BROKEN`, or None for what was not measured.
             parameters: The real settings, where they differ from those asked for or were open.
         """
-        return self._book.tell(trial, outcomes, parameters)
+        return self._engine.book.tell(trial, outcomes, parameters)
 
     def fail(self, trial: Trial | int, error: Any = None) -> Trial:
         """Record that a trial's job crashed. That says nothing about the design."""
-        return self._book.fail(trial, None if error is None else str(error))
+        return self._engine.book.fail(trial, None if error is None else str(error))
 
     def add(self, parameters: Mapping[str, Any], outcomes: Any) -> Trial:
         """Record a run that was made elsewhere."""
-        return self._book.add(parameters, outcomes)
+        return self._engine.book.add(parameters, outcomes)
 
     def optimize(
         self,
@@ -212,79 +229,91 @@ class Study:
             progress: Show a bar with the answer so far.
         """
         budget = as_count("budget", budget, minimum=0)
-        if not callable(simulate):
-            raise InputError(
-                f"simulate must be a function of a dict of parameters, not {simulate!r}."
-            )
+        stopper = None if precision is None else Stopper(as_probability("precision", precision))
+        with open_workers(executor, workers) as pool:
+            self._engine.search(simulate, budget, stopper, pool, progress)
 
-        goal = None if precision is None else Stopper(as_probability("precision", precision))
+    def verify(
+        self,
+        simulate: Simulator,
+        n: int | None = None,
+        *,
+        design: Mapping[str, Any] | None = None,
+        alpha: float | None = None,
+        level: float = 0.95,
+        executor: Any = None,
+        workers: int | None = None,
+        progress: bool = True,
+    ) -> Verification:
+        """Run one design under random conditions, for an interval that owes nothing to the model.
 
-        def searches() -> list[Trial]:
-            return [trial for trial in self._book.trials() if trial.purpose == "search"]
-
-        def next_trial() -> Trial | None:
-            with self._ledger.transaction():
-                if (orphan := self._adopt(searches(), mark)) or len(searches()) >= budget:
-                    return orphan
-                if goal is not None and self._has_answer() and goal.is_reached(self._answers()):
-                    return None
-                try:
-                    return self._start(1, {}, mark)[0]
-                except NothingLeftError as reason:
-                    warnings.warn(str(reason), StudyWarning, stacklevel=5)
-                    return None
-
-        def finished() -> int:
-            return sum(trial.status != "pending" for trial in searches())
-
-        with (
-            runners.running() as mark,
-            open_workers(executor, workers) as pool,
-            Progress(budget, finished, self._headline, progress) as bar,
-        ):
-            book = self._book
-            Loop(simulate, next_trial, book.keep_result, book.keep_crash, bar.update).run(pool)
+        Args:
+            n: The number of such runs, earlier ones included. By default, as many as confirm the
+                claim if none of them fails.
+            design: By default the one that is being verified, or else the recommended one.
+            alpha: The claim. By default the goal's.
+        """
+        question, level, claims = self.question, as_probability("level", level), self._claims(alpha)
+        if n is None and not claims:
+            raise InputError("The goal makes no claim. Pass the number of runs n, or an alpha.")
+        if n is None:
+            n = runs_needed(max(alpha for _, alpha in claims) + question.conditions.rho / 2, level)
+        n, started = (
+            as_count("n", n, minimum=0),
+            design_under_way(question, self._engine.book.trials()),
+        )
+        chosen = started if design is None and started is not None else self._design(design)
+        with open_workers(executor, workers) as pool:
+            self._engine.verify(simulate, n, label(question, chosen), pool, progress)
+        return summarize(question, chosen, self._engine.book.trials(), claims, level)
 
     def recommend(self, level: float = 0.95) -> Answer:
-        """The design that is most likely to meet all specs, with an interval at `level`."""
-        level, answers = as_probability("level", level), self._checked_answers()
-        return answers.answer(answers.best, level)
+        """The most reliable design, or the cheapest whose interval at `level` lies above α."""
+        answer = self._engine.checked_answers().recommend(as_probability("level", level))
+        if answer.cost is not None and not answer.meets_alpha:
+            advice = "This is the nearest. Add runs, lower alpha, or widen the ranges."
+            warnings.warn(f"No design is known to meet alpha. {advice}", StudyWarning, stacklevel=2)
+        return answer
 
     def predict(self, designs: Any, level: float = 0.95) -> pd.DataFrame:
         """Add `probability`, `lower` and `upper` to a DataFrame or a list of dicts of designs.
 
-        With several specs, each one's own probability is in `probability_<name>`. With
-        `FindDesignSpace`, `verdict` is "pass", "fail" or "undecided".
+        With several specs, each one's own probability is in `probability_<name>`. If the goal has
+        an α, `verdict` is "pass", "fail" or "undecided".
         """
-        level, variables = as_probability("level", level), self.question.designs.variables
-        frame = designs if isinstance(designs, pd.DataFrame) else None
-        rows = [designs] if isinstance(designs, Mapping) else designs
-        checked = []
-        for number, row in enumerate(rows if frame is None else frame.to_dict("records")):
-            with about(f"Design {number}"):
-                values = as_dict(row, "A design")
-                # Other columns, such as those of an earlier prediction, are not in the way.
-                known = variables.keys() <= values.keys()
-                own = {name: values[name] for name in variables} if known else values
-                checked.append(read_values(own, variables, variables))
-        alpha = getattr(self.question.goal, "alpha", None)
-        table = self._checked_answers().table(to_columns(checked, list(variables)), level, alpha)
-        return table if frame is None else table.set_index(frame.index)
+        level, columns = as_probability("level", level), read_design_table(designs, self.question)
+        table = self._engine.checked_answers().table(columns, level)
+        return table.set_index(designs.index) if isinstance(designs, pd.DataFrame) else table
 
     def design_space(
         self, alpha: float | None = None, n: int = DESIGN_SPACE_SIZE, level: float = 0.95
     ) -> pd.DataFrame:
         """Like `predict`, with verdicts, for all designs if they can be listed or else `n`."""
-        goal, designs = self.question.goal, self.question.designs
-        if alpha is None and not isinstance(goal, FindDesignSpace):
+        if not (claims := self._claims(alpha)):
             raise InputError("The goal has no level. Pass one, as in design_space(alpha=0.9).")
-        alpha = as_probability("alpha", getattr(goal, "alpha", None) if alpha is None else alpha)
+        designs = self.question.designs
         table = designs.listed or designs.sample(as_count("n", n), self.settings.seed)
-        return self._checked_answers().table(table, as_probability("level", level), alpha)
+        return self._engine.checked_answers().table(table, as_probability("level", level), claims)
+
+    def cost_curve(
+        self, alphas: Sequence[float] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The cheapest design for each α, by default from a tenth to 30 times the goal's failures."""
+        answers = self._engine.checked_answers()
+        return cost_curve(answers, alphas, as_probability("level", level))
+
+    def failure_drivers(self, design: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """Rank the parts of w by how they make a design fail, by default the recommended one.
+
+        `importance` is the total variation distance between a variable's distribution and its
+        distribution among the failures. `at_failure` has the likeliest failing conditions.
+        """
+        chosen, fit = self._design(design), self._engine.checked_answers().fit
+        return failure_drivers(fit, fit.features(to_columns([chosen], list(chosen))))
 
     def precision(self, level: float = 0.95) -> Precision:
         """How far the answer may still be from the truth. Print it for a sentence."""
-        return find_precision(self._checked_answers(), as_probability("level", level))
+        return find_precision(self._engine.checked_answers(), as_probability("level", level))
 
     def diagnostics(self) -> pd.DataFrame:
         """Each run's outcomes as the default model predicts them from all other runs.
@@ -292,7 +321,7 @@ class Study:
         `low` and `high` are a 95% interval, `z` is the standardized error, and `chance_of_verdict`
         is the probability that was given to the pass or the failure that occurred.
         """
-        return leave_one_out(self._checked_answers().fit)
+        return leave_one_out(self._engine.checked_answers().fit)
 
     def what_if(
         self,
@@ -300,70 +329,30 @@ class Study:
         specs: Mapping[str, Any] | None = None,
         environment: Any = None,
         goal: Goal | None = None,
+        rho: float | None = None,
     ) -> Self:
         """Ask another question of the same runs, in a copy that has no file.
 
         Specs and parts of the environment are replaced by name. A spec of None is dropped.
         """
-        question = revise(self.question, specs or {}, environment, goal)
+        question = revise(self.question, specs or {}, environment, goal, rho)
         require_same_variables(self.question, question, "this study")
-        ledger = Ledger(None, self._book.trials())
+        ledger = Ledger(None, self._engine.book.trials())
         return self.from_parts(question, self.settings, ledger, self.device)
 
     def search_state(self) -> Search:
         """The fitted model, the environment and the runs as tensors, as a strategy sees them."""
-        unfinished = [trial for trial in self._book.trials() if trial.status != "completed"]
-        return Search(self._answers().fit, unfinished, {}, self.settings.seed)
+        unfinished = [trial for trial in self._engine.book.trials() if trial.status != "completed"]
+        return Search(self._engine.answers().fit, unfinished, {}, self.settings.seed)
 
-    def _start(self, n: int, today: Mapping[str, Value], runner: str | None) -> list[Trial]:
-        with self._ledger.transaction():
-            fit, trials, new = self._answers().fit, self._ledger.trials, list[Trial]()
-            try:
-                for number in range(len(trials), len(trials) + n):
-                    parameters = propose(fit, trials + new, self.settings, today)
-                    new.append(Trial(number, parameters, runner=runner))
-            except NothingLeftError:
-                if not new:
-                    raise
-            self._ledger.record(new)
-            return new
+    def _claims(self, alpha: float | None) -> list[tuple[list[str], float]]:
+        if alpha is None:
+            return self.question.requirements
+        return [(list(self.question.specs), as_probability("alpha", alpha))]
 
-    def _adopt(self, trials: Sequence[Trial], mark: str) -> Trial | None:
-        """Take over a pending trial whose `optimize` is no longer running."""
-        for trial in trials:
-            if trial.status == "pending" and trial.runner and not runners.is_alive(trial.runner):
-                self._ledger.record([adopted := replace(trial, runner=mark)])
-                return adopted
-        return None
-
-    def _answers(self) -> Answers:
-        done = [trial for trial in self._book.trials() if trial.status == "completed"]
-        if self._latest is None or len(self._latest.fit.trials) != len(done):
-            settings = self.settings
-            earlier = self._latest and self._latest.fit
-            fit = Fit(self.question, done, settings.factory, self.device, settings.seed, earlier)
-            self._latest = Answers(fit)
-        return self._latest
-
-    def _checked_answers(self) -> Answers:
-        answers, question = self._answers(), self.question
-        least = least_values(question, self.settings)
-        for name in question.outcomes:
-            if (count := answers.fit.count(name)) < least:
-                raise InputError(
-                    f"There are too few runs for an answer: {name!r} has a number in {count}, and "
-                    f"needs at least {least}. Run more with optimize, or with ask and tell."
-                )
-        for doubt in find_doubts(answers.fit, start_size(question, self.settings)):
-            warnings.warn(doubt, StudyWarning, stacklevel=3)
-        return answers
-
-    def _has_answer(self) -> bool:
-        fewest = min(map(self._answers().fit.count, self.question.outcomes))
-        return fewest >= start_size(self.question, self.settings)
-
-    def _headline(self) -> str:
-        if not self._has_answer():
-            return ""
-        answers = self._answers()
-        return f"best {answers.answer(answers.best, 0.95)}"
+    def _design(self, design: Mapping[str, Any] | None) -> dict[str, Value]:
+        variables = self.question.designs.variables
+        if design is None and variables:
+            return self.recommend().design
+        with about("design"):
+            return read_values(design or {}, variables, variables)

@@ -8,9 +8,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
-from botorch_ptr.errors import InputError, nearest_hint
+from botorch_ptr.errors import InputError, about, nearest_hint
 from botorch_ptr.problem.question import RESERVED, Question
-from botorch_ptr.problem.variables import Value, Variable
+from botorch_ptr.problem.variables import Columns, Value, Variable, to_columns
 
 
 class Broken(enum.Enum):
@@ -40,6 +40,7 @@ class Trial:
             the observed conditions that were left open.
         error: Why a failed trial tells us nothing.
         runner: Marks the call of `optimize` that started a pending trial.
+        verifies: The nominal design and the p(w) that a verification run was drawn for.
     """
 
     id: int
@@ -49,6 +50,7 @@ class Trial:
     purpose: Purpose = "search"
     error: str | None = None
     runner: str | None = field(default=None, repr=False, compare=False)
+    verifies: dict[str, Any] | None = field(default=None, repr=False)
 
 
 def read_values(
@@ -64,6 +66,23 @@ def read_values(
     return {
         name: item.read(name, values[name]) for name, item in variables.items() if name in values
     }
+
+
+def read_design_table(designs: Any, question: Question) -> Columns:
+    """Check a DataFrame, a list of dicts or one dict of designs. Other columns are ignored."""
+    variables, checked = question.designs.variables, []
+    if hasattr(designs, "columns"):
+        designs = designs.to_dict("records")
+    for number, row in enumerate([designs] if hasattr(designs, "items") else designs):
+        with about(f"Design {number}"):
+            values = as_dict(row, "A design")
+            own = (
+                {name: values[name] for name in variables}
+                if variables.keys() <= values.keys()
+                else values
+            )
+            checked.append(read_values(own, variables, variables))
+    return to_columns(checked, list(variables))
 
 
 def read_outcomes(given: Any, question: Question) -> tuple[dict[str, Outcome], dict[str, Any]]:

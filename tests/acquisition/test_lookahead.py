@@ -49,10 +49,11 @@ def values_by_conditioning(models, specs, run):
         chances = (chances[:, None] * fantasy_chances(model, spec, run, z)).reshape(-1, 6, 6)
         mass = np.outer(mass, weights).ravel()
     means = chances @ environment().weights.numpy()
-    now, gamma2 = oracles.moments(
-        ModelListGP(*models) if models[1:] else models[0], environment(), specs, CHOICES
-    )
-    level_set = (mass @ np.abs(means - ALPHA) - np.abs(now - ALPHA)) @ gamma2**-0.5
+    joined = ModelListGP(*models) if models[1:] else models[0]
+    now, _ = oracles.moments(joined, environment(), specs, CHOICES)
+    cells = oracles.pass_chances(joined, environment(), specs, CHOICES)
+    spread = np.sqrt(cells * (1 - cells)) @ environment().weights.numpy()
+    level_set = (mass @ np.abs(means - ALPHA) - np.abs(now - ALPHA)) @ (1 / spread)
     return mass @ means.max(axis=1) - now.max(), level_set, mass @ (means - now) ** 2
 
 

@@ -1,0 +1,151 @@
+"""Print the table of docs/reliability.md: cheap reliable designs, and rare failures."""
+
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import botorch_ptr as ptr
+from benchmarks import display
+from benchmarks.runner import Job, Options, Table, command
+
+SEEDS, LIMIT = 10, 1.35e-3
+_TRUTH_DRAWS = 4_000_000
+_NORMAL = {"u": stats.norm(), "v": stats.norm()}
+_LOADS = {
+    "strength": stats.norm(40000, 2000),
+    "modulus": stats.norm(2.9e7, 1.45e6),
+    "sideways": stats.norm(500, 100),
+    "downward": stats.norm(1000, 100),
+}
+Values = Mapping[str, Any]
+
+
+def youn_choi(p: Values) -> dict[str, Any]:
+    a, b = p["a"], p["b"]
+    return {
+        "g1": a**2 * b / 20 - 1,
+        "g2": (a + b - 5) ** 2 / 30 + (a - b - 12) ** 2 / 120 - 1,
+        "g3": 80 / (a**2 + 8 * b + 5) - 1,
+    }
+
+
+def cantilever(p: Values) -> dict[str, Any]:
+    b, t, sideways, downward = p["b"], p["t"], p["sideways"], p["downward"]
+    deflection = 4e6 * np.hypot(downward / t**2, sideways / b**2) / (p["modulus"] * b * t)
+    return {
+        "g1": p["strength"] - 600 * (downward / t + sideways / b) / (b * t),
+        "g2": 2.2535 - deflection,
+    }
+
+
+def four_branch(p: Values) -> Any:
+    along, across = abs(p["u"] + p["v"]) / math.sqrt(2), abs(p["u"] - p["v"])
+    return np.minimum(3 + 0.1 * across**2 - along, 6 / math.sqrt(2) - across)
+
+
+def overload(p: Values) -> float:
+    """A lognormal capacity less a product of two lognormal loads."""
+    return p["capacity"] - p["load"] * p["impact"]
+
+
+def _cheapest(
+    study: ptr.Study, simulate: Callable[[Values], Any], runs: int, best: float
+) -> Values:
+    study.optimize(simulate, runs, progress=False)
+    answer, conditions = study.recommend(), study.question.conditions
+    levels = np.random.default_rng(0).random((_TRUTH_DRAWS // 8, 8, conditions.dimension))
+    design = {name: np.array([value]) for name, value in answer.design.items()}
+    parts = (simulate(conditions.runs(design, conditions.quantile(levels[:, i]))) for i in range(8))
+    failures = np.mean([[(g <= 0).mean() for g in part.values()] for part in parts], axis=0)
+    return {
+        "cost over the best": answer.cost / best,
+        "failure over its limit": failures.max() / LIMIT,
+    }
+
+
+def _rare(study: ptr.Study, simulate: Callable[[Values], Any], runs: int, truth: float) -> Values:
+    study.optimize(simulate, runs, progress=False)
+    answer = study.recommend()
+    lower, upper = answer.failure_interval
+    return {
+        "estimate over the truth": answer.failure_probability / truth,
+        "covered": lower <= truth <= upper,
+    }
+
+
+def run_youn_choi(runs: int, **options: Any) -> Values:
+    names = ["g1", "g2", "g3"]
+    goal = ptr.MinimizeCost("a + b", dict.fromkeys(names, 1 - LIMIT))
+    design, tolerances = dict.fromkeys("ab", (0, 10)), dict.fromkeys("ab", stats.norm(0, 0.3))
+    study = ptr.Study(design, {}, dict.fromkeys(names, 0.0), goal, tolerances=tolerances, **options)
+    return _cheapest(study, youn_choi, runs, 6.729)
+
+
+def run_cantilever(runs: int, **options: Any) -> Values:
+    goal = ptr.MinimizeCost("b * t", {"g1": 1 - LIMIT, "g2": 1 - LIMIT})
+    study = ptr.Study(dict.fromkeys("bt", (1, 10)), _LOADS, {"g1": 0.0, "g2": 0.0}, goal, **options)
+    return _cheapest(study, cantilever, runs, 9.520)
+
+
+def run_four_branch(runs: int, **options: Any) -> Values:
+    study = ptr.Study({}, _NORMAL, {"g": 0.0}, **options)
+    scores = _rare(study, four_branch, runs, 4.46e-3)
+    failed = study.to_dataframe().query("g <= 0")
+    quadrants = np.arctan2(failed["v"], failed["u"]) // (np.pi / 2)
+    return {**scores, "regions found": quadrants.nunique()}
+
+
+def run_overload(runs: int, **options: Any) -> Values:
+    spreads = {"capacity": 0.1, "load": 0.25, "impact": 0.15}
+    environment = {
+        n: stats.lognorm(s, scale=4.3 if n == "capacity" else 1) for n, s in spreads.items()
+    }
+    truth = stats.norm.sf(math.log(4.3) / math.hypot(*spreads.values()))
+    return _rare(ptr.Study({}, environment, {"g": 0.0}, **options), overload, runs, truth)
+
+
+def run_two_sided(runs: int, **options: Any) -> Values:
+    theta, spec = stats.norm(1, math.sqrt(0.3)), ptr.Between(0.2, 0.75)
+    question = dict.fromkeys("ab", (-1, 1)), {"theta": theta}, {"y": spec}
+    study = ptr.Study(*question, ptr.FindDesignSpace(0.9), **options)
+    study.optimize(lambda p: p["theta"] * p["a"] ** 2 + p["b"], runs, progress=False)
+    table = study.design_space(n=16 * runs)
+    low, high = (theta.cdf((limit - table["b"]) / table["a"] ** 2) for limit in spec.limits)
+    return {"share misclassified": ((high - low >= 0.9) != (table["probability"] >= 0.9)).mean()}
+
+
+PROBLEMS = {
+    "Youn-Choi": (run_youn_choi, 60),
+    "Cantilever": (run_cantilever, 100),
+    "Four-branch": (run_four_branch, 100),
+    "Overload": (run_overload, 150),
+    "Two-sided": (run_two_sided, 60),
+}
+
+
+def run(job: Job, options: Options) -> dict[str, list[float]]:
+    solve, runs = PROBLEMS[job.problem]
+    runs = 14 if options.quick else runs
+    scores = {"runs": runs, **solve(runs, seed=job.seed, device=options.device)}
+    return {name: [float(value)] for name, value in scores.items()}
+
+
+def show(results: pd.DataFrame, folder: Path) -> None:
+    scores = results.melt(["problem", "method", "seed", "runs"], var_name="measure").dropna()
+    groups = scores.groupby(["problem", "runs", "measure"], sort=False)["value"]
+    table = (
+        groups.agg(["median", "min", "max", "count"]).round(4).reset_index().set_index("problem")
+    )
+    display.print_table("Over the seeds", table)
+
+
+PAIRS = [(name, "Default", SEEDS) for name in PROBLEMS]
+main = command(Table("reliability", PAIRS, run, show))
+
+if __name__ == "__main__":
+    main()

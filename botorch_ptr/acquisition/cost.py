@@ -1,0 +1,104 @@
+"""A look-ahead for the cheapest design that is reliable enough."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ptr.acquisition.lookahead import (
+    Effort,
+    LookaheadAcquisitionFunction,
+    Stakes,
+    misclassification,
+)
+from botorch_ptr.acquisition.scores import Straddle
+from botorch_ptr.checks import as_probability, as_tensor
+from botorch_ptr.environment import Environment
+from botorch_ptr.errors import InputError
+from botorch_ptr.measure.doubtful import draw_lots, priority_sample
+from botorch_ptr.measure.estimate import Estimate
+from botorch_ptr.measure.lookahead import Outlook
+from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.specs import SpecLike
+
+# A design counts as known to be reliable enough above this chance.
+_SURE = 0.95
+
+
+class PTRCostLookahead(LookaheadAcquisitionFunction):
+    """The share of doubt that a run removes at designs that may be reliable enough, and cheaper.
+
+    Each design counts by its expected saving on the cheapest one that is known to meet α.
+
+    Args:
+        alpha: The required probability of meeting all specs, or a list with one for each output.
+        cost: A function from `n_x x d_x` designs to `n_x` costs, or the costs of `choices`.
+
+    The other arguments are those of `PTRKnowledgeGradient`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        environment: Environment,
+        spec: SpecLike,
+        alpha: float | Sequence[float | None],
+        cost: Callable[[Tensor], Any] | Tensor,
+        choices: Tensor,
+        X_pending: Tensor | None = None,
+        *,
+        effort: Effort | None = None,
+    ) -> None:
+        super().__init__(model, environment, spec, choices, X_pending, effort=effort)
+        costs = cost(self.choices.to(self.measure.dtype)) if callable(cost) else cost
+        self.costs = as_tensor("cost", costs, self.choices.device).detach().double().flatten()
+        if len(self.costs) != len(self.choices) or not self.costs.isfinite().all():
+            raise InputError(
+                f"cost must give one finite number for each of {len(choices)} choices."
+            )
+        specs = self.measure.specs
+        if not isinstance(alpha, Sequence):
+            self.requirements = [(self.measure, as_probability("alpha", alpha))]
+        elif len(alpha) == len(specs):
+            alone = [
+                [item if j == i else None for j in range(len(specs))]
+                for i, item in enumerate(specs)
+            ]
+            self.requirements = [
+                (PTRMeasure(model, environment, own), as_probability("alpha", level))
+                for own, level in zip(alone, alpha, strict=True)
+                if any(own)
+            ]
+        else:
+            raise InputError(f"alpha must be one number, or a list of {len(specs)}: one an output.")
+        self.fallback = Straddle(1.5, 2.0, min(level for _, level in self.requirements))
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def stakes(self, pending: Tensor) -> Stakes:
+        beliefs = [measure.belief.given(pending) for measure, _ in self.requirements]
+        estimates = [belief.tight_estimate(self.choices) for belief in beliefs]
+        pairs = [(e, alpha) for e, (_, alpha) in zip(estimates, self.requirements, strict=True)]
+        doubts = torch.stack([misclassification(*pair) for pair in pairs])
+        likely = torch.stack([estimate.mean >= alpha for estimate, alpha in pairs])
+        chance = torch.where(likely, 1 - doubts, doubts).prod(dim=0)
+        span = (self.costs.max() - self.costs.min()).clamp_min(1e-12)
+        known = torch.where(chance > _SURE, self.costs, self.costs.max() + span).min()
+        savings = ((known - self.costs) / span).clamp_min(0) + 1e-3 * (self.costs <= known)
+        relevance = (savings * chance * doubts.amax(dim=0).sqrt()).clamp_min(1e-200)
+        lots = draw_lots(len(relevance), relevance.device)
+        chosen, shares = priority_sample(relevance, lots, self.effort.designs)
+        X, own = self.choices[chosen], [Estimate(*(p[chosen] for p in e)) for e in estimates]
+        variances = torch.stack([estimate.gamma2 for estimate in own]).clamp_min(1e-40)
+        weights = shares * (savings * chance)[chosen] * doubts[:, chosen].sqrt() / variances
+        outlooks = [Outlook(b, X, self.effort.points, self.effort.nodes) for b in beliefs]
+        return Stakes(X, own[0], relevance[chosen], weights, outlooks)
+
+    def _gain(self, stakes: Stakes, runs: Tensor) -> Tensor:
+        total = runs.new_zeros(len(runs))
+        for outlook, weights in zip(stakes.outlooks, stakes.shares, strict=True):
+            changes, chances = outlook.changes(runs)
+            total = total + weights @ (changes.square() @ chances)
+        return total

@@ -1,0 +1,152 @@
+"""Read a question from the short forms that `Study` takes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from botorch_ptr.checks import as_number
+from botorch_ptr.environment.copula import GaussianCopula, as_copula, draws_of
+from botorch_ptr.environment.points import Relative, read_rho
+from botorch_ptr.errors import InputError, about, nearest_hint
+from botorch_ptr.problem.conditions import Conditions, Tolerance
+from botorch_ptr.problem.designs import Designs
+from botorch_ptr.problem.distributions import as_distribution
+from botorch_ptr.problem.goals import Goal
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.sources import Joined, Single, Source, Table
+from botorch_ptr.problem.variables import Choices, Range, Variable, as_variable
+from botorch_ptr.specs import Spec, as_spec
+
+_MULTIVARIATE_DRAWS = 4096
+
+
+def revise(
+    question: Question, specs: Mapping[str, Any], environment: Any, goal: Goal | None, rho: Any
+) -> Question:
+    """Replace specs and parts of the environment by name. A spec of None is dropped."""
+    merged = {**question.specs, **dict(_items("specs", specs))}
+    kept = read_specs({name: spec for name, spec in merged.items() if spec is not None})
+    new = [] if environment is None else read_sources(environment)
+    replaced = {name for source in new for name in source.variables}
+    for name in replaced - question.conditions.variables.keys():
+        hint = nearest_hint(name, question.conditions.variables)
+        raise InputError(f"{name!r} is not a variable of the environment. {hint}")
+    old = [item for item in question.conditions.sources if not replaced & item.variables.keys()]
+    order = list(question.conditions.variables)
+    sources = sorted([*old, *new], key=lambda source: min(map(order.index, source.variables)))
+    noise = {name: size for name, size in question.noise.items() if name in kept}
+    conditions = replace(question.conditions, sources=sources)
+    conditions = conditions if rho is None else replace(conditions, rho=read_rho(rho))
+    return Question(question.designs, conditions, kept, goal or question.goal, noise)
+
+
+def read_designs(design: Any, constraints: Any) -> Designs:
+    """Read a study's `design` and `constraints` arguments."""
+    variables = {name: _range_or_choices(name, item) for name, item in _items("design", design)}
+    return Designs(variables, _names("constraints", constraints))
+
+
+def read_sources(environment: Any) -> list[Source]:
+    """Read a study's `environment` argument."""
+    if isinstance(environment, pd.DataFrame):
+        return [_table(environment)]
+    return [_source(name, given) for name, given in _items("environment", environment)]
+
+
+def read_conditions(
+    environment: Any, limits: Any, observed: Any, tolerances: Any, rho: Any
+) -> Conditions:
+    """Read a study's arguments of these names."""
+    deviations = {}
+    for name, given in _items("tolerances", tolerances or {}):
+        relative = isinstance(given, Relative)
+        with about(f"The tolerance of {name!r}"):
+            variable = _distribution(given.distribution if relative else given)
+            if variable.categories:
+                raise InputError("It must be a distribution of numbers.")
+        deviations[name] = Tolerance(variable, relative)
+    reach = {name: _range_or_choices(name, item) for name, item in _items("limits", limits or {})}
+    return Conditions(
+        read_sources(environment), reach, _names("observed", observed), deviations, read_rho(rho)
+    )
+
+
+def read_specs(specs: Any) -> dict[str, Spec]:
+    """Read a study's `specs` argument."""
+    checked = {}
+    for name, given in _items("specs", specs):
+        with about(f"The spec on {name!r}"):
+            checked[name] = as_spec(given)
+    return checked
+
+
+def read_noise(noise: Any, outcomes: Sequence[str]) -> dict[str, float]:
+    """Read a study's `noise` argument: None, one standard deviation, or one for each outcome."""
+    each = noise if isinstance(noise, Mapping) else dict.fromkeys(outcomes, noise)
+    return {
+        name: as_number(f"The noise of {name!r}", deviation, minimum=0)
+        for name, deviation in each.items()
+        if deviation is not None
+    }
+
+
+def _source(name: Any, given: Any) -> Source:
+    if isinstance(given, Source):
+        return given
+    with about(f"Variable {name!r}"):
+        if isinstance(given, pd.DataFrame):
+            if not isinstance(name, tuple) or not set(name) <= set(given):
+                raise InputError("The key of a table must be a tuple of its column names.")
+            return _table(given[list(name)])
+        if isinstance(given, pd.Series):
+            return Table({name: given.tolist()})
+        names = name if isinstance(name, tuple) else (name,)
+        if (copula := as_copula(given)) is not None:
+            marginals = [_distribution(marginal) for marginal in copula.marginals]
+            return Joined(names, GaussianCopula(marginals, copula.correlation, copula.df))
+        if (draws := draws_of(given, _MULTIVARIATE_DRAWS, seed=0)) is None:
+            return Single(name, _distribution(given))
+        if len(names) != draws.shape[1]:
+            raise InputError(f"It has {draws.shape[1]} variables. Give a tuple of that many names.")
+        return Table(dict(zip(names, draws.T.tolist(), strict=True)))
+
+
+def _distribution(given: Any) -> Variable:
+    if (variable := as_variable(given) or as_distribution(given)) is None:
+        raise InputError(
+            f"{given!r} is not a distribution. Give a scipy one such as scipy.stats.norm(0, 1), a "
+            "(lower, upper) range, a list of values, or a dict of values and weights."
+        )
+    return variable
+
+
+def _table(frame: pd.DataFrame) -> Table:
+    if frame.columns.has_duplicates:
+        raise InputError("The table of conditions has two columns of one name. Rename one.")
+    return Table({name: frame[name].tolist() for name in frame})
+
+
+def _range_or_choices(name: str, given: Any) -> Range | Choices:
+    with about(f"Variable {name!r}"):
+        variable = as_variable(given)
+        if not isinstance(variable, Range | Choices) or getattr(variable, "weights", None):
+            raise InputError(
+                f"Give a (lower, upper) range or a list of choices here, not {given!r}. "
+                "Distributions and weights belong in the environment."
+            )
+        return variable
+
+
+def _items(argument: str, given: Any) -> Any:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{argument} must be a dict by name, not a {type(given).__name__}.")
+    return given.items()
+
+
+def _names(argument: str, given: Any) -> list[str]:
+    names = [given] if isinstance(given, str) else given or []
+    if not isinstance(names, list | tuple | set) or not all(isinstance(n, str) for n in names):
+        raise InputError(f"{argument} must be a list of strings, not {given!r}.")
+    return sorted(names) if isinstance(names, set) else list(names)

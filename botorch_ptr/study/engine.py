@@ -1,0 +1,174 @@
+"""A study's trials and models: what `Study` does behind its arguments and its tables."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from botorch_ptr.errors import InputError, NothingLeftError, StudyWarning
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.variables import Value
+from botorch_ptr.study import runners
+from botorch_ptr.study.answers import Answers
+from botorch_ptr.study.book import Book
+from botorch_ptr.study.doubts import find_doubts
+from botorch_ptr.study.fit import Fit
+from botorch_ptr.study.ledger import Ledger
+from botorch_ptr.study.loop import Loop, Simulator
+from botorch_ptr.study.planner import least_values, propose, start_size
+from botorch_ptr.study.precision import Stopper
+from botorch_ptr.study.progress import Progress
+from botorch_ptr.study.settings import Settings
+from botorch_ptr.study.trials import Trial
+from botorch_ptr.study.verification import random_trial
+from botorch_ptr.study.workers import Workers
+
+# Verification runs all lie at one design, so more of them would slow the model and teach it little.
+_MODELLED_VERIFICATIONS = 50
+
+
+class Engine:
+    """Starts and runs trials, and keeps the fit of the completed ones."""
+
+    def __init__(
+        self, question: Question, settings: Settings, ledger: Ledger, device: torch.device
+    ) -> None:
+        self.question, self.settings, self.ledger, self.device = question, settings, ledger, device
+        self.book = Book(question, ledger)
+        self._latest: Answers | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_latest": None}
+
+    def answers(self) -> Answers:
+        """The reports of the completed trials."""
+        done = [trial for trial in self.book.trials() if trial.status == "completed"]
+        left_out = {
+            t.id for t in [t for t in done if t.purpose == "verify"][_MODELLED_VERIFICATIONS:]
+        }
+        done = [trial for trial in done if trial.id not in left_out]
+        if self._latest is None or self._latest.fit.trials != done:
+            factory, earlier = self.settings.factory, self._latest and self._latest.fit
+            self._latest = Answers(
+                Fit(self.question, done, factory, self.device, self.settings.seed, earlier)
+            )
+        return self._latest
+
+    def checked_answers(self) -> Answers:
+        """The same, after refusing too few runs and warning of any doubts."""
+        answers, least = self.answers(), least_values(self.question, self.settings)
+        for name in self.question.outcomes:
+            if (count := answers.fit.count(name)) < least:
+                raise InputError(
+                    f"There are too few runs for an answer: {name!r} has a number in {count}, and "
+                    f"needs at least {least}. Make more runs first."
+                )
+        for doubt in find_doubts(answers.fit, start_size(self.question, self.settings)):
+            warnings.warn(doubt, StudyWarning, stacklevel=3)
+        return answers
+
+    def start(self, n: int, today: Mapping[str, Value], runner: str | None) -> list[Trial]:
+        """Choose and record `n` trials, or as many as are left."""
+        with self.ledger.transaction():
+            fit, trials, new = self.answers().fit, self.ledger.trials, list[Trial]()
+            try:
+                for number in range(len(trials), len(trials) + n):
+                    parameters = propose(fit, trials + new, self.settings, today)
+                    new.append(Trial(number, parameters, runner=runner))
+            except NothingLeftError:
+                if not new:
+                    raise
+            self.ledger.record(new)
+            return new
+
+    def search(
+        self,
+        simulate: Simulator,
+        budget: int,
+        stopper: Stopper | None,
+        workers: Workers,
+        shown: bool,
+    ) -> None:
+        """Run until there are `budget` search trials, or the stopper is content."""
+
+        def new_trial(mark: str) -> Trial | None:
+            if stopper is not None and self._has_answer() and stopper.is_reached(self.answers()):
+                return None
+            try:
+                return self.start(1, {}, mark)[0]
+            except NothingLeftError as reason:
+                warnings.warn(str(reason), StudyWarning, stacklevel=8)
+                return None
+
+        def headline() -> str:
+            return f"best {self.answers().recommend()}" if self._has_answer() else ""
+
+        batch = _Batch(self.book, lambda trial: trial.purpose == "search", budget, new_trial)
+        batch.run(simulate, workers, headline if shown else None)
+
+    def verify(
+        self, simulate: Simulator, n: int, label: dict[str, Any], workers: Workers, shown: bool
+    ) -> None:
+        """Run until there are `n` verification trials with this label."""
+
+        def new_trial(mark: str) -> Trial:
+            trial = random_trial(
+                self.question, label, len(self.ledger.trials), self.settings.seed, mark
+            )
+            self.ledger.record([trial])
+            return trial
+
+        batch = _Batch(self.book, lambda trial: trial.verifies == label, n, new_trial)
+        batch.run(simulate, workers, str if shown else None)
+
+    def _has_answer(self) -> bool:
+        fewest = min(map(self.answers().fit.count, self.question.outcomes))
+        return fewest >= start_size(self.question, self.settings)
+
+
+class _Batch:
+    """The trials that count toward one budget."""
+
+    def __init__(
+        self,
+        book: Book,
+        counts: Callable[[Trial], bool],
+        budget: int,
+        new_trial: Callable[[str], Trial | None],
+    ) -> None:
+        self._book, self._counts, self._budget, self._new_trial = book, counts, budget, new_trial
+
+    def run(
+        self, simulate: Simulator, workers: Workers, headline: Callable[[], str] | None
+    ) -> None:
+        if not callable(simulate):
+            raise InputError(f"simulate must be a function of a dict of values, not {simulate!r}.")
+
+        def finished() -> int:
+            return sum(trial.status != "pending" for trial in self._trials())
+
+        book, bar = self._book, Progress(self._budget, finished, headline or str, bool(headline))
+        with runners.running() as mark, bar:
+            Loop(
+                simulate, lambda: self._next(mark), book.keep_result, book.keep_crash, bar.update
+            ).run(workers)
+
+    def _trials(self) -> Sequence[Trial]:
+        return list(filter(self._counts, self._book.trials()))
+
+    def _next(self, mark: str) -> Trial | None:
+        with self._book.ledger.transaction():
+            for trial in self._trials():
+                if (
+                    trial.status == "pending"
+                    and trial.runner
+                    and not runners.is_alive(trial.runner)
+                ):
+                    self._book.ledger.record([adopted := replace(trial, runner=mark)])
+                    return adopted
+            while len(self._trials()) < self._budget:
+                if (new := self._new_trial(mark)) is None or new.status == "pending":
+                    return new
+            return None

@@ -1,0 +1,93 @@
+"""Points of w that resolve rare failures, by adaptive importance sampling.
+
+It works on the standard normal scores that stand for the uniform numbers behind a draw of w. The
+proposal mixes p(w), wider copies of it, and copies that are centered on the model's failures.
+Centers are resampled a few times, so each separate failure region gets its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import special
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from botorch_ptr.environment.quadrature import sobol_uniforms
+from botorch_ptr.environment.sampling import ImportanceDraws
+from botorch_ptr.measure.chances import LOG
+from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.sources import Points
+from botorch_ptr.problem.variables import pick_by_weight
+from botorch_ptr.seeds import derive_seed
+from botorch_ptr.study.fit import Fit
+
+# Below this failure probability, plain draws hold too few failures.
+RARE = 0.015
+_SCALES, _SHARES = np.array([1.0, 1.7, 2.6]), np.array([0.4, 0.35, 0.25])
+_CENTERED_SHARE, _CENTERS, _SCOUTS, _ROUNDS = 0.6, 48, 512, 2
+# Beyond this a level rounds to one.
+_MAX_SCORE = 8.0
+
+
+def expects_rare_failures(question: Question) -> bool:
+    """Whether the question is known to be about rare failures before any run is made."""
+    strict = any(1 - alpha < RARE for _, alpha in question.requirements)
+    return question.conditions.support is None and (strict or not question.designs.variables)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A mixture of normal distributions, with `k x dimension` centers besides the origin."""
+
+    centers: np.ndarray
+
+    def draw(self, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """`n x dimension` scores, and the logarithms of their normalized weights."""
+        k, dimension = self.centers.shape
+        means = np.vstack([np.zeros((len(_SCALES), dimension)), self.centers])
+        scales = np.r_[_SCALES, np.ones(k)]
+        shares = np.r_[
+            _SHARES * (1 - _CENTERED_SHARE * (k > 0)), np.full(k, _CENTERED_SHARE / max(k, 1))
+        ]
+        uniforms = sobol_uniforms(n, dimension + 1, seed)
+        own = pick_by_weight(shares, uniforms[:, 0])
+        scores = means[own] + scales[own, None] * special.ndtri(uniforms[:, 1:])
+        densities = -cdist(scores, means, "sqeuclidean") / scales**2 / 2 - dimension * np.log(
+            scales
+        )
+        ratios = densities[:, 0] - special.logsumexp(densities + np.log(shares), axis=1)
+        return scores.clip(-_MAX_SCORE, _MAX_SCORE), special.log_softmax(ratios)
+
+
+def adapt(fit: Fit, designs: Tensor | None, seed: int) -> Proposal:
+    """A proposal for the failures of `n_x x d_x` designs, or a wide one if there are none."""
+    proposal = Proposal(np.zeros((0, fit.question.conditions.dimension)))
+    for step in range(0 if designs is None else _ROUNDS):
+        scores, log_weights = proposal.draw(_SCOUTS, derive_seed(seed, step))
+        failing = log_failing(fit, designs, points_at(fit, scores, log_weights))
+        # The root gives the lesser regions more than their share, so that none is lost.
+        mass = special.softmax((failing + log_weights) / 2, axis=1).mean(axis=0)
+        proposal = Proposal(scores[pick_by_weight(mass, (np.arange(_CENTERS) + 0.5) / _CENTERS)])
+    return proposal
+
+
+def tail_points(fit: Fit, designs: Tensor | None, n: int, seed: int) -> Points:
+    """`n` weighted points for the failures of some designs, or of any."""
+    return points_at(fit, *adapt(fit, designs, seed).draw(n, seed))
+
+
+def points_at(fit: Fit, scores: np.ndarray, log_weights: np.ndarray) -> Points:
+    conditions = fit.question.conditions
+    columns = conditions.quantile(special.ndtr(scores))
+    return Points(columns, np.exp(log_weights), conditions.sampling(ImportanceDraws()))
+
+
+@torch.no_grad()
+def log_failing(fit: Fit, designs: Tensor | None, points: Points) -> np.ndarray:
+    """The `n_x x n_w` log chances that some spec fails, under the most probable model."""
+    assert designs is not None
+    model, specs = fit.search_model()
+    belief = PTRMeasure(model, fit.environment(points), specs).belief
+    return belief.rule.chances(belief.moments(designs), LOG).failing.cpu().numpy()
