@@ -1,3 +1,4 @@
+from . import plots as plots
 from . import schedules as schedules
 from . import test_functions as test_functions
 from .acquisition.analytic import PTRPosteriorMean as PTRPosteriorMean
@@ -24,6 +25,7 @@ from .problem.goals import FindDesignSpace as FindDesignSpace
 from .problem.goals import MaximizeProbability as MaximizeProbability
 from .problem.goals import MinimizeCost as MinimizeCost
 from .problem.variables import Range as Range
+from .report.html import write_report as write_report
 from .risk import PTRObjective as PTRObjective
 from .second_stage import choose_environment as choose_environment
 from .specs import Above as Above

@@ -174,8 +174,8 @@ class PTRKnowledgeGradient(LookaheadAcquisitionFunction):
 class PTRLevelSetLookahead(LookaheadAcquisitionFunction):
     """The expected rise of Σ |mean(x) − α| / s(x) over `choices`.
 
-    s(x) = Σ p(w) √(π (1 − π)) bounds today's standard deviation of p(x). Without it this is the fall
-    in the expected misclassification loss. With it, a close call counts as much as a wide one.
+    s(x) = Σ p(w) √(π (1 − π)) bounds today's standard deviation of p(x). Without it this is the
+    fall in the expected misclassification loss. With it, a close call counts as much as a wide one.
 
     Args:
         alpha: The required probability, strictly between 0 and 1.

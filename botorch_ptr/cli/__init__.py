@@ -1,18 +1,165 @@
 """The command line. Commands import their work when they run, so that help answers at once."""
 
+import importlib
+import signal
+import sys
+import warnings
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
 import click
 
+from botorch_ptr.errors import InputError, SimulationError, StudyWarning
 
-@click.group()
+REFUTED, BAD_INPUT, FILE_TROUBLE, SIMULATOR_TROUBLE, INTERRUPTED = 1, 2, 3, 4, 130
+
+_PATH = click.Path(path_type=Path)
+_problem, _runs = click.argument("problem", type=_PATH), click.argument("runs", type=_PATH)
+_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+_workers = click.option(
+    "--workers", type=click.IntRange(1, 1024), default=1, show_default=True, help="Runs at once."
+)
+
+
+class _Group(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        shown = set()
+
+        def show(message: Any, category: type[Warning], *_: Any) -> None:
+            if issubclass(category, StudyWarning) and str(message) not in shown:
+                shown.add(str(message))
+                click.echo(f"Warning: {message}", err=True)
+
+        if hasattr(sys.stdout, "reconfigure"):  # A console may lack the characters of a name.
+            sys.stdout.reconfigure(errors="backslashreplace")
+        previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        try:
+            with warnings.catch_warnings(action="always", category=StudyWarning):
+                warnings.showwarning = show
+                return super().invoke(context)
+        except (InputError, SimulationError, OSError, MemoryError) as error:
+            codes = {
+                InputError: BAD_INPUT,
+                SimulationError: SIMULATOR_TROUBLE,
+                Exception: FILE_TROUBLE,
+            }
+            click.echo(f"Error: {str(error) or 'There is not enough memory.'}", err=True)
+            context.exit(next(code for kind, code in codes.items() if isinstance(error, kind)))
+        except KeyboardInterrupt:
+            click.echo(
+                "\nInterrupted. Finished runs are saved, and the same command resumes.", err=True
+            )
+            context.exit(INTERRUPTED)
+        finally:
+            signal.signal(signal.SIGTERM, previous)
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="botorch-ptr")
 def main() -> None:
-    """Find designs that meet a spec under conditions nobody controls."""
+    """Find designs that meet a spec under conditions nobody controls.
+
+    \b
+    Example:
+      botorch-ptr init problem.toml
+      botorch-ptr run problem.toml runs.csv --budget 30
+      botorch-ptr report problem.toml runs.csv --html report.html
+
+    Exit codes: 1 verification refutes the claim, 2 bad input, 3 a file cannot be read or
+    written, 4 the simulator keeps failing, 130 interrupted.
+    """
+
+
+def _work() -> Any:
+    return importlib.import_module("botorch_ptr.cli.commands")
 
 
 @main.command()
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 def demo(seed: int) -> None:
-    """Solve both tasks on an epidemic simulator, and show the truth beside each answer."""
-    from botorch_ptr.cli.demo import run_demo
+    """Solve both tasks on an epidemic simulator, beside the truth.
 
-    run_demo(seed)
+    Example: botorch-ptr demo
+    """
+    importlib.import_module("botorch_ptr.cli.demo").run_demo(seed)
+
+
+@main.command()
+@click.argument("problem", type=_PATH, default="problem.toml")
+def init(problem: Path) -> None:
+    """Write a commented problem file that works as it is.
+
+    Example: botorch-ptr init problem.toml
+    """
+    try:
+        with problem.open("xb") as file:
+            file.write(files("botorch_ptr.cli").joinpath("template.toml").read_bytes())
+    except FileExistsError:
+        raise InputError(f"{problem} exists, and is left as it is. Give another name.") from None
+    click.echo(f"Wrote {problem}. Next: botorch-ptr suggest {problem} runs.csv -n 8 --append")
+
+
+@main.command()
+@_problem
+@_runs
+@click.option("-n", type=click.IntRange(1, 1000), default=1, show_default=True, help="How many.")
+@click.option("--append", is_flag=True, help="Add them to RUNS, with empty outcomes.")
+@click.option("--today", multiple=True, metavar="NAME=VALUE", help="A condition that is given.")
+@_json
+def suggest(**options: Any) -> None:
+    """Suggest the next experiments. RUNS is a CSV, TSV or xlsx file, and may be new.
+
+    Example: botorch-ptr suggest problem.toml runs.xlsx -n 4 --append
+    """
+    _work().suggest(**options)
+
+
+@main.command()
+@_problem
+@_runs
+@click.option("--html", type=_PATH, metavar="FILE", help="Also write a report with plots.")
+@_json
+def report(**options: Any) -> None:
+    """Say what the runs show, and how sure that is.
+
+    Example: botorch-ptr report problem.toml runs.csv --html report.html
+    """
+    _work().report(**options)
+
+
+@main.command()
+@_problem
+@_runs
+@click.option(
+    "--budget", type=click.IntRange(0), required=True, help="Runs in all, with earlier ones."
+)
+@click.option("--precision", type=float, help="Stop early once the answer is this precise.")
+@_workers
+@_json
+def run(**options: Any) -> None:
+    """Run the problem's simulator, and record each result in RUNS. Repeat it to resume.
+
+    Example: botorch-ptr run problem.toml runs.csv --budget 60 --workers 2
+    """
+    _work().run(**options)
+
+
+@main.command()
+@_problem
+@_runs
+@click.option("-n", type=click.IntRange(0), help="Runs in all. By default, what alpha needs.")
+@click.option(
+    "--design", multiple=True, metavar="NAME=VALUE", help="By default the recommended one."
+)
+@click.option("--alpha", type=float, help="The probability to confirm. By default the goal's.")
+@click.argument("more", nargs=-1, metavar="")
+@_workers
+@_json
+def verify(design: tuple[str, ...], more: tuple[str, ...], **options: Any) -> None:
+    """Run one design under random conditions, for an interval that needs no model.
+
+    Example: botorch-ptr verify problem.toml runs.csv -n 300 --design width=48 alloy=B
+    """
+    if _work().verify(design=design + more, **options):
+        raise SystemExit(REFUTED)

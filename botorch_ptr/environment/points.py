@@ -123,7 +123,8 @@ class Environment:
             or not ratios.any()
         ):
             raise InputError(
-                f"log_ratios must hold one number for each of the {len(environment.points)} points, "
+                f"log_ratios must hold one number for each of the {len(environment.points)} "
+                "points, "
                 "with no NaN and no overflow. Pass log p(w) − log proposal(w)."
             )
         environment.weights, environment.sampling = ratios / len(ratios), ImportanceDraws()
@@ -143,7 +144,7 @@ class Environment:
         Args:
             tolerances: For some of the model's columns, the distribution of δ in x + δ, or
                 `Relative(distribution)` for x (1 + δ).
-            distributions: Those of any other w. The other arguments are as for `from_distributions`.
+            distributions: Those of any other w. The rest is as for `from_distributions`.
         """
         if not isinstance(tolerances, Mapping) or not tolerances:
             raise InputError("tolerances must be a dict from column numbers to distributions.")

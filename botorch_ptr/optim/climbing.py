@@ -78,7 +78,7 @@ def _climb_fixed(
     if options.keys() & _UNSCALABLE:
         origin, unit = torch.zeros_like(lower), torch.ones_like(lower)
     for name in options.keys() & LINEAR_CONSTRAINTS:
-        options[name] = [_rescale(*constraint, origin, unit) for constraint in options[name]]
+        options[name] = [_rescale(a, b, c, origin, unit) for a, b, c in options[name]]
     pinned = {int(i): float(lower[i]) for i in (upper == lower).nonzero()} | fixing
     designs = lower.unsqueeze(0).clone()
     if len(pinned) < len(lower):

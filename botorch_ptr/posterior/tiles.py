@@ -128,12 +128,12 @@ class _TiledGradient(torch.autograd.Function):
             # Running out of memory should shrink this tile, not nest checkpoints inside it.
             with _pin(max(int(count * ctx.floats), CPU_TILE_FLOATS) if count > 1 else _pinned()):
                 results = ctx.compute(*some)
-            total = sum(
+            totals = [
                 (result * slope.narrow(ctx.dim, items.start, count)).sum()
                 for result, slope in zip(results, slopes, strict=True)
-            )
+            ]
             leaves = [part for part in some if part.requires_grad]
-            return torch.autograd.grad(total, leaves, materialize_grads=True)
+            return torch.autograd.grad(torch.stack(totals).sum(), leaves, materialize_grads=True)
 
         gradients = iter(map_tiles(tile, len(inputs[0]), ctx.floats, inputs[0], dim=0))
         return None, None, None, *(next(gradients) if flag else None for flag in wanted)

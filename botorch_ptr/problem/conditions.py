@@ -87,7 +87,7 @@ class Conditions:
         sizes = [len(part.weights) for part in parts]
         if len(parts) < len(self.parts) or math.prod(sizes) > MAX_EXACT_POINTS:
             return None
-        columns, weights = {}, np.ones(math.prod(sizes))
+        columns, weights = Columns(), np.ones(math.prod(sizes))
         for part, rows in zip(parts, np.indices(sizes).reshape(len(sizes), -1), strict=True):
             columns |= take(part.columns, rows)
             weights = weights * part.weights[rows]
@@ -136,7 +136,7 @@ class Conditions:
             if reachable.categories is None:
                 moved[name] = reachable.snap(values.astype(np.float64))
             else:
-                others = np.resize(reachable.table[0], len(values))
+                others = np.resize(np.array(reachable.categories, dtype=object), len(values))
                 allowed = [value in reachable.categories for value in values]
                 moved[name] = np.where(allowed, values, others)
         for name, value in today.items():

@@ -102,7 +102,7 @@ class Tabulated(Variable):
 
 def as_distribution(given: Any) -> Variable | None:
     """Read a univariate scipy distribution. Anything else gives None."""
-    family = getattr(given, "dist", given)
+    family: Any = getattr(given, "dist", given)
     if isinstance(family, _FAMILIES) and type(getattr(stats, family.name, None)) is type(family):
         positional = zip(_parameter_names(family), getattr(given, "args", ()), strict=False)
         return Distribution(family.name, {**dict(positional), **getattr(given, "kwds", {})})

@@ -39,7 +39,8 @@ class MinimizeCost:
     def __post_init__(self) -> None:
         if not callable(self.cost) and not isinstance(self.cost, str):
             raise InputError(
-                f"cost must be a function of the design, an outcome's name or a formula, not {self.cost!r}."
+                "cost must be a function of the design, an outcome's name or a formula, not "
+                f"{self.cost!r}."
             )
         if isinstance(self.alpha, Mapping):
             each = {

@@ -24,6 +24,7 @@ RESERVED = (
     "upper",
     "verdict",
     "verifies",
+    "runner",
     "failure_probability",
 )
 
@@ -111,5 +112,6 @@ class Question:
         alpha = getattr(self.goal, "alpha", None)
         if isinstance(alpha, Mapping) and alpha.keys() != self.specs.keys():
             raise InputError(
-                f"alpha names {list(alpha)}, but the specs are {list(self.specs)}. Give one for each."
+                f"alpha names {list(alpha)}, but the specs are {list(self.specs)}. "
+                "Give one for each."
             )

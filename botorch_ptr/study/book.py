@@ -53,21 +53,28 @@ class Book:
             return self._record(self._finished(blank, result, parameters))
 
     def keep_result(self, trial: Trial, result: Any) -> Trial:
-        """Like `tell`, but a trial that someone else has finished meanwhile gets a replicate."""
+        """Like `tell`. If someone finished or removed the trial meanwhile, the run is added."""
         with self.ledger.transaction():
-            if self._find(trial).status != "completed":
-                return self.tell(trial, result)
-            return (
-                self.add(trial.parameters, result)
-                if trial.purpose == "search"
-                else self._find(trial)
-            )
+            if (current := self._still_pending(trial)) is not None:
+                return self.tell(current, result)
+            again = Trial(len(self.ledger.trials), trial.parameters)
+            return self._record(self._finished(again, result, {}))
 
     def keep_crash(self, trial: Trial, error: str) -> Trial:
-        """Like `fail`, but a trial that someone else has finished meanwhile stays as it is."""
+        """Like `fail`, but a trial that someone finished or removed meanwhile is left alone."""
         with self.ledger.transaction():
-            current = self._find(trial)
-            return self.fail(trial, error) if current.status == "pending" else current
+            if (current := self._still_pending(trial)) is not None:
+                return self.fail(current, error)
+            return replace(trial, status="failed", error=error)
+
+    def _still_pending(self, trial: Trial) -> Trial | None:
+        # In a spreadsheet, rows may have been sorted or removed while the run was under way.
+        same = [
+            t
+            for t in self.ledger.trials
+            if t.status == "pending" and t.parameters == trial.parameters
+        ]
+        return min(same, key=lambda other: other.id != trial.id, default=None)
 
     def _find(self, which: Trial | int) -> Trial:
         number, trials = which.id if isinstance(which, Trial) else which, self.ledger.trials

@@ -96,10 +96,8 @@ def _by_mean(measures: Measures) -> Columns:
 
 
 def _along_the_border(fit: Fit) -> Measures:
-    designs, alpha = (
-        fit.question.designs,
-        max(alpha for _, alpha in fit.question.requirements or [(0, 0.5)]),
-    )
+    designs = fit.question.designs
+    alpha = max((alpha for _, alpha in fit.question.requirements), default=0.5)
     X = fit.features(designs.sample(256, fit.seed))
     failures = (1 - Measures(fit, True).quick()(X).mean).clamp_min(1e-300)
     distances = (failures / (1 - alpha)).log().abs()

@@ -50,7 +50,7 @@ class Engine:
         }
         done = [trial for trial in done if trial.id not in left_out]
         if self._latest is None or self._latest.fit.trials != done:
-            factory, earlier = self.settings.factory, self._latest and self._latest.fit
+            factory, earlier = self.settings.factory, getattr(self._latest, "fit", None)
             self._latest = Answers(
                 Fit(self.question, done, factory, self.device, self.settings.seed, earlier)
             )

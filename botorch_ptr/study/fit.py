@@ -7,6 +7,7 @@ from functools import cache, cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
+import psutil
 import torch
 from botorch.models import ModelList
 from botorch.models.model import Model
@@ -35,6 +36,10 @@ from botorch_ptr.study.trials import BROKEN, Trial
 
 # Maps `n x d` encoded rows and one outcome's `n x 1` values to a fitted BoTorch model.
 ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
+
+
+# Each member of an ensemble keeps a factor and its inverse, for all specs and for its own.
+_MATRICES_PER_OUTCOME, _WORKING_MATRICES, _SMALL = 4 * ENSEMBLE_SIZE, 8, 10**9
 
 
 class _Anything(Spec):
@@ -161,6 +166,7 @@ class Fit:
     def regression(self, name: str) -> Part:
         """The model of one outcome's values."""
         if name not in self._parts:
+            self._require_memory()
             spec, seed = (
                 self.spec(name),
                 derive_seed(self.seed, self.question.outcomes.index(name)),
@@ -190,6 +196,19 @@ class Fit:
             return self.fitted(name)
         values = off_the_limits(values, self.spec(name).limits, self._noise(name))
         return self.fitted(name, count).given(train_X, inputs, values)
+
+    def _require_memory(self) -> None:
+        n = len(self.trials)
+        needed = 8 * n * n * (_MATRICES_PER_OUTCOME * len(self.values) + _WORKING_MATRICES)
+        if (
+            needed > _SMALL
+            and self.device.type == "cpu"
+            and needed > (free := psutil.virtual_memory().available)
+        ):
+            raise InputError(
+                f"Modelling {n:,} runs would take about {needed / 1e9:.0f} GB of memory, and "
+                f"{free / 1e9:.0f} GB is free. Use fewer runs: a few thousand are plenty."
+            )
 
     def _own_model(self, factory: ModelFactory, name: str, seed: int) -> Model:
         train_X, _, values = self._data(name)

@@ -28,7 +28,7 @@ class Precision:
 
     Attributes:
         value: By how much the best design may beat the recommended one. For a design space it is
-            the share of the designs that is undecided, and for a cost the share that might be saved.
+            the share of the designs that is undecided, and for a cost the possible saving.
     """
 
     value: float

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -96,7 +97,7 @@ class Search:
         """`n` feasible designs that fill the space."""
         return self.fit.features(self.fit.question.designs.sample(n, derive_seed(self.seed, 1)))
 
-    def explore(self, ranking: Ranking, **effort: int) -> Tensor:
+    def explore(self, ranking: Ranking, **effort: Any) -> Tensor:
         """Promising feasible designs, best first."""
         return self.fit.features(explore(self.fit, ranking, derive_seed(self.seed, 2), **effort))
 
@@ -104,7 +105,7 @@ class Search:
         """The best `1 x d` row for an acquisition function that was given `pending`."""
 
         def among(choices: Tensor) -> Tensor:
-            options = {"choices": choices, "w_rule": w_rule, "X_avoid": self.avoid}
+            options: dict[str, Any] = {"choices": choices, "w_rule": w_rule, "X_avoid": self.avoid}
             return optimize_two_stage(acquisition, self.bounds, **options)[0]
 
         if self.choices is not None:

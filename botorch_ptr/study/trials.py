@@ -92,9 +92,11 @@ def read_outcomes(given: Any, question: Question) -> tuple[dict[str, Outcome], d
         given = dict.fromkeys(wanted, given)
     reported = as_dict(given, "The outcomes")
     settings = {name: reported.pop(name) for name in list(reported) if name in question.variables}
+    # A simulator's own status or id is a note, and must not be taken for ours.
+    reported = {f"reported {n}" if n in RESERVED else n: value for n, value in reported.items()}
     missing = [name for name in wanted if name not in reported]
     for name in (name for name in reported if name not in wanted):
-        if not isinstance(name, str) or name in RESERVED:
+        if not isinstance(name, str):
             raise InputError(f"{name!r} cannot be the name of an outcome. Rename it.")
         # Other outcomes are kept for later questions, unless they look like a slip.
         similar = difflib.get_close_matches(name.casefold(), map(str.casefold, missing), cutoff=0.7)

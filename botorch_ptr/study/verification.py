@@ -30,6 +30,7 @@ class Verification:
             the upper limit as passes.
         alpha: The probability that is claimed.
         confirmed: Whether the interval lies above the claim.
+        refuted: Whether it lies below the claim.
         runs_needed: About how many runs in all would confirm it, if failures keep their rate. None
             if they are too common for that.
         specs: The same for each spec that has a claim of its own.
@@ -42,6 +43,7 @@ class Verification:
     interval: Limits
     alpha: float | None
     confirmed: bool
+    refuted: bool
     runs_needed: int | None
     specs: Mapping[str, "Verification"]
 
@@ -50,17 +52,16 @@ class Verification:
         return self.passes / self.runs if self.runs else math.nan
 
     def __str__(self) -> str:
-        lower, upper = self.interval
+        place = describe_design(self.design) or "random conditions"
         unknown = f", and {self.unknown} gave no result" if self.unknown else ""
-        text = f"{self.passes} of {self.runs} runs passed{unknown}: probability {lower:.4g} to {upper:.4g}."
-        if self.confirmed:
-            claim = "The claim is confirmed."
-        elif self.runs_needed is None:
-            claim = "At this rate of failures the claim cannot be confirmed."
-        else:
-            claim = f"Confirming the claim takes about {self.runs_needed:,} runs in all."
-        has_claim = self.alpha is not None or self.specs
-        return f"At {describe_design(self.design) or 'these conditions'}, {text}{f' {claim}' if has_claim else ''}"
+        count = f"At {place}, {self.passes} of {self.runs} random runs passed{unknown}."
+        text = "{} The probability is between {:.4g} and {:.4g}.".format(count, *self.interval)
+        if self.confirmed or self.refuted:
+            return f"{text} The claim is {'confirmed' if self.confirmed else 'refuted'}."
+        if self.runs_needed is not None:
+            return f"{text} Confirming the claim takes about {self.runs_needed:,} runs in all."
+        doubtful = " At this rate of failures the claim cannot be confirmed."
+        return text + doubtful * (self.alpha is not None or bool(self.specs))
 
 
 def label(question: Question, design: Mapping[str, Value]) -> dict[str, Any]:
@@ -77,6 +78,14 @@ def design_under_way(question: Question, trials: Sequence[Trial]) -> dict[str, V
     """The design that is being verified, unless the search has gone on since."""
     last = trials[-1].verifies if trials else None
     return last["design"] if last and last == label(question, last["design"]) else None
+
+
+def latest_verification(question: Question, trials: Sequence[Trial]) -> Verification | None:
+    """The result for the design that was last verified under this p(w), if there is one."""
+    for trial in reversed(trials):
+        if (design := design_under_way(question, [trial])) is not None:
+            return summarize(question, design, trials, question.requirements, 0.95)
+    return None
 
 
 def random_trial(
@@ -114,18 +123,20 @@ def summarize(
         runs, passes, unknown = len(own), verdicts.count(True), verdicts.count(None)
         upper = 1 - _lower_limit(runs - passes - unknown, runs, level)
         interval = Limits(_lower_limit(passes, runs, level), upper)
+        refuted = any(part.refuted for part in parts.values())
         if alpha is None:
             needs = [part.runs_needed for part in parts.values()]
             needed = None if None in needs or not needs else max(filter(None, needs))
             confirmed = bool(parts) and all(part.confirmed for part in parts.values())
         else:  # The worst case within ρ is lower by ρ/2.
             target = alpha + question.conditions.rho / 2
+            refuted = upper < target
             needed, confirmed = (
                 runs_needed(target, level, 1 - passes / runs if runs else 0),
                 interval.lower >= target,
             )
         return Verification(
-            dict(design), runs, passes, unknown, interval, alpha, confirmed, needed, parts
+            dict(design), runs, passes, unknown, interval, alpha, confirmed, refuted, needed, parts
         )
 
     parts = {names[0]: count(names, alpha, {}) for names, alpha in claims if names != everything}

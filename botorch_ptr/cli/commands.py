@@ -1,0 +1,167 @@
+"""What the commands do: a thin layer on `Study`."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import click
+import numpy as np
+
+from botorch_ptr.checks import as_device
+from botorch_ptr.cli.problem_file import ProblemFile, read_problem
+from botorch_ptr.cli.runs_file import RunsFile
+from botorch_ptr.cli.simulator import CommandSimulator
+from botorch_ptr.errors import InputError, about, nearest_hint
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.variables import Value, Variable
+from botorch_ptr.report.summary import Summary, plain, summarize_study
+from botorch_ptr.sheets.numbers import NumberStyle
+from botorch_ptr.sheets.text import as_csv
+from botorch_ptr.study.ledger import Ledger
+from botorch_ptr.study.study import Study
+from botorch_ptr.study.trials import Trial
+
+# Suggested numbers keep this many digits of their range, which is more than anyone can set.
+_DIGITS = 5
+
+
+def suggest(
+    problem: Path, runs: Path, n: int, append: bool, today: Sequence[str], as_json: bool
+) -> None:
+    given = read_problem(problem)
+    ledger, question = RunsFile(runs, given), given.question
+    if append:
+        ledger.require_writable()
+    draft = _study(given, Ledger(None, _study(given, ledger).trials))
+    conditions = _assignments("--today", today, question.conditions.variables)
+    trials = [
+        _rounded(trial, question, conditions) for trial in draft.ask(n, conditions=conditions)
+    ]
+    rows = [{name: trial.parameters.get(name) for name in question.variables} for trial in trials]
+    if as_json:
+        click.echo(json.dumps(rows, indent=2))
+    else:
+        click.echo(as_csv(rows), nl=False)
+    if append:
+        ledger.record(trials)
+        click.echo(
+            f"Added {len(trials)} row(s) to {runs}. Fill in {', '.join(question.outcomes)}.",
+            err=True,
+        )
+
+
+def report(problem: Path, runs: Path, html: Path | None, as_json: bool) -> None:
+    given = read_problem(problem)
+    if not runs.exists():
+        raise InputError(
+            f"There is no runs file at {runs}. Start one with suggest --append, or with run."
+        )
+    if html is not None and html.resolve() in (problem.resolve(), runs.resolve()):
+        raise InputError(f"The report would replace {html}. Give --html another name.")
+    study = _study(given, Ledger(None, _study(given, RunsFile(runs, given)).trials))
+    summary = summarize_study(study)
+    _show(summary, as_json)
+    if html is not None:
+        from botorch_ptr.report.html import write_report
+
+        write_report(study, html, summary, title=problem.stem, progress=True)
+        click.echo(f"Wrote {html}.", err=True)
+
+
+def run(
+    problem: Path, runs: Path, budget: int, precision: float | None, workers: int, as_json: bool
+) -> None:
+    given = read_problem(problem)
+    with CommandSimulator(given) as simulate:
+        study = _writing_study(given, runs)
+        study.optimize(simulate, budget, workers=workers, precision=precision)
+    try:
+        summary = summarize_study(study)
+    except InputError as reason:  # The runs were made as asked, even if they are too few.
+        click.echo(reason, err=True)
+        click.echo("{}" if as_json else "")
+    else:
+        _show(summary, as_json)
+
+
+def verify(
+    problem: Path,
+    runs: Path,
+    n: int | None,
+    design: Sequence[str],
+    alpha: float | None,
+    workers: int,
+    as_json: bool,
+) -> bool:
+    """Return whether the runs refute the claim."""
+    given = read_problem(problem)
+    chosen = _assignments("--design", design, given.question.designs.variables) or None
+    with CommandSimulator(given) as simulate:
+        result = _writing_study(given, runs).verify(
+            simulate, n, design=chosen, alpha=alpha, workers=workers
+        )
+    click.echo(json.dumps(plain(result), indent=2) if as_json else str(result))
+    return result.refuted
+
+
+def _study(problem: ProblemFile, ledger: Ledger) -> Study:
+    return Study.from_parts(problem.question, problem.settings, ledger, as_device(problem.device))
+
+
+def _writing_study(problem: ProblemFile, runs: Path) -> Study:
+    if not runs.resolve().parent.is_dir():
+        raise InputError(f"The folder {runs.parent} does not exist. Create it first.")
+    ledger = RunsFile(
+        runs, problem, waiting=cache(lambda reason: click.echo(f"\n{reason}", err=True))
+    )
+    ledger.require_writable()
+    return _study(problem, ledger)
+
+
+def _show(summary: Summary, as_json: bool) -> None:
+    for warning in summary.warnings:
+        click.echo(f"Warning: {warning}", err=True)
+    click.echo(json.dumps(summary.to_json(), indent=2) if as_json else "\n".join(summary.sentences))
+
+
+def _assignments(
+    option: str, pairs: Sequence[str], variables: Mapping[str, Variable]
+) -> dict[str, Value]:
+    values = {}
+    for pair in pairs:
+        with about(f"{option} {pair}"):
+            name, equals, text = pair.partition("=")
+            if not equals or name in values:
+                raise InputError("Write NAME=VALUE, once for each name.")
+            if name not in variables:
+                raise InputError(
+                    f"{name!r} is not such a variable. {nearest_hint(name, variables)}"
+                )
+            labels = {str(label): label for label in variables[name].categories or ()}
+            values[name] = variables[name].read(
+                name, labels.get(text, text) if labels else NumberStyle(".").read(text)
+            )
+    return values
+
+
+def _rounded(trial: Trial, question: Question, given: Mapping[str, Value]) -> Trial:
+    exact = {
+        name for constraint in question.designs.constraints for name in constraint.coefficients
+    }
+    parameters = dict(trial.parameters)
+    for name, value in trial.parameters.items():
+        variable = question.variables[name]
+        if (
+            isinstance(value, float)
+            and variable.support is None
+            and name not in exact | given.keys()
+        ):
+            low, high = variable.quantile(np.array([0.01, 0.99])).astype(float)
+            size = min(high - low, abs(value)) or 1.0
+            rounded = np.array([round(value, _DIGITS - 1 - math.floor(math.log10(size)))])
+            bounds = question.conditions.limits.get(name, variable)
+            parameters[name] = float(bounds.snap(rounded)[0])
+    return replace(trial, parameters=parameters)

@@ -1,0 +1,135 @@
+"""A row of the runs file as a trial, and back."""
+
+import json
+import math
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from botorch_ptr.errors import InputError, StudyWarning, nearest_hint
+from botorch_ptr.problem.description import require_keys
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.variables import Value, Variable
+from botorch_ptr.sheets.sheet import Cell
+from botorch_ptr.sheets.table import Table, fold
+from botorch_ptr.study.trials import BROKEN, Outcome, Purpose, Status, Trial, is_missing
+from botorch_ptr.study.verification import label
+
+OPTIONAL_COLUMNS = ("status", "purpose", "error", "runner", "verifies")
+_STATUSES: dict[str, Status] = {
+    **dict.fromkeys(["pending", "planned", "running"], "pending"),
+    **dict.fromkeys(["completed", "complete", "done", "finished", "ok"], "completed"),
+    **dict.fromkeys(["failed", "crashed"], "failed"),
+}
+_PURPOSES: dict[str, Purpose] = {"search": "search", "verify": "verify"}
+_OUTCOME_WORDS: dict[str, Outcome] = {
+    "broken": BROKEN,
+    **dict.fromkeys(["na", "n/a", "nan", "null", "none"], math.nan),
+    **dict.fromkeys(["inf", "+inf", "infinity"], math.inf),
+    **dict.fromkeys(["-inf", "-infinity"], -math.inf),
+}
+
+
+class RowReader:
+    """Reads the rows of one table."""
+
+    def __init__(self, table: Table, question: Question, decimal: str | None) -> None:
+        self._table, self._question = table, question
+        numeric = [name for name, variable in question.variables.items() if not variable.categories]
+        self.style = table.number_style([*numeric, *question.outcomes], decimal)
+
+    def trial(self, number: int, position: int, cells: Mapping[str, Cell]) -> Trial:
+        question, table = self._question, self._table
+        read: dict[str, Any] = {}
+        for name, cell in cells.items():
+            with table.about_cell(position, name):
+                read[name] = self._cell(name, cell)
+        outcomes = {name: read[name] for name in question.outcomes if name in read}
+        with table.about_cell(position, "status"):
+            status = _status(read.get("status"), outcomes)
+        for name in question.variables:
+            if name not in read and (
+                status == "completed" or name not in question.conditions.observed
+            ):
+                with table.about_cell(position, name):
+                    raise InputError(
+                        "It is empty. Give the value that the run had, or remove the row."
+                    )
+        parameters = {name: read[name] for name in question.variables if name in read}
+        purpose, verifies = read.get("purpose", "search"), read.get("verifies")
+        if purpose == "verify" and verifies is None and not question.conditions.tolerances:
+            verifies = label(question, {name: read[name] for name in question.designs.variables})
+        notes = read.get("error"), read.get("runner"), verifies if purpose == "verify" else None
+        return Trial(number, parameters, status, outcomes, purpose, *notes)
+
+    def _cell(self, name: str, cell: Cell) -> Any:
+        question, table = self._question, self._table
+        if name in question.variables:
+            return self.value(name, question.variables[name], cell)
+        text = table.text(cell)
+        if name in question.outcomes:
+            word = _OUTCOME_WORDS.get(fold(text))
+            return table.number(cell, self.style) if word is None else word
+        if name == "verifies":
+            with suppress(ValueError, RecursionError):
+                return dict(require_keys(json.loads(text), ["design", "environment"]))
+            raise InputError("It was changed. Clear it, or remove the row.")
+        words: Mapping[str, str] | None = {"status": _STATUSES, "purpose": _PURPOSES}.get(name)  # type: ignore[assignment]
+        if words is not None and fold(text) not in words:
+            raise InputError(f"{text!r} is not a {name}. {nearest_hint(text, set(words.values()))}")
+        return text if words is None else words[fold(text)]
+
+    def value(self, name: str, variable: Variable, cell: Cell) -> Value:
+        if not variable.categories:
+            return variable.read(name, self._table.number(cell, self.style))
+        text = self._table.text(cell)
+        for same in (str.__str__, str.strip, fold):
+            if len(matches := [c for c in variable.categories if same(str(c)) == same(text)]) == 1:
+                return matches[0]
+        # A spreadsheet turns the label 001 into the number 1.
+        if len(matches := [c for c in variable.categories if self._same_number(str(c), cell)]) == 1:
+            if isinstance(matches[0], str):
+                warnings.warn(
+                    f"{text!r} was read as the {name} {matches[0]!r}.", StudyWarning, stacklevel=1
+                )
+            return matches[0]
+        return variable.read(name, text)
+
+    def _same_number(self, text: str, cell: Cell) -> bool:
+        try:
+            return float(text) == self._table.number(cell, self.style)
+        except ValueError:
+            return False
+
+
+def _status(stated: Status | None, outcomes: Mapping[str, Outcome]) -> Status:
+    if all(map(is_missing, outcomes.values())):
+        return "failed" if outcomes or stated in ("failed", "completed") else "pending"
+    if stated == "failed":
+        raise InputError(
+            "It says failed, which means that the job crashed, but the row has outcomes. Clear the "
+            "status if they are real, even if they miss the spec. Otherwise clear them."
+        )
+    return "completed"
+
+
+def cells_of(trial: Trial, question: Question) -> dict[str, Cell]:
+    """Everything about a trial that a row can hold."""
+    outcomes = {name: _outcome_cell(value) for name, value in trial.outcomes.items()}
+    return {
+        **dict.fromkeys([*question.variables, *question.outcomes]),
+        **trial.parameters,
+        **outcomes,
+        "status": trial.status,
+        "purpose": trial.purpose,
+        "error": trial.error and " ".join(trial.error.split()),
+        "runner": trial.runner,
+        "verifies": (trial.verifies and json.dumps(trial.verifies)) or None,
+    }
+
+
+def _outcome_cell(value: Outcome) -> Cell:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None if math.isnan(value) else str(value)
+    return value if isinstance(value, str) else "broken"

@@ -1,0 +1,140 @@
+"""A runs file as a study's ledger. People may edit it between any two steps."""
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock
+
+from botorch_ptr.cli.problem_file import ProblemFile
+from botorch_ptr.cli.rows import OPTIONAL_COLUMNS, RowReader, cells_of
+from botorch_ptr.files import replace_file
+from botorch_ptr.sheets.sheet import Cell, read_bytes
+from botorch_ptr.sheets.table import Table
+from botorch_ptr.study.ledger import Ledger
+from botorch_ptr.study.trials import Trial
+
+_RETRY_SECONDS = 1.0
+
+
+class RunsFile(Ledger):
+    """Trials are the rows in order.
+
+    Args:
+        waiting: Called with the reason while the file cannot be written. Without it, that raises.
+    """
+
+    def __init__(
+        self, path: Path, problem: ProblemFile, waiting: Callable[[str], None] | None = None
+    ) -> None:
+        super().__init__(None)
+        self.path, self._problem, self._waiting = path, problem, waiting
+        self._content: bytes | None = None
+        self._positions: list[int] = []
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        with self._lock, ExitStack() as stack:
+            if not self._depth:
+                if self._waiting is not None:
+                    stack.enter_context(self._file_lock())
+                self._refresh()
+            self._depth += 1
+            try:
+                yield
+            finally:
+                self._depth -= 1
+
+    def record(self, trials: Sequence[Trial]) -> None:
+        before = [
+            self.trials[trial.id] if trial.id < len(self.trials) else None for trial in trials
+        ]
+        with ExitStack() as stack:
+            if self._waiting is None:
+                stack.enter_context(self._file_lock())
+            while True:
+                try:
+                    if self._try_to_write(list(zip(before, trials, strict=True))):
+                        break
+                except OSError as error:
+                    if self._waiting is None:
+                        raise
+                    self._waiting(f"{error} Waiting to record {list(trials)}")
+                    time.sleep(_RETRY_SECONDS)
+        self._refresh()
+
+    def require_writable(self) -> None:
+        """Refuse a file that a spreadsheet program has open, because its next save would undo ours."""
+        name = self.path.name
+        for owner in (f"~${name}", f"~${name[2:]}", f".~lock.{name}#"):
+            if (marker := self.path.with_name(owner)).exists():
+                raise PermissionError(
+                    f"{self.path} is open in a spreadsheet program. "
+                    f"Close it there, or delete {marker}."
+                )
+        if self.path.exists() and not os.access(self.path, os.W_OK):
+            raise PermissionError(f"{self.path} is read-only. Allow writing to it.")
+
+    def _try_to_write(self, changes: Sequence[tuple[Trial | None, Trial]]) -> bool:
+        self.require_writable()
+        self._refresh()
+        decimal = self._reader.style.decimal or self._table.sheet.usual_decimal
+        content = self._table.edited([self._edit(*change) for change in changes], decimal)
+        if self._read() != self._content:
+            return False
+        replace_file(self.path.resolve(), content)
+        return True
+
+    def _edit(self, old: Trial | None, new: Trial) -> tuple[int | None, dict[str, Cell]]:
+        """The row that `old` has now, or None to add one, and the cells that differ."""
+        question, table = self._problem.question, self._table
+        same = [
+            t
+            for t in self.trials
+            if old and (t.parameters, t.status) == (old.parameters, old.status)
+        ]
+        current = min(same, key=lambda trial: trial.id != new.id, default=None)
+        cells, known = (
+            cells_of(new, question),
+            {} if current is None else cells_of(current, question),
+        )
+        if isinstance(cells["error"], str):
+            cells["error"] = table.sheet.can_hold(cells["error"])
+        implied = {"status": "pending" if new.runner is None else None, "purpose": "search"}
+        edits = {}
+        for name, value in cells.items():
+            needed = name in table.columns or value not in (None, implied.get(name))
+            if (table.is_new and name not in OPTIONAL_COLUMNS) or (
+                needed and value != known.get(name)
+            ):
+                edits[name] = value
+        return None if current is None else self._positions[current.id], edits
+
+    def _file_lock(self) -> FileLock:
+        return FileLock(self.path.resolve().with_name(f".{self.path.name}.lock"))
+
+    def _read(self) -> bytes:
+        with suppress(FileNotFoundError):
+            return read_bytes(self.path)
+        return b""
+
+    def _refresh(self) -> None:
+        if (content := self._read()) == self._content:
+            return
+        question, problem = self._problem.question, self._problem
+        table = Table(
+            self.path,
+            content,
+            [*question.variables, *question.outcomes],
+            OPTIONAL_COLUMNS,
+            problem.sheet,
+        )
+        reader = RowReader(table, question, problem.decimal)
+        records = [
+            (at, cells) for at, cells in table.records() if cells.keys() - set(OPTIONAL_COLUMNS)
+        ]
+        self.trials = [reader.trial(number, *record) for number, record in enumerate(records)]
+        self._positions = [position for position, _ in records]
+        self._table, self._reader, self._content = table, reader, content

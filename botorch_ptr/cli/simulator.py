@@ -1,0 +1,124 @@
+"""A simulator that is a command: parameters as JSON on stdin, outcomes as JSON on stdout."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+import threading
+from contextlib import suppress
+from typing import IO, Any, Self
+
+import psutil
+
+from botorch_ptr.cli.problem_file import ProblemFile
+from botorch_ptr.errors import InputError
+
+_STDOUT_BYTES, _STDERR_BYTES = 2**20, 1500
+
+
+class SimulatorError(RuntimeError):
+    """One run crashed, ran out of time, or gave no outcomes."""
+
+
+class CommandSimulator:
+    """Runs in the problem file's folder. Leaving its `with` block ends every run under way."""
+
+    def __init__(self, problem: ProblemFile) -> None:
+        if problem.command is None:
+            raise InputError(
+                f'{problem.path} has no simulator. Add [simulator] with command = ["program", '
+                '"argument"].'
+            )
+        self._problem, self._folder = problem, problem.path.resolve().parent
+        program, *arguments = problem.command
+        found = shutil.which(self._folder / program if re.search(r"[/\\]", program) else program)
+        if found is None:
+            raise InputError(
+                f"The simulator {program!r} was not found, or is not executable. Give a program on "
+                f"the PATH, or a path from {self._folder} such as ./{program}."
+            )
+        self._command = [str(found), *arguments]
+        self._running: set[subprocess.Popen[bytes]] = set()
+        self._lock, self._closed = threading.Lock(), False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._closed = True
+            for process in self._running:
+                _end(process)
+
+    def __call__(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        # Files, unlike pipes, hold any amount of log and never wait for a stray grandchild.
+        with (
+            tempfile.TemporaryFile() as stdin,
+            tempfile.TemporaryFile() as stdout,
+            tempfile.TemporaryFile() as stderr,
+        ):
+            stdin.write(json.dumps(parameters).encode() + b"\n")
+            stdin.seek(0)
+            fault = self._run(stdin, stdout, stderr)
+            outcomes = None if fault else self._outcomes(_tail(stdout, _STDOUT_BYTES))
+            if outcomes is None:
+                cause = fault or f"It printed no JSON object, but: {_tail(stdout, 200)!r}."
+                raise SimulatorError(f"{cause} {_tail(stderr, _STDERR_BYTES)}".strip())
+            return outcomes
+
+    def _run(self, stdin: IO[bytes], stdout: IO[bytes], stderr: IO[bytes]) -> str | None:
+        with self._lock:
+            if self._closed:
+                return "It was interrupted."
+            # In a session of its own, Ctrl-C reaches us first, and so is not taken for a crash.
+            process = subprocess.Popen(
+                self._command,
+                stdin=stdin,
+                stdout=stdout,
+                stderr=stderr,
+                cwd=self._folder,
+                start_new_session=True,
+            )
+            self._running.add(process)
+        try:
+            code = process.wait(self._problem.timeout)
+            return f"It ended with exit code {code}." if code else None
+        except subprocess.TimeoutExpired:
+            return f"It ran past the time limit of {self._problem.timeout:g} seconds."
+        finally:
+            with self._lock:
+                _end(process)
+                self._running.discard(process)
+
+    def _outcomes(self, output: str) -> dict[str, Any] | None:
+        """The last JSON object that starts a line and has an outcome. Logs may be JSON too."""
+        objects = []
+        for start in re.finditer(r"^[ \t\ufeff]*(?=\{)", output, re.MULTILINE):
+            with suppress(ValueError, RecursionError):
+                objects.append(json.JSONDecoder().raw_decode(output, start.end())[0])
+        wanted = set(self._problem.question.outcomes)
+        return next(
+            (each for each in reversed(objects) if wanted & each.keys()),
+            objects[-1] if objects else None,
+        )
+
+
+def _tail(file: IO[bytes], size: int) -> str:
+    file.seek(max(file.seek(0, 2) - size, 0))
+    return file.read().decode(errors="replace")
+
+
+def _end(process: subprocess.Popen[bytes]) -> None:
+    if process.poll() is None:
+        with suppress(psutil.Error):
+            for child in psutil.Process(process.pid).children(recursive=True):
+                with suppress(psutil.Error):
+                    child.kill()
+    if hasattr(os, "killpg"):
+        with suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL)
+    process.kill()
+    process.wait()

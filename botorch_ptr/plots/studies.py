@@ -1,0 +1,114 @@
+"""Plots that need a whole study."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from botorch_ptr.errors import InputError, nearest_hint
+from botorch_ptr.plots.style import BLUE, RED, axes_or_new, legend_above, text
+from botorch_ptr.study.ledger import Ledger
+from botorch_ptr.study.planner import start_size
+from botorch_ptr.study.study import Study
+
+
+def progress(study: Study, *, steps: int = 6, ax: Axes | None = None) -> Axes:
+    """The answer that the study would have given after fewer runs, at a few `steps`."""
+    ax, study_trials = (
+        axes_or_new(ax),
+        [trial for trial in study.trials if trial.purpose == "search"],
+    )
+    first, answers = min(start_size(study.question, study.settings), len(study_trials)), {}
+    for count in np.unique(np.linspace(first, len(study_trials), steps).round().astype(int)):
+        earlier = Study.from_parts(
+            study.question, study.settings, Ledger(None, study_trials[:count]), study.device
+        )
+        with warnings.catch_warnings(action="ignore"), suppress(InputError):  # Too few runs so far.
+            answers[count] = earlier.recommend()
+    if study.question.cost is not None:
+        known = {count: answer.cost for count, answer in answers.items() if answer.meets_alpha}
+        ax.plot(list(known), np.array(list(known.values()), dtype=float), "o-", color=BLUE)
+        ax.set(xlabel="runs", ylabel="cost of the cheapest reliable design")
+        return ax
+    values = np.array(
+        [(answer.probability, *answer.interval) for answer in answers.values()]
+    ).reshape(-1, 3)
+    rare = len(values) > 0 and values[-1, 0] > 0.99
+    mean, lower, upper = (1 - values if rare else values).T
+    ax.fill_between(list(answers), lower, upper, color=BLUE, alpha=0.25, linewidth=0)
+    ax.plot(list(answers), mean, "o-", color=BLUE)
+    label = "failure probability" if rare else "probability"
+    ax.set(xlabel="runs", ylabel=f"{label} of the best design", yscale="log" if rare else "linear")
+    if rare:
+        ax.set_ylim(bottom=max(mean.min() / 30, 1e-12))
+    return ax
+
+
+def cost_curve(
+    study: Study, alphas: Sequence[float] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The lowest cost against the failure probability that is allowed."""
+    ax, curve = axes_or_new(ax), study.cost_curve(alphas)
+    known, doubtful = curve[curve["meets_alpha"]], curve[~curve["meets_alpha"]]
+    ax.plot(1 - known["alpha"], known["cost"], "o-", color=BLUE, label="known to meet it")
+    if len(doubtful):
+        ax.plot(
+            1 - doubtful["alpha"], doubtful["cost"], "x", color=RED, label="nearest, not known to"
+        )
+    required = max(alpha for _, alpha in study.question.requirements)
+    ax.axvline(1 - required, color="black", linestyle=":", label="goal")
+    ax.set(xscale="log", xlabel="allowed failure probability", ylabel="cost")
+    ax.invert_xaxis()
+    legend_above(ax)
+    return ax
+
+
+def leave_one_out(study: Study, outcome: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Each run's outcome against its prediction from the other runs, with 95% intervals."""
+    ax, table = axes_or_new(ax), study.diagnostics()
+    if table.empty:
+        raise InputError("Leave-one-out predictions need the default model. Leave model= out.")
+    outcome = table["outcome"][0] if outcome is None else outcome
+    if (runs := table[table["outcome"] == outcome]).empty:
+        raise InputError(
+            f"{outcome!r} is not an outcome. {nearest_hint(outcome, table['outcome'])}"
+        )
+    ends = np.array([runs["value"].min(), runs["value"].max()])
+    ax.plot(ends, ends, color="black", linewidth=0.8)
+    ax.plot(runs["value"], runs["predicted"], "o", color=BLUE, markersize=3)
+    spec = study.question.specs.get(str(outcome))
+    for i, limit in enumerate(
+        limit for limit in (spec.limits if spec else ()) if np.isfinite(limit)
+    ):
+        ax.axvline(limit, color=RED, linestyle="--", linewidth=1, label=None if i else "spec")
+    if ends[0] > 0 and ends[1] > 30 * ends[0] and runs["predicted"].min() > 0:
+        ax.set(xscale="log", yscale="log")
+    ax.set_ylim(ax.get_ylim())  # A few very wide intervals must not flatten the rest.
+    ax.vlines(runs["value"], runs["low"], runs["high"], color=BLUE, alpha=0.3, label="95% interval")
+    ax.set(xlabel=f"measured {text(outcome)}", ylabel=f"predicted {text(outcome)}")
+    legend_above(ax)
+    return ax
+
+
+def failure_drivers(
+    study: Study, design: dict[str, object] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The conditions that matter most for failure, with their likeliest failing values."""
+    ax, table = axes_or_new(ax), study.failure_drivers(design)[:15][::-1]
+    bars = ax.barh(np.arange(len(table)), table["importance"], 0.6, color=BLUE)
+    pairs = zip(table["typical"], table["at_failure"], strict=True)
+    ax.bar_label(
+        bars,
+        [f"{text(usual)} → {text(failing)}" for usual, failing in pairs],
+        padding=4,
+        fontsize="small",
+    )
+    ax.set_yticks(np.arange(len(table)), list(map(text, table["variable"])))
+    ax.set(
+        xlim=(0, 1.35),
+        xticks=np.linspace(0, 1, 5),
+        xlabel="importance (typical value → likeliest failing value)",
+    )
+    return ax

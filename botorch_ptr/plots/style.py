@@ -1,0 +1,26 @@
+"""What all plots share."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+# Okabe and Ito's colors, which stay apart under the common kinds of color blindness.
+BLUE, ORANGE, RED, GRAY = "#0072B2", "#E69F00", "#D55E00", "#DDDDDD"
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        _, ax = pyplot.subplots(layout="constrained")
+    return ax
+
+
+def text(value: Any) -> str:
+    """A label that is shown as it is. Dollar signs would start a formula."""
+    return (f"{value:.4g}" if isinstance(value, float) else str(value)).replace("$", r"\$")
+
+
+def legend_above(ax: Axes, **options: Any) -> None:
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1}
+    ax.legend(frameon=False, ncols=4, fontsize="small", columnspacing=1.0, **place, **options)

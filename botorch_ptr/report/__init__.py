@@ -1,0 +1,1 @@
+"""What a study found, for someone who was not there."""

@@ -1,0 +1,1 @@
+"""Tables as people save them, read without guessing and changed without collateral damage."""
