@@ -66,7 +66,7 @@ class RunsFile(Ledger):
         self._refresh()
 
     def require_writable(self) -> None:
-        """Refuse a file that a spreadsheet program has open, because its next save would undo ours."""
+        """Refuse a file that a spreadsheet program has open: its next save would undo ours."""
         name = self.path.name
         for owner in (f"~${name}", f"~${name[2:]}", f".~lock.{name}#"):
             if (marker := self.path.with_name(owner)).exists():

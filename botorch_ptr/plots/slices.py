@@ -139,7 +139,7 @@ def pass_map(
         ax, view, varied, view.chances(view.slice(varied, at)), cmap="cividis", vmin=0, vmax=1
     )
     ax.figure.colorbar(mesh, ax=ax, label="chance of a pass")
-    ax.autoscale(False)
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # Runs beyond the map must not shrink it.
     runs, known = view.runs, view.runs.index.name == "passed"
     groups = (
         [("passed", "o", runs[runs.index]), ("failed", "X", runs[~runs.index])]
@@ -188,7 +188,8 @@ def _mesh(
     places = [_places(_variable(view, name), listed, listed) for name, listed in varied.items()]
     grid = values.reshape(len(places[0]), -1).T
     mesh = ax.pcolormesh(*map(_edges, [*places, np.zeros(1)][:2]), grid, **style)
-    ax.set_yticks([]) if len(varied) == 1 else None
+    if len(varied) == 1:
+        ax.set_yticks([])
     for axis, name in zip("xy", varied, strict=False):
         _label(ax, axis, name, _variable(view, name))
     return mesh

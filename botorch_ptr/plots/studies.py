@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.plots.style import BLUE, RED, axes_or_new, legend_above, text
@@ -20,6 +21,9 @@ def progress(study: Study, *, steps: int = 6, ax: Axes | None = None) -> Axes:
         axes_or_new(ax),
         [trial for trial in study.trials if trial.purpose == "search"],
     )
+    while study_trials and study_trials[-1].status == "pending":
+        study_trials.pop()
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     first, answers = min(start_size(study.question, study.settings), len(study_trials)), {}
     for count in np.unique(np.linspace(first, len(study_trials), steps).round().astype(int)):
         earlier = Study.from_parts(

@@ -99,7 +99,7 @@ class Table:
         return style.read(self.text(cell))
 
     def edited(self, rows: Sequence[tuple[int | None, Mapping[str, Cell]]], decimal: str) -> bytes:
-        """The file with cells set by name. A position of None adds a row, and a new name a column."""
+        """The file with cells set by name. A position of None adds a row, a new name a column."""
         old, columns, edits = self.sheet.rows, dict(self.columns), dict[tuple[int, int], Cell]()
         used = [i for i, row in enumerate(old) if not all(map(is_blank, row))]
         end, width = (

@@ -94,6 +94,12 @@ class TextSheet(Sheet):
             self._raw + [self._newline] * (height - len(self._raw)),
             dict[int, list[str]](),
         )
+        # A new column makes every row from the header down longer.
+        if any(row < len(self.rows) and column >= len(self.rows[row]) for row, column in edits):
+            for row in range(min(row for row, _ in edits), len(self.rows)):
+                if cells := self.rows[row]:
+                    body = raw[row].rstrip("\r\n")
+                    raw[row] = body + self._separator * (width - len(cells)) + raw[row][len(body) :]
         for (row, column), value in edits.items():
             if row not in changed:
                 old = self.rows[row] if row < len(self.rows) else []

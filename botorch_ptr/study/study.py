@@ -298,7 +298,7 @@ class Study:
     def cost_curve(
         self, alphas: Sequence[float] | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The cheapest design for each α, by default from a tenth to 30 times the goal's failures."""
+        """The cheapest design for each α, by default for a few around the goal's."""
         answers = self._engine.checked_answers()
         return cost_curve(answers, alphas, as_probability("level", level))
 

@@ -103,9 +103,8 @@ def test_without_a_seed_the_points_follow_manual_seed():
     ("arguments", "message"),
     [
         ({"distributions": []}, "empty"),
-        ({"distributions": [stats.norm(), "norm"]}, r"Distribution 1 \(str\) is not a univariate"),
-        ({"distributions": [stats.multivariate_normal([0, 0])]}, "not a univariate"),
-        ({"distributions": [td.Dirichlet(torch.ones(2))]}, "not a univariate"),
+        ({"distributions": [stats.norm(), "norm"]}, r"Distribution 1 \(str\) is not a scipy"),
+        ({"distributions": [td.Dirichlet(torch.ones(2))]}, "univariate torch"),
         ({"distributions": [stats.gamma]}, "lacks parameters"),
         ({"distributions": [stats.Normal]}, "lacks parameters"),
         ({"distributions": [td.Normal]}, "lacks parameters"),
