@@ -1,5 +1,6 @@
 """Print the table of docs/reliability.md: cheap reliable designs, and rare failures."""
 
+import importlib.util
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -114,9 +115,23 @@ def run_two_sided(runs: int, **options: Any) -> Values:
     question = dict.fromkeys("ab", (-1, 1)), {"theta": theta}, {"y": spec}
     study = ptr.Study(*question, ptr.FindDesignSpace(0.9), **options)
     study.optimize(lambda p: p["theta"] * p["a"] ** 2 + p["b"], runs, progress=False)
-    table = study.design_space(n=16 * runs)
+    table = study.design_space(n=1024 if runs > 20 else 16)
     low, high = (theta.cdf((limit - table["b"]) / table["a"] ** 2) for limit in spec.limits)
     return {"share misclassified": ((high - low >= 0.9) != (table["probability"] >= 0.9)).mean()}
+
+
+def run_openturns(seed: int) -> Values:
+    """Four-branch by OpenTURNS' subset sampling, with 2,000 draws a level."""
+    import openturns as ot
+
+    ot.RandomGenerator.SetSeed(seed)
+    g = ot.PythonFunction(2, 1, lambda w: [four_branch({"u": w[0], "v": w[1]})])
+    output = ot.CompositeRandomVector(g, ot.RandomVector(ot.Normal(2)))
+    algorithm = ot.SubsetSampling(ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0))
+    algorithm.setMaximumOuterSampling(2000)
+    algorithm.run()
+    estimate = algorithm.getResult().getProbabilityEstimate()
+    return {"runs": g.getEvaluationCallsNumber(), "estimate over the truth": estimate / 4.46e-3}
 
 
 PROBLEMS = {
@@ -131,13 +146,16 @@ PROBLEMS = {
 def run(job: Job, options: Options) -> dict[str, list[float]]:
     solve, runs = PROBLEMS[job.problem]
     runs = 14 if options.quick else runs
-    scores = {"runs": runs, **solve(runs, seed=job.seed, device=options.device)}
+    if job.method == "OpenTURNS":
+        scores = run_openturns(job.seed)
+    else:
+        scores = {"runs": runs, **solve(runs, seed=job.seed, device=options.device)}
     return {name: [float(value)] for name, value in scores.items()}
 
 
 def show(results: pd.DataFrame, folder: Path) -> None:
-    scores = results.melt(["problem", "method", "seed", "runs"], var_name="measure").dropna()
-    groups = scores.groupby(["problem", "runs", "measure"], sort=False)["value"]
+    scores = results.melt(["problem", "method", "seed"], var_name="measure").dropna()
+    groups = scores.groupby(["problem", "method", "measure"])["value"]
     table = (
         groups.agg(["median", "min", "max", "count"]).round(4).reset_index().set_index("problem")
     )
@@ -145,6 +163,8 @@ def show(results: pd.DataFrame, folder: Path) -> None:
 
 
 PAIRS = [(name, "Default", SEEDS) for name in PROBLEMS]
+if importlib.util.find_spec("openturns"):
+    PAIRS.append(("Four-branch", "OpenTURNS", SEEDS))
 main = command(Table("reliability", PAIRS, run, show))
 
 if __name__ == "__main__":

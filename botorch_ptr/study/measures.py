@@ -51,7 +51,9 @@ class Measures:
 
     @cached_property
     def _many(self) -> Points:
-        return self._points(_REPORT_POINTS * (_TAIL_FACTOR if self.in_the_tails else 1), _REPORT)
+        # Without designs to search among, the same time buys more points.
+        factor = _TAIL_FACTOR if self.fit.question.designs.variables else _TAIL_FACTOR**2
+        return self._points(_REPORT_POINTS * (factor if self.in_the_tails else 1), _REPORT)
 
     @cached_property
     def _few(self) -> Points:

@@ -46,8 +46,8 @@ TEXTS = {
     "a title": "Bracket tests; width, in mm\n\n" + CLEAN,
     "empty rows and columns": "".join(f",{line},,\n,,,,,,\n" for line in CLEAN.splitlines()),
     "a loose header": CLEAN.replace("width,alloy,load,sag", " Width (mm),ALLOY ,load [N],Sag"),
-    "other columns": 'sag,who,load,alloy,width\n-0.25,"a,\nb",1234.5,NA,20.5\nBroken,,980,001,1.125\n'
-    ",x,1010,é,31\n,just a note,,,\n",
+    "other columns": 'sag,who,load,alloy,width\n-0.25,"a,\nb",1234.5,NA,20.5\n'
+    "Broken,,980,001,1.125\n,x,1010,é,31\n,just a note,,,\n",
     "a unicode minus": CLEAN.replace("-", "−"),
     "grouped by commas": CLEAN.replace("1234.5", '"1,234.5"').replace("1010", '"1,010"'),
     "grouped by points": GERMAN.replace("1234,5", "1.234,5").replace("1010", "1.010"),

@@ -45,7 +45,7 @@ def test_says_so_when_no_design_is_reliable_enough():
 def test_a_cost_function_is_asked_for_after_loading(tmp_path):
     goal, path = ptr.MinimizeCost(lambda design: design["width"], 0.9), tmp_path / "s.json"
     expected = beam.filled(8, specs=SAG, goal=goal, path=path).ask()
-    with pytest.raises(ptr.InputError, match="cost=..."):
+    with pytest.raises(ptr.InputError, match="cost="):
         ptr.Study.load(path).recommend()
     assert ptr.Study.load(path, cost=goal.cost).trials[-1:] == expected
 
