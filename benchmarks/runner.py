@@ -1,6 +1,7 @@
 """Run a table's jobs in parallel, and keep each result as soon as it exists."""
 
 import json
+import math
 import multiprocessing
 import os
 import warnings
@@ -100,7 +101,7 @@ def run_jobs(table: Table, jobs: Iterable[Job], options: Options, file: Path, wo
     missing = [job for job in jobs if job not in done]
     with file.open("a") as results, tqdm(total=len(missing), desc=table.name) as bar:
         for job, curves in _outcomes(table, missing, options, workers):
-            rounded = {name: [float(f"{v:.4g}") for v in values] for name, values in curves.items()}
+            rounded = {name: [_short(value) for value in values] for name, values in curves.items()}
             line = json.dumps(asdict(job) | rounded, separators=(",", ":"))
             results.write(line.replace(".0,", ",").replace(".0]", "]") + "\n")
             results.flush()
@@ -109,7 +110,19 @@ def run_jobs(table: Table, jobs: Iterable[Job], options: Options, file: Path, wo
 
 def read_results(file: Path) -> pd.DataFrame:
     """A row for each job and checkpoint."""
-    return pd.concat([pd.DataFrame(row) for row in _rows(file)], ignore_index=True)
+    return pd.DataFrame(_checkpoints(_rows(file)))
+
+
+def _checkpoints(rows: Iterable[dict[str, Any]]) -> Iterable[dict[str, Any]]:
+    for row in rows:
+        for i in range(len(row["runs"])):
+            yield {
+                key: value[i] if isinstance(value, list) else value for key, value in row.items()
+            }
+
+
+def _short(value: float) -> float | None:
+    return None if math.isnan(value) else float(f"{value:.4g}")
 
 
 def _rows(file: Path) -> list[dict[str, Any]]:
