@@ -24,6 +24,7 @@ def invoke(module, *arguments):
     "module, expected",
     [
         ("paper.__main__", "| Pmax-BQO-TS |"),
+        ("reliability", "| Four-branch | Default |"),
         pytest.param("stock.__main__", "| qKG aimed |", marks=NEEDS_NGSPICE),
         pytest.param("amplifier.__main__", "Median true yield", marks=NEEDS_NGSPICE),
     ],
