@@ -13,7 +13,7 @@ from botorch_ptr.problem.description import parse
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.variables import Choices, Range, Value, Variable
 from botorch_ptr.study.ledger import Ledger
-from botorch_ptr.study.reopening import setup_event
+from botorch_ptr.study.reopening import require_same_variables, setup_event
 from botorch_ptr.study.settings import Settings
 from botorch_ptr.study.study import Study
 from botorch_ptr.study.trials import BROKEN, Trial, read_values
@@ -98,11 +98,22 @@ def make_client(study: Study) -> Any:
     return client
 
 
+def restore(client: Any, study: Study) -> None:
+    """Give a loaded client its study again, if that has a cost, model or strategy of your own."""
+    node = _node_of(client)
+    require_same_variables(node.question, study.question, "this client")
+    node.question, node.settings, node.device = study.question, study.settings, study.device
+
+
 def study_of(client: Any) -> Study:
     """The client's runs as a study. Use its `recommend`: Ax's own best point is one lucky run."""
+    return _node_of(client).study_of(client._experiment)
+
+
+def _node_of(client: Any) -> PTRGenerationNode:
     for node in getattr(client._maybe_generation_strategy, "_nodes", ()):
         if isinstance(node, PTRGenerationNode):
-            return node.study_of(client._experiment)
+            return node
     raise InputError("This client has no PTRGenerationNode. Create it with make_client(study).")
 
 

@@ -6,7 +6,7 @@ from tests.support import beam
 ax = pytest.importorskip("ax")
 from ax.generation_strategy.generation_strategy import GenerationStrategy  # noqa: E402
 
-from botorch_ptr.ax import PTRGenerationNode, make_client, study_of  # noqa: E402
+from botorch_ptr.ax import PTRGenerationNode, make_client, restore, study_of  # noqa: E402
 
 QUESTION = {
     "design": beam.DESIGN | {"alloy": ["A", "B"]},
@@ -62,3 +62,11 @@ def test_the_bounds_of_ones_own_client_are_limits():
     client.set_generation_strategy(GenerationStrategy(nodes=[PTRGenerationNode(beam.study())]))
     run(client, 4)
     assert study_of(client).to_dataframe()["load"].between(9, 11).all()
+
+
+def test_a_cost_function_is_restored_after_loading(tmp_path):
+    study = beam.study(goal=ptr.MinimizeCost(lambda design: design["width"], 0.8))
+    run(client := make_client(study), 3)
+    client.save_to_json_file(path := str(tmp_path / "client.json"))
+    restore(loaded := ax.Client.load_from_json_file(path), study)
+    assert loaded.get_next_trials(1) == client.get_next_trials(1)

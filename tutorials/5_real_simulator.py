@@ -59,7 +59,7 @@ ptr.Study(**question, path=path).optimize(
 )
 
 # %% [markdown]
-# Every result is on disk as soon as it exists. Another day, or after a crash, we go on from the file.
+# Every result is on disk as soon as it exists. After a crash, we go on from the file.
 
 # %%
 study = ptr.Study.load(path, device=device)

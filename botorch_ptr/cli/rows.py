@@ -73,7 +73,7 @@ class RowReader:
             return table.number(cell, self.style) if word is None else word
         if name == "verifies":
             with suppress(ValueError, RecursionError):
-                return dict(require_keys(json.loads(text), ["design", "environment"]))
+                return dict(require_keys(json.loads(text), ["design", "environment", "question"]))
             raise InputError("It was changed. Clear it, or remove the row.")
         words: Mapping[str, str] | None = {"status": _STATUSES, "purpose": _PURPOSES}.get(name)  # type: ignore[assignment]
         if words is not None and fold(text) not in words:

@@ -36,10 +36,12 @@ def revise(
     old = [item for item in question.conditions.sources if not replaced & item.variables.keys()]
     order = list(question.conditions.variables)
     sources = sorted([*old, *new], key=lambda source: min(map(order.index, source.variables)))
-    noise = {name: size for name, size in question.noise.items() if name in kept}
     conditions = replace(question.conditions, sources=sources)
     conditions = conditions if rho is None else replace(conditions, rho=read_rho(rho))
-    return Question(question.designs, conditions, kept, goal or question.goal, noise)
+    revised = Question(question.designs, conditions, kept, goal or question.goal, {})
+    return replace(
+        revised, noise={n: s for n, s in question.noise.items() if n in revised.outcomes}
+    )
 
 
 def read_designs(design: Any, constraints: Any) -> Designs:

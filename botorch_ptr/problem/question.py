@@ -1,5 +1,6 @@
 """A whole problem, checked: designs, conditions, specs and goal."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -91,6 +92,8 @@ class Question:
             or (cost not in variables and not set(cost) & set("+-*/^(`"))
         ):
             return cost
+        if (quoted := re.fullmatch("`([^`]+)`", cost)) and quoted[1] not in variables:
+            return quoted[1]
         with about("cost"):
             numeric = [name for name, variable in variables.items() if not variable.categories]
             return Formula(f"`{cost}`" if cost in variables else cost, numeric)
@@ -104,7 +107,13 @@ class Question:
             return [([name], alpha[name]) for name in self.specs]
         return [(list(self.specs), alpha)]
 
+    def allowance(self, alpha: float) -> float:
+        """The failure probability under the assumed p(w) that α leaves room for."""
+        return max(1 - alpha - self.conditions.rho / 2, 1e-15)
+
     def _check_tolerances_and_goal(self) -> None:
+        if isinstance(self.goal, MinimizeCost) and not self.designs.variables:
+            raise InputError("There is no design whose cost could be lowered. Leave the goal out.")
         numeric = [name for name, item in self.designs.variables.items() if not item.categories]
         for name in self.conditions.tolerances.keys() - numeric:
             hint = nearest_hint(name, numeric)
@@ -115,3 +124,9 @@ class Question:
                 f"alpha names {list(alpha)}, but the specs are {list(self.specs)}. "
                 "Give one for each."
             )
+        for _, level in self.requirements if self.conditions.support is None else ():
+            if level + self.conditions.rho / 2 >= 1:
+                raise InputError(
+                    f"Within rho = {self.conditions.rho:g}, no design can reach a probability of "
+                    f"{level:g}. Lower them until alpha + rho / 2 is under 1."
+                )

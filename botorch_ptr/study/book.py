@@ -36,7 +36,9 @@ class Book:
                     "again, record the replicate with study.add(parameters, outcomes)."
                 )
             with about(f"Trial {trial.id}"):
-                return self._record(self._finished(trial, result, parameters or {}))
+                return self._record(
+                    self._finished(trial, result, {} if parameters is None else parameters)
+                )
 
     def fail(self, which: Trial | int, error: str | None) -> Trial:
         with self.ledger.transaction():

@@ -58,7 +58,7 @@ def cheapest(fit: Fit, requirements: Sequence[tuple[list[str], float]], level: f
     Intervals are too slow to search with. So it searches by the most probable model, and corrects
     that model's limits by the intervals of what it finds.
     """
-    allowed = np.array([1 - alpha for _, alpha in requirements])
+    allowed = np.array([fit.question.allowance(alpha) for _, alpha in requirements])
     rare = fit.question.conditions.support is None and allowed.min() < RARE
 
     def search(measures: Measures, limits: np.ndarray, start: Columns | None) -> Columns:
@@ -78,7 +78,9 @@ def cheapest(fit: Fit, requirements: Sequence[tuple[list[str], float]], level: f
         lower = [
             measures.full(names).credible_interval(X, level).lower for names, _ in requirements
         ]
-        used = (1 - np.array([float(limit) for limit in lower])).clip(1e-300) / allowed
+        used = (
+            1 - fit.question.conditions.rho / 2 - np.array([float(limit) for limit in lower])
+        ).clip(1e-300) / allowed
         found.append((max(math.log(used.max()), 0), float(costs_of(fit, X)), attempt, design))
         if _CLOSE_ENOUGH < used.max() <= 1 or (used.max() <= 1 and attempt >= 2):
             break
@@ -99,8 +101,8 @@ def _along_the_border(fit: Fit) -> Measures:
     designs = fit.question.designs
     alpha = max((alpha for _, alpha in fit.question.requirements), default=0.5)
     X = fit.features(designs.sample(256, fit.seed))
-    failures = (1 - Measures(fit, True).quick()(X).mean).clamp_min(1e-300)
-    distances = (failures / (1 - alpha)).log().abs()
+    failures = 1 - fit.question.conditions.rho / 2 - Measures(fit, True).quick()(X).mean
+    distances = (failures.clamp_min(1e-300) / fit.question.allowance(alpha)).log().abs()
     return Measures(fit, True, X[distances.argsort()[:_FOCUS]])
 
 

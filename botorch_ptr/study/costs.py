@@ -48,7 +48,7 @@ def by_cost(fit: Fit, limits: Sequence[tuple[Belief, float]], caution: float) ->
     """Rank by cost, after the designs that fail too often, which are ranked by how much.
 
     Args:
-        limits: Each belief with the failure probability that it may have.
+        limits: Each belief with the failure probability that it may have under the assumed p(w).
         caution: How many times its spread to add to a failure probability. Below 0 it is hopeful.
     """
 
@@ -56,7 +56,9 @@ def by_cost(fit: Fit, limits: Sequence[tuple[Belief, float]], caution: float) ->
         excess = X.new_zeros(len(X))
         for belief, limit in limits:
             estimate = belief.tight_estimate(X)
-            failure = (1 - estimate.mean + caution * estimate.gamma2.sqrt()).clamp_min(1e-300)
+            failure = (
+                1 - belief.layout.rho / 2 - estimate.mean + caution * estimate.gamma2.sqrt()
+            ).clamp_min(1e-300)
             excess += (failure / limit).log().clamp_min(0)
             if (hopeless := estimate.mean < 1e-9).any():  # Even these must lead somewhere.
                 excess[hopeless] += (-belief.design_chances(X[hopeless], LOG).passing).log1p()

@@ -28,5 +28,6 @@ def cost_curve(answers: Answers, alphas: Sequence[float] | None, level: float) -
         answer = answers.answer(cheapest(fit, needed, level), level, needed)
         numbers = {"probability": answer.probability, **answer.interval._asdict()}
         head = {"alpha": alpha, "meets_alpha": answer.meets_alpha, "cost": answer.cost}
-        rows.append(answer.design | head | numbers)
+        design = {f"design {n}" if n in head else n: value for n, value in answer.design.items()}
+        rows.append(design | head | numbers)
     return pd.DataFrame(rows)

@@ -35,7 +35,8 @@ def failure_drivers(fit: Fit, design: Tensor) -> pd.DataFrame:
             bins, typical = pd.factorize(points.columns[name])[0], values[int(np.argmax(weights))]
         else:
             edges = variable.quantile(np.arange(1, _BINS) / _BINS).astype(float)
-            bins = np.searchsorted(edges, points.columns[name].astype(float))
+            numbers = points.columns[name].astype(float)
+            bins = np.searchsorted(edges, numbers) + np.searchsorted(edges, numbers, side="right")
             typical = variable.quantile(np.array([0.5]))[0]
         distance = np.abs(np.bincount(bins, given_failure - points.weights)).sum() / 2
         rows.append((name, distance, typical, row_of(worst, 0)[name]))

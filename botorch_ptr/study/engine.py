@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from botorch_ptr.errors import InputError, NothingLeftError, StudyWarning
+from botorch_ptr.errors import InputError, NothingLeftError, StudyWarning, nearest_hint
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.variables import Value
 from botorch_ptr.study import runners
@@ -21,12 +21,13 @@ from botorch_ptr.study.planner import least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
 from botorch_ptr.study.progress import Progress
 from botorch_ptr.study.settings import Settings
-from botorch_ptr.study.trials import Trial
-from botorch_ptr.study.verification import random_trial
+from botorch_ptr.study.trials import Trial, is_missing
+from botorch_ptr.study.verification import counts_toward, random_trial
 from botorch_ptr.study.workers import Workers
 
 # Verification runs all lie at one design, so more of them would slow the model and teach it little.
 _MODELLED_VERIFICATIONS = 50
+_PATIENCE = 6
 
 
 class Engine:
@@ -44,7 +45,7 @@ class Engine:
 
     def answers(self) -> Answers:
         """The reports of the completed trials."""
-        done = [trial for trial in self.book.trials() if trial.status == "completed"]
+        done = [trial for trial in self.book.trials() if self._says_something(trial)]
         left_out = {
             t.id for t in [t for t in done if t.purpose == "verify"][_MODELLED_VERIFICATIONS:]
         }
@@ -61,11 +62,13 @@ class Engine:
         answers, least = self.answers(), least_values(self.question, self.settings)
         for name in self.question.outcomes:
             if (count := answers.fit.count(name)) < least:
+                broken = int(answers.fit.broken[name].sum())
+                advice = f"It broke in {broken}, so check the ranges." if broken > least else ""
                 raise InputError(
                     f"There are too few runs for an answer: {name!r} has a number in {count}, and "
-                    f"needs at least {least}. Make more runs first."
+                    f"needs at least {least}. {advice or 'Make more runs first.'}"
                 )
-        for doubt in find_doubts(answers.fit, start_size(self.question, self.settings)):
+        for doubt in find_doubts(answers, start_size(self.question, self.settings)):
             warnings.warn(doubt, StudyWarning, stacklevel=3)
         return answers
 
@@ -93,7 +96,11 @@ class Engine:
     ) -> None:
         """Run until there are `budget` search trials, or the stopper is content."""
 
+        earlier = len(self.book.trials())
+
         def new_trial(mark: str) -> Trial | None:
+            if len(self.ledger.trials) == earlier + _PATIENCE + workers.size():
+                self._require_every_outcome()
             if stopper is not None and self._has_answer() and stopper.is_reached(self.answers()):
                 return None
             try:
@@ -120,8 +127,21 @@ class Engine:
             self.ledger.record([trial])
             return trial
 
-        batch = _Batch(self.book, lambda trial: trial.verifies == label, n, new_trial)
+        batch = _Batch(self.book, lambda trial: counts_toward(trial, label), n, new_trial)
         batch.run(simulate, workers, str if shown else None)
+
+    def _says_something(self, trial: Trial) -> bool:
+        # A trial that lacked an earlier question's outcomes may have this one's.
+        wanted = (trial.outcomes.get(name) for name in self.question.outcomes)
+        return trial.status == "completed" or not all(map(is_missing, wanted))
+
+    def _require_every_outcome(self) -> None:
+        fit = self.answers().fit
+        reported = {n for t in fit.trials for n, v in t.outcomes.items() if not is_missing(v)}
+        for name in self.question.outcomes if len(fit.trials) >= _PATIENCE else ():
+            if name not in reported and not fit.broken[name].any():
+                hint = nearest_hint(name, [*reported, *self.question.designs.variables])
+                raise InputError(f"None of {len(fit.trials)} runs has reported {name!r}. {hint}")
 
     def _has_answer(self) -> bool:
         fewest = min(map(self.answers().fit.count, self.question.outcomes))

@@ -47,7 +47,7 @@ def read_trial(event: Mapping[str, Any]) -> Trial:
         event["purpose"],
         event.get("error"),
         event.get("runner"),
-        dict(require_keys(event["verifies"], ["design", "environment"]))
+        dict(require_keys(event["verifies"], ["design", "environment", "question"]))
         if "verifies" in event
         else None,
     )

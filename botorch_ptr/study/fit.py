@@ -24,7 +24,6 @@ from botorch_ptr.models.fitting import (
     fit_outcome,
     off_the_limits,
 )
-from botorch_ptr.models.outliers import gross_outliers
 from botorch_ptr.problem.conditions import deviation_of
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Points
@@ -32,7 +31,8 @@ from botorch_ptr.problem.variables import Columns, to_columns
 from botorch_ptr.seeds import derive_seed, seeded
 from botorch_ptr.specs import Above, Spec
 from botorch_ptr.study.encoding import Encoding
-from botorch_ptr.study.trials import BROKEN, Trial
+from botorch_ptr.study.outcomes import sort_outcomes
+from botorch_ptr.study.trials import Trial
 
 # Maps `n x d` encoded rows and one outcome's `n x 1` values to a fitted BoTorch model.
 ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
@@ -69,6 +69,7 @@ class Fit:
         train_X: The same as `n x d` model inputs.
         values: Each outcome's `n` values, with NaN where it has no finite one.
         broken: For each outcome, the runs that failed its spec without a number.
+        left_out: For each outcome, the runs that passed with a value too extreme to model.
     """
 
     def __init__(
@@ -85,11 +86,11 @@ class Fit:
         self.encoding = Encoding(question, self.runs)
         self._factory, self._rows = factory, self.encoding.encode(self.runs)
         self.train_X = self.tensor(self._rows)
-        self.values, self.broken = {}, {}
+        self.values, self.broken, self.left_out = {}, {}, {}
         for name in question.outcomes:
-            self.values[name], self.broken[name] = _sort_outcomes(
-                trials, name, self.spec(name), screen=factory is None
-            )
+            screen = factory is None and name in question.specs
+            kinds = sort_outcomes(trials, name, self.spec(name), self._rows, screen)
+            self.values[name], self.broken[name], self.left_out[name] = kinds
         self._parts: dict[Any, Part] = {}
         recent = list(earlier._fits.items())[-3 * len(self.values) :] if earlier else []
         self._fits: dict[Any, FittedOutcome] = dict(recent)
@@ -242,18 +243,6 @@ class Fit:
         widths = np.maximum(np.subtract(*np.quantile(rows, [0.9, 0.1], axis=0)), 1.0)
         categorical = all(variable.categories for variable in variables)
         return Inputs(rows, widths, list(self.encoding.columns.values()), categorical)
-
-
-def _sort_outcomes(
-    trials: Sequence[Trial], name: str, spec: Spec, screen: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    outcomes = [trial.outcomes.get(name) for trial in trials]
-    values = np.array([value if isinstance(value, float) else math.nan for value in outcomes])
-    broken = np.array([value is BROKEN for value in outcomes], dtype=bool)
-    far = gross_outliers(values, spec.limits) & (screen and spec is not _ANYTHING)
-    values[far] = np.where(values[far] > min(spec.limits, key=abs), math.inf, -math.inf)
-    broken |= np.isinf(values) & ~spec.passes(values)
-    return np.where(np.isfinite(values), values, math.nan), broken
 
 
 def _join(models: Sequence[Model]) -> Model:

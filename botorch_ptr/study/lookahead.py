@@ -102,7 +102,9 @@ def _for_a_design_space(search: Search) -> tuple[Search, LookaheadAcquisitionFun
 
 def _for_the_cheapest(search: Search) -> tuple[Search, LookaheadAcquisitionFunction]:
     fit, requirements = search.fit, search.fit.question.requirements
-    limits = [(_belief(search, names), 1 - alpha) for names, alpha in requirements]
+    limits = [
+        (_belief(search, names), fit.question.allowance(alpha)) for names, alpha in requirements
+    ]
     hopeful = search.explore(by_cost(fit, limits, caution=-0.3), first=64, rounds=2, brood=16)
     careful = search.explore(by_cost(fit, limits, caution=0.3), first=32, rounds=6, brood=16)
     designs = torch.cat([careful[:32], careful[32::4], hopeful[:32]]).unique(dim=0)

@@ -106,7 +106,10 @@ def _possible_saving(answers: Answers, level: float) -> float:
     if not answer.meets_alpha or answer.cost is None:
         return math.inf
     quick = answers.choice.measures.quick
-    limits = [(quick(names).belief, 1 - alpha) for names, alpha in fit.question.requirements]
+    limits = [
+        (quick(names).belief, fit.question.allowance(alpha))
+        for names, alpha in fit.question.requirements
+    ]
     hopeful = explore(fit, by_cost(fit, limits, caution=-0.5), fit.seed, rounds=10)
     least = float(costs_of(fit, fit.features(take(hopeful, [0]))))
     return max(answer.cost - least, 0) / (abs(answer.cost) or 1.0)

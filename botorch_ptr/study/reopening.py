@@ -42,6 +42,12 @@ def require_same_variables(old: Question, new: Question, source: Any) -> None:
             cause = f"it has no variable {name!r}"
         elif before.get(name) != now.get(name):
             cause = f"{name!r} is {_role(before.get(name))} there, but {_role(now.get(name))} now"
+        elif (
+            name in old.conditions.tolerances
+            and name not in new.conditions.tolerances
+            and "values" in now[name]
+        ):
+            cause = f"{name!r} has a tolerance there, so its runs are not among its choices"
         elif bool(old.variables[name].categories) != bool(new.variables[name].categories):
             cause = f"{name!r} changed between numbers and categories"
         else:

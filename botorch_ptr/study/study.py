@@ -187,7 +187,7 @@ class Study:
         """
         variables = self.question.conditions.variables
         with about("conditions"):
-            today = read_values(conditions or {}, variables)
+            today = read_values({} if conditions is None else conditions, variables)
         return copy.deepcopy(self._engine.start(as_count("n", n), today, runner=None))
 
     def tell(
@@ -258,6 +258,8 @@ class Study:
             raise InputError("The goal makes no claim. Pass the number of runs n, or an alpha.")
         if n is None:
             n = runs_needed(max(alpha for _, alpha in claims) + question.conditions.rho / 2, level)
+        if n is None:
+            raise InputError("No number of runs can confirm this alpha within rho. Pass n.")
         n, started = (
             as_count("n", n, minimum=0),
             design_under_way(question, self._engine.book.trials()),
@@ -355,4 +357,4 @@ class Study:
         if design is None and variables:
             return self.recommend().design
         with about("design"):
-            return read_values(design or {}, variables, variables)
+            return read_values({} if design is None else design, variables, variables)

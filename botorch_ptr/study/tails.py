@@ -33,7 +33,7 @@ _MAX_SCORE = 8.0
 
 def expects_rare_failures(question: Question) -> bool:
     """Whether the question is known to be about rare failures before any run is made."""
-    strict = any(1 - alpha < RARE for _, alpha in question.requirements)
+    strict = any(question.allowance(alpha) < RARE for _, alpha in question.requirements)
     return question.conditions.support is None and (strict or not question.designs.variables)
 
 

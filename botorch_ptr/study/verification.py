@@ -65,17 +65,28 @@ class Verification:
 
 
 def label(question: Question, design: Mapping[str, Value]) -> dict[str, Any]:
-    """Marks the runs that verify this design under this p(w). Only those may be pooled."""
+    """Marks the runs that verify this design under this p(w)."""
     sections = describe(question)
-    environment = json.dumps([sections["environment"], sections["tolerances"]], sort_keys=True)
-    return {
-        "design": dict(design),
-        "environment": hashlib.sha256(environment.encode()).hexdigest()[:12],
+
+    def digest(*names: str) -> str:
+        text = json.dumps([sections[name] for name in names], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+    hashes = {
+        "environment": digest("environment", "tolerances"),
+        "question": digest("specs", "goal", "rho"),
     }
+    return {"design": dict(design), **hashes}
+
+
+def counts_toward(trial: Trial, mark: Mapping[str, Any]) -> bool:
+    """Whether a trial was drawn for the same design and p(w), whatever the specs were then."""
+    own = trial.verifies or {}
+    return all(own.get(key) == mark[key] for key in ("design", "environment"))
 
 
 def design_under_way(question: Question, trials: Sequence[Trial]) -> dict[str, Value] | None:
-    """The design that is being verified, unless the search has gone on since."""
+    """The design that is being verified, unless the search or the question has moved on."""
     last = trials[-1].verifies if trials else None
     return last["design"] if last and last == label(question, last["design"]) else None
 
@@ -83,8 +94,10 @@ def design_under_way(question: Question, trials: Sequence[Trial]) -> dict[str, V
 def latest_verification(question: Question, trials: Sequence[Trial]) -> Verification | None:
     """The result for the design that was last verified under this p(w), if there is one."""
     for trial in reversed(trials):
-        if (design := design_under_way(question, [trial])) is not None:
-            return summarize(question, design, trials, question.requirements, 0.95)
+        if trial.verifies and counts_toward(trial, label(question, trial.verifies["design"])):
+            return summarize(
+                question, trial.verifies["design"], trials, question.requirements, 0.95
+            )
     return None
 
 
@@ -114,7 +127,7 @@ def summarize(
 ) -> Verification:
     """Count the finished runs that were drawn for this design."""
     mark, everything = label(question, design), list(question.specs)
-    own = [trial for trial in trials if trial.verifies == mark and trial.status != "pending"]
+    own = [trial for trial in trials if counts_toward(trial, mark) and trial.status != "pending"]
 
     def count(
         names: list[str], alpha: float | None, parts: Mapping[str, Verification]

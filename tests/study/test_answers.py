@@ -99,7 +99,7 @@ def test_crashes_and_gaps_do_not_count_against_a_design():
         if trial.id % 5 == 0:
             study.fail(trial)
         else:
-            gaps = [{"sag": math.nan}, {"mass": None}, {"sag": -math.inf}, {}][trial.id % 5 - 1]
+            gaps = [{"sag": math.nan}, {"mass": None}, {"mass": pd.NA}, {}][trial.id % 5 - 1]
             study.tell(trial, outcomes | gaps)
     truth = WIDTHS["width"].map(beam.probability)
     np.testing.assert_allclose(study.predict(WIDTHS)["probability"], truth, atol=0.04)

@@ -175,3 +175,33 @@ def test_the_runs_needed_for_a_claim(alpha):
 def test_verification_makes_the_runs_that_the_goal_needs():
     result = verify(beam.study(specs=SAG, goal=ptr.FindDesignSpace(0.9)), None, width=8)
     assert result.runs == 36 and result.confirmed and "confirmed" in str(result)
+
+
+def test_a_new_question_verifies_its_own_design():
+    study = beam.filled(10, specs=SAG, goal=ptr.MinimizeCost("width", 0.5))
+    study.verify(beam.simulate, 2, progress=False)
+    other = study.what_if(goal=ptr.MinimizeCost("width", 0.9))
+    assert other.verify(beam.simulate, 1, progress=False).design["width"] > 4.7
+
+
+def test_rho_leaves_the_rest_of_the_allowance_to_save_cost_with():
+    study = beam.filled(specs=SAG, goal=ptr.MinimizeCost("width", 0.9), rho=0.19)
+    assert 1 <= study.recommend().cost / cheapest_width(0.995) < 1.02
+    with pytest.raises(ptr.InputError, match="no design can reach"):
+        study.what_if(rho=0.2)
+
+
+def test_a_rare_value_of_a_discrete_variable_drives_failure():
+    study = ptr.Study({}, {"v": {0: 0.05, 1: 0.95}, "w": [-1, 0, 1]}, {"y": 0.5})
+    study.optimize(lambda run: run["v"] + run["w"] / 10, 6, progress=False)
+    assert study.failure_drivers(pd.Series())["importance"].tolist() == pytest.approx(
+        [0.95, 0], abs=1e-3
+    )
+
+
+def test_choices_cannot_lose_their_tolerance(tmp_path):
+    question = {"design": {"width": [2, 4]}, "path": tmp_path / "s.json"}
+    beam.filled(3, tolerances={"width": (-0.1, 0.1)}, **question)
+    with pytest.raises(ptr.InputError, match="has a tolerance there"):
+        beam.study(**question)
+    assert len(ptr.Study.load(question["path"]).trials) == 3

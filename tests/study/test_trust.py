@@ -49,3 +49,53 @@ def test_warns_of_runs_that_contradict_the_rest():
         study.tell(trial, 5 - sag if trial.id in (11, 30, 47) else sag)
     with pytest.warns(ptr.StudyWarning, match="does not fit 'sag'"):
         study.recommend()
+
+
+@pytest.mark.parametrize("run_out", [np.inf, 1e20])
+def test_a_region_of_run_outs_passes(run_out):
+    study = ptr.Study({"x": (0, 1)}, {"w": (0, 1)}, {"life": 100}, initial=16)
+    study.optimize(
+        lambda p: run_out if p["x"] > 0.5 else 20 + 30 * p["x"] + 5 * p["w"], 16, progress=False
+    )
+    assert study.predict([{"x": 0.2}, {"x": 0.8}])["probability"].tolist() == pytest.approx(
+        [0, 1], abs=0.1
+    )
+
+
+def test_a_stray_infinity_is_left_out_with_a_warning():
+    study = beam.filled(specs=SAG)
+    study.add({"width": 3.0, "load": 10.0}, -np.inf)
+    with pytest.warns(ptr.StudyWarning, match=r"\[24\].*left out"):
+        assert study.predict({"width": 3.0})["probability"].item() == pytest.approx(
+            beam.LOAD.cdf(7.5), abs=0.01
+        )
+
+
+def test_a_part_that_broke_stays_broken_in_a_new_question():
+    study = beam.filled(
+        24, lambda run: ptr.BROKEN if run["width"] > 5 else beam.simulate(run), specs=SAG
+    )
+    other = study.what_if(specs={"sag": None, "mass": ptr.Below(99)})
+    assert other.predict({"width": 7.5})["probability"].item() < 0.1
+
+
+def test_warns_when_the_rare_failures_lie_beyond_the_limits():
+    study = ptr.Study({}, {"load": beam.LOAD}, {"y": ptr.Below(17)}, limits={"load": (6, 14)})
+    study.optimize(lambda run: run["load"], 7, progress=False)
+    with pytest.warns(
+        ptr.StudyWarning, match=r"extrapolation, and may be as high as [6-9]\.\de-03"
+    ):
+        study.recommend()
+
+
+def test_stops_when_an_outcome_is_never_reported():
+    study = beam.study(goal=ptr.MinimizeCost("widht", 0.9))
+    with pytest.raises(ptr.InputError, match=r"reported 'widht'. Did you mean 'width'"):
+        study.optimize(beam.simulate, 40, progress=False)
+    assert len(study.trials) < 10
+
+
+def test_a_trial_that_lacked_one_questions_outcome_serves_another():
+    study = beam.filled(8, specs=SAG)
+    study.add({"width": 3.0, "load": 10.0}, {"sag": None, "mass": 4.0})
+    assert len(study.what_if(specs={"sag": None, "mass": 5}).diagnostics()) == 9
