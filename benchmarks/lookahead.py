@@ -108,10 +108,8 @@ def show(results: pd.DataFrame, folder: Path) -> None:
 
 
 def _show_calibration(rows: pd.DataFrame, folder: Path) -> None:
-    groups, stops = (
-        rows.groupby("problem"),
-        rows[rows["bound"] <= EPSILON].groupby(["problem", "seed"]).first(),
-    )
+    groups = rows.groupby("problem")
+    stops = rows[rows["bound"] <= EPSILON].groupby(["problem", "seed"]).first()
     table = rows.pivot_table("covered 0.95", "problem", "runs").add_prefix("random designs, n = ")
     table["at the best"] = groups["covered at best"].mean()
     table["p-value of that against 0.9"] = groups["covered at best"].agg(

@@ -33,7 +33,11 @@ class _Group(click.Group):
 
         if hasattr(sys.stdout, "reconfigure"):  # A console may lack the characters of a name.
             sys.stdout.reconfigure(errors="backslashreplace")
-        previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        # A closed terminal or a scheduler's signal must end the simulators too, as Ctrl-C does.
+        endings = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+        endings = [number for number in endings if signal.getsignal(number) == signal.SIG_DFL]
+        for number in endings:
+            signal.signal(number, signal.default_int_handler)
         try:
             with warnings.catch_warnings(action="always", category=StudyWarning):
                 warnings.showwarning = show
@@ -52,7 +56,8 @@ class _Group(click.Group):
             )
             context.exit(INTERRUPTED)
         finally:
-            signal.signal(signal.SIGTERM, previous)
+            for number in endings:
+                signal.signal(number, signal.SIG_DFL)
 
 
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})

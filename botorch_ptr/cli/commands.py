@@ -1,7 +1,6 @@
 """What the commands do: a thin layer on `Study`."""
 
 import json
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -16,16 +15,13 @@ from botorch_ptr.cli.runs_file import RunsFile
 from botorch_ptr.cli.simulator import CommandSimulator
 from botorch_ptr.errors import InputError, about, nearest_hint
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.variables import Value, Variable
+from botorch_ptr.problem.variables import Value, Variable, rounded
 from botorch_ptr.report.summary import Summary, plain, summarize_study
 from botorch_ptr.sheets.numbers import NumberStyle
 from botorch_ptr.sheets.text import as_csv
 from botorch_ptr.study.ledger import Ledger
 from botorch_ptr.study.study import Study
 from botorch_ptr.study.trials import Trial
-
-# Suggested numbers keep this many digits of their range, which is more than anyone can set.
-_DIGITS = 5
 
 
 def suggest(
@@ -59,6 +55,8 @@ def report(problem: Path, runs: Path, html: Path | None, as_json: bool) -> None:
         raise InputError(
             f"There is no runs file at {runs}. Start one with suggest --append, or with run."
         )
+    if html is not None and (html.is_dir() or not html.resolve().parent.is_dir()):
+        raise InputError(f"--html needs the name of a file in a folder that exists, not {html}.")
     if html is not None and html.resolve() in (problem.resolve(), runs.resolve()):
         raise InputError(f"The report would replace {html}. Give --html another name.")
     study = _study(given, Ledger(None, _study(given, RunsFile(runs, given)).trials))
@@ -160,8 +158,6 @@ def _rounded(trial: Trial, question: Question, given: Mapping[str, Value]) -> Tr
             and name not in exact | given.keys()
         ):
             low, high = variable.quantile(np.array([0.01, 0.99])).astype(float)
-            size = min(high - low, abs(value)) or 1.0
-            rounded = np.array([round(value, _DIGITS - 1 - math.floor(math.log10(size)))])
             bounds = question.conditions.limits.get(name, variable)
-            parameters[name] = float(bounds.snap(rounded)[0])
+            parameters[name] = float(bounds.snap(np.array([rounded(value, high - low)]))[0])
     return replace(trial, parameters=parameters)

@@ -13,10 +13,13 @@ from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.variables import Value, Variable
 from botorch_ptr.sheets.sheet import Cell
 from botorch_ptr.sheets.table import Table, fold
+from botorch_ptr.study.book import warn_of_other_units
 from botorch_ptr.study.trials import BROKEN, Outcome, Purpose, Status, Trial, is_missing
 from botorch_ptr.study.verification import label
 
-OPTIONAL_COLUMNS = ("status", "purpose", "error", "runner", "verifies")
+# Plain "error" and "runner" could well be columns of the user's own.
+ERROR, RUNNER = "run_error", "run_marker"
+OPTIONAL_COLUMNS = ("status", "purpose", ERROR, RUNNER, "verifies")
 _STATUSES: dict[str, Status] = {
     **dict.fromkeys(["pending", "planned", "running"], "pending"),
     **dict.fromkeys(["completed", "complete", "done", "finished", "ok"], "completed"),
@@ -25,7 +28,7 @@ _STATUSES: dict[str, Status] = {
 _PURPOSES: dict[str, Purpose] = {"search": "search", "verify": "verify"}
 _OUTCOME_WORDS: dict[str, Outcome] = {
     "broken": BROKEN,
-    **dict.fromkeys(["na", "n/a", "nan", "null", "none"], math.nan),
+    **dict.fromkeys(["na", "n/a", "nan", "null"], math.nan),
     **dict.fromkeys(["inf", "+inf", "infinity"], math.inf),
     **dict.fromkeys(["-inf", "-infinity"], -math.inf),
 }
@@ -57,10 +60,11 @@ class RowReader:
                         "It is empty. Give the value that the run had, or remove the row."
                     )
         parameters = {name: read[name] for name in question.variables if name in read}
+        warn_of_other_units(question, parameters, f"{table.path}, row {position + 1}: ")
         purpose, verifies = read.get("purpose", "search"), read.get("verifies")
         if purpose == "verify" and verifies is None and not question.conditions.tolerances:
             verifies = label(question, {name: read[name] for name in question.designs.variables})
-        notes = read.get("error"), read.get("runner"), verifies if purpose == "verify" else None
+        notes = read.get(ERROR), read.get(RUNNER), verifies if purpose == "verify" else None
         return Trial(number, parameters, status, outcomes, purpose, *notes)
 
     def _cell(self, name: str, cell: Cell) -> Any:
@@ -77,7 +81,8 @@ class RowReader:
             raise InputError("It was changed. Clear it, or remove the row.")
         words: Mapping[str, str] | None = {"status": _STATUSES, "purpose": _PURPOSES}.get(name)  # type: ignore[assignment]
         if words is not None and fold(text) not in words:
-            raise InputError(f"{text!r} is not a {name}. {nearest_hint(text, set(words.values()))}")
+            hint = nearest_hint(text, dict.fromkeys(words.values()))
+            raise InputError(f"{text!r} is not a {name}. {hint} If the column is yours, rename it.")
         return text if words is None else words[fold(text)]
 
     def value(self, name: str, variable: Variable, cell: Cell) -> Value:
@@ -123,8 +128,8 @@ def cells_of(trial: Trial, question: Question) -> dict[str, Cell]:
         **outcomes,
         "status": trial.status,
         "purpose": trial.purpose,
-        "error": trial.error and " ".join(trial.error.split()),
-        "runner": trial.runner,
+        ERROR: trial.error,
+        RUNNER: trial.runner,
         "verifies": (trial.verifies and json.dumps(trial.verifies)) or None,
     }
 

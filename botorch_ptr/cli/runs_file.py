@@ -1,22 +1,27 @@
 """A runs file as a study's ledger. People may edit it between any two steps."""
 
 import os
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock
 
 from botorch_ptr.cli.problem_file import ProblemFile
-from botorch_ptr.cli.rows import OPTIONAL_COLUMNS, RowReader, cells_of
+from botorch_ptr.cli.rows import ERROR, OPTIONAL_COLUMNS, RowReader, cells_of
+from botorch_ptr.errors import InputError
 from botorch_ptr.files import replace_file
 from botorch_ptr.sheets.sheet import Cell, read_bytes
 from botorch_ptr.sheets.table import Table
 from botorch_ptr.study.ledger import Ledger
 from botorch_ptr.study.trials import Trial
 
-_RETRY_SECONDS = 1.0
+_RETRY_SECONDS, _MAX_NOTE = 1.0, 4000
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 
 
 class RunsFile(Ledger):
@@ -33,6 +38,7 @@ class RunsFile(Ledger):
         self.path, self._problem, self._waiting = path, problem, waiting
         self._content: bytes | None = None
         self._positions: list[int] = []
+        self._has_written = False
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -40,7 +46,7 @@ class RunsFile(Ledger):
             if not self._depth:
                 if self._waiting is not None:
                     stack.enter_context(self._file_lock())
-                self._refresh()
+                self._patiently(self._refresh, "")
             self._depth += 1
             try:
                 yield
@@ -54,16 +60,20 @@ class RunsFile(Ledger):
         with ExitStack() as stack:
             if self._waiting is None:
                 stack.enter_context(self._file_lock())
-            while True:
-                try:
-                    if self._try_to_write(list(zip(before, trials, strict=True))):
-                        break
-                except OSError as error:
-                    if self._waiting is None:
-                        raise
-                    self._waiting(f"{error} Waiting to record {list(trials)}")
-                    time.sleep(_RETRY_SECONDS)
-        self._refresh()
+            write = partial(self._try_to_write, list(zip(before, trials, strict=True)))
+            while not self._patiently(write, f" It has yet to record {list(trials)}"):
+                pass
+
+    def _patiently(self, attempt: Callable[[], Any], at_stake: str) -> Any:
+        """While runs are under way, a locked or half-edited file must not cost their results."""
+        while True:
+            try:
+                return attempt()
+            except (OSError, InputError) as error:
+                if self._waiting is None or not self._has_written:
+                    raise
+                self._waiting(f"{error} The run waits for that.{at_stake}")
+                time.sleep(_RETRY_SECONDS)
 
     def require_writable(self) -> None:
         """Refuse a file that a spreadsheet program has open: its next save would undo ours."""
@@ -82,9 +92,12 @@ class RunsFile(Ledger):
         self._refresh()
         decimal = self._reader.style.decimal or self._table.sheet.usual_decimal
         content = self._table.edited([self._edit(*change) for change in changes], decimal)
+        parsed = self._parse(content)  # Never write what could not be read again.
         if self._read() != self._content:
             return False
         replace_file(self.path.resolve(), content)
+        self._take(content, *parsed)
+        self._has_written = True
         return True
 
     def _edit(self, old: Trial | None, new: Trial) -> tuple[int | None, dict[str, Cell]]:
@@ -96,12 +109,18 @@ class RunsFile(Ledger):
             if old and (t.parameters, t.status) == (old.parameters, old.status)
         ]
         current = min(same, key=lambda trial: trial.id != new.id, default=None)
-        cells, known = (
-            cells_of(new, question),
-            {} if current is None else cells_of(current, question),
-        )
-        if isinstance(cells["error"], str):
-            cells["error"] = table.sheet.can_hold(cells["error"])
+        cells = cells_of(new, question)
+        known = {} if current is None else cells_of(current, question)
+        for name in [ERROR, *(name for name in new.outcomes if name not in question.outcomes)]:
+            value = cells.pop(name)
+            if isinstance(value, str):
+                value = table.sheet.can_hold(
+                    " ".join(_UNPRINTABLE.sub("", value).split())[:_MAX_NOTE]
+                )
+            # A simulator's extra `t` must not become a second column for the variable `T`.
+            cells[name if name == ERROR or table.name_of(name) is None else f"reported {name}"] = (
+                value
+            )
         implied = {"status": "pending" if new.runner is None else None, "purpose": "search"}
         edits = {}
         for name, value in cells.items():
@@ -121,20 +140,21 @@ class RunsFile(Ledger):
         return b""
 
     def _refresh(self) -> None:
-        if (content := self._read()) == self._content:
-            return
+        if (content := self._read()) != self._content:
+            self._take(content, *self._parse(content))
+
+    def _parse(self, content: bytes) -> tuple[Table, RowReader, dict[int, Trial]]:
         question, problem = self._problem.question, self._problem
-        table = Table(
-            self.path,
-            content,
-            [*question.variables, *question.outcomes],
-            OPTIONAL_COLUMNS,
-            problem.sheet,
-        )
+        required = [*question.variables, *question.outcomes]
+        table = Table(self.path, content, required, OPTIONAL_COLUMNS, problem.sheet)
+        table.warn_of_shifted_rows()
         reader = RowReader(table, question, problem.decimal)
-        records = [
-            (at, cells) for at, cells in table.records() if cells.keys() - set(OPTIONAL_COLUMNS)
-        ]
-        self.trials = [reader.trial(number, *record) for number, record in enumerate(records)]
-        self._positions = [position for position, _ in records]
-        self._table, self._reader, self._content = table, reader, content
+        records = [(at, cells) for at, cells in table.records() if cells.keys() & set(required)]
+        trials = {at: reader.trial(number, at, cells) for number, (at, cells) in enumerate(records)}
+        return table, reader, trials
+
+    def _take(
+        self, content: bytes, table: Table, reader: RowReader, trials: dict[int, Trial]
+    ) -> None:
+        self._content, self._table, self._reader = content, table, reader
+        self._positions, self.trials = list(trials), list(trials.values())

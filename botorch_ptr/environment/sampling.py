@@ -23,10 +23,8 @@ class Sampling:
         if (size := self.size(p, grain)) is None:
             return p
         # Jeffreys' posterior, as a ratio of gamma variables.
-        passing, failing = (
-            _gamma(size * p + 0.5, normals[0]),
-            _gamma(size * (1 - p) + 0.5, normals[1]),
-        )
+        passing = _gamma(size * p + 0.5, normals[0])
+        failing = _gamma(size * (1 - p) + 0.5, normals[1])
         return passing / (passing + failing)
 
 

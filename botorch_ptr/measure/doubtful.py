@@ -79,10 +79,8 @@ def _choose(belief: Belief, chances: Chances, lots: Tensor, most: int) -> Doubtf
         ratio = ((risks * side) @ weights / sampled).nan_to_num(1).clamp(0.5, 2)
         stakes = torch.where(own, stakes * ratio.unsqueeze(-1), stakes)
     stakes = torch.where(verdicts.gather(-1, cells), -stakes, stakes)
-    mean, likely = (
-        layout.probability(chances.passing),
-        layout.nominal_probability(verdicts.double()),
-    )
+    mean = layout.probability(chances.passing)
+    likely = layout.nominal_probability(verdicts.double())
     failures = weights * chances.failing.clamp_min(1e-200)
     return Doubtful(
         mean,

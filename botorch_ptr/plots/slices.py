@@ -13,7 +13,16 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from botorch_ptr.errors import InputError
-from botorch_ptr.plots.style import BLUE, GRAY, ORANGE, RED, axes_or_new, legend_above, text
+from botorch_ptr.plots.style import (
+    BLUE,
+    GRAY,
+    LEAST_FAILURE,
+    ORANGE,
+    RED,
+    axes_or_new,
+    legend_above,
+    text,
+)
 from botorch_ptr.plots.views import View, view_of
 from botorch_ptr.problem.variables import Range, Value, Variable
 
@@ -52,7 +61,9 @@ def probability(
         )
     if rare:
         ax.set(
-            yscale="log", ylim=(max(mean.min() / 10, 1e-9), 1.5), ylabel="probability of failure"
+            yscale="log",
+            ylim=(max(mean.min() / 10, LEAST_FAILURE), 1.5),
+            ylabel="probability of failure",
         )
     else:
         ax.set(ylim=(-0.02, 1.02), ylabel="probability of meeting the specs")
@@ -130,10 +141,8 @@ def pass_map(
 ) -> Axes:
     """The chance of a pass over one design variable and one condition, with the runs."""
     view, ax = view_of(source, bounds, names), axes_or_new(ax)
-    x, w = (
-        view.pick(x, view.design, "a design variable"),
-        view.pick(w, view.environment, "a condition"),
-    )
+    x = view.pick(x, view.design, "a design variable")
+    w = view.pick(w, view.environment, "a condition")
     varied = {x: _values(view.design[x], 60), w: _values(view.environment[w], 60)}
     mesh = _mesh(
         ax, view, varied, view.chances(view.slice(varied, at)), cmap="cividis", vmin=0, vmax=1
@@ -187,7 +196,7 @@ def _mesh(
 ) -> Any:
     places = [_places(_variable(view, name), listed, listed) for name, listed in varied.items()]
     grid = values.reshape(len(places[0]), -1).T
-    mesh = ax.pcolormesh(*map(_edges, [*places, np.zeros(1)][:2]), grid, **style)
+    mesh = ax.pcolormesh(*map(_edges, [*places, np.zeros(1)][:2]), grid, rasterized=True, **style)
     if len(varied) == 1:
         ax.set_yticks([])
     for axis, name in zip("xy", varied, strict=False):

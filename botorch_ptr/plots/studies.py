@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from botorch_ptr.errors import InputError, nearest_hint
-from botorch_ptr.plots.style import BLUE, RED, axes_or_new, legend_above, text
+from botorch_ptr.plots.style import BLUE, LEAST_FAILURE, RED, axes_or_new, legend_above, text
 from botorch_ptr.study.ledger import Ledger
 from botorch_ptr.study.planner import start_size
 from botorch_ptr.study.study import Study
@@ -17,10 +17,8 @@ from botorch_ptr.study.study import Study
 
 def progress(study: Study, *, steps: int = 6, ax: Axes | None = None) -> Axes:
     """The answer that the study would have given after fewer runs, at a few `steps`."""
-    ax, study_trials = (
-        axes_or_new(ax),
-        [trial for trial in study.trials if trial.purpose == "search"],
-    )
+    ax = axes_or_new(ax)
+    study_trials = [trial for trial in study.trials if trial.purpose == "search"]
     while study_trials and study_trials[-1].status == "pending":
         study_trials.pop()
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -34,19 +32,22 @@ def progress(study: Study, *, steps: int = 6, ax: Axes | None = None) -> Axes:
     if study.question.cost is not None:
         known = {count: answer.cost for count, answer in answers.items() if answer.meets_alpha}
         ax.plot(list(known), np.array(list(known.values()), dtype=float), "o-", color=BLUE)
+        if not known:
+            ax.set(xlim=(0, len(study_trials)), yticks=[])
+            ax.text(0.5, 0.5, "None is known yet.", ha="center", transform=ax.transAxes)
         ax.set(xlabel="runs", ylabel="cost of the cheapest reliable design")
         return ax
     values = np.array(
         [(answer.probability, *answer.interval) for answer in answers.values()]
     ).reshape(-1, 3)
     rare = len(values) > 0 and values[-1, 0] > 0.99
-    mean, lower, upper = (1 - values if rare else values).T
+    mean, lower, upper = ((1 - values).clip(min=LEAST_FAILURE) if rare else values).T
     ax.fill_between(list(answers), lower, upper, color=BLUE, alpha=0.25, linewidth=0)
     ax.plot(list(answers), mean, "o-", color=BLUE)
     label = "failure probability" if rare else "probability"
     ax.set(xlabel="runs", ylabel=f"{label} of the best design", yscale="log" if rare else "linear")
     if rare:
-        ax.set_ylim(bottom=max(mean.min() / 30, 1e-12))
+        ax.set_ylim(mean.min() / 10, 2 * lower.max())
     return ax
 
 

@@ -6,6 +6,8 @@ from matplotlib.axes import Axes
 
 # Okabe and Ito's colors, which stay apart under the common kinds of color blindness.
 BLUE, ORANGE, RED, GRAY = "#0072B2", "#E69F00", "#D55E00", "#DDDDDD"
+# A logarithmic axis shows smaller failure probabilities as this one.
+LEAST_FAILURE = 1e-9
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

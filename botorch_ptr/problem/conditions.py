@@ -121,10 +121,8 @@ class Conditions:
         """The parameters of running nominal designs under conditions, row by row."""
         built = dict(designs)
         for name, (_, relative) in self.tolerances.items():
-            nominal, delta = (
-                designs[name].astype(float),
-                conditions[deviation_of(name)].astype(float),
-            )
+            nominal = designs[name].astype(float)
+            delta = conditions[deviation_of(name)].astype(float)
             built[name] = nominal * (1 + delta) if relative else nominal + delta
         return built | {name: conditions[name] for name in self.variables}
 

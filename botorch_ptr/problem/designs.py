@@ -9,7 +9,7 @@ import numpy as np
 from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.errors import InputError
 from botorch_ptr.problem.constraints import Constraint, project
-from botorch_ptr.problem.variables import MAX_LISTED, Choices, Columns, Range, take
+from botorch_ptr.problem.variables import MAX_LISTED, Choices, Columns, Range, rounded, take
 
 _MAX_TRIES = 2**16
 _MAX_PROJECTED = 2**11
@@ -62,6 +62,16 @@ class Designs:
         """A feasible design at or near each row of levels. Rows that have none are left out."""
         designs = self._values(levels.clip(0, 1))
         return self._feasible(project(designs, self.constraints, self.variables))
+
+    def tidy(self, designs: Columns) -> Columns:
+        """Round free ranges to digits that can be printed and set."""
+        tied = {name for constraint in self.constraints for name in constraint.coefficients}
+        tidied = dict(designs)
+        for name, variable in self.variables.items():
+            if isinstance(variable, Range) and not variable.integer and name not in tied:
+                span = variable.upper - variable.lower
+                tidied[name] = variable.snap(np.array([rounded(v, span) for v in designs[name]]))
+        return tidied
 
     def levels(self, designs: Columns) -> np.ndarray:
         """The `n x variables` levels of designs."""

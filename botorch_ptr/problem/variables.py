@@ -202,6 +202,11 @@ def pick_by_weight(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return picks.clip(max=np.flatnonzero(weights)[-1])
 
 
+def rounded(value: float, span: float) -> float:
+    """Keep five digits of a value, or of its variable's span if that is smaller."""
+    return round(float(value), 4 - math.floor(math.log10(min(span, abs(value)) or 1.0)))
+
+
 def plain_value(value: Any) -> Value:
     """Return a choice as a built-in number, string or boolean, which a file can hold."""
     value = value.item() if isinstance(value, np.generic) else value

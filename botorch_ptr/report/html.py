@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 from tqdm.auto import tqdm
@@ -61,7 +62,9 @@ def _panels(study: Study) -> Iterator[tuple[str, Callable[..., Any]]]:
     design, environment = question.designs.variables, question.conditions.variables
     numeric = [name for name, variable in design.items() if not variable.categories]
     held = " The other design variables are at the recommended design." * (len(design) > 1)
-    for name in list(design)[:_MAX_PANELS_OF_A_KIND]:
+    # A variable in an equality cannot move while the others are held.
+    tied = {n for c in question.designs.constraints if c.equality for n in c.coefficients}
+    for name in [name for name in design if name not in tied][:_MAX_PANELS_OF_A_KIND]:
         draw = plots.probability if name in numeric else plots.categories
         yield (
             f"The probability of meeting the specs by {name}, with 95% intervals.{held}",
@@ -92,7 +95,9 @@ def _panels(study: Study) -> Iterator[tuple[str, Callable[..., Any]]]:
 def _image(draw: Callable[..., Any]) -> str:
     figure = Figure((5.2, 3.7), layout="constrained")
     draw(ax=figure.add_subplot())
-    figure.savefig(file := io.BytesIO(), format="png", dpi=170)
+    # As text, labels are drawn by the browser, which has fonts for every script.
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(file := io.BytesIO(), format="svg", dpi=150, metadata={"Date": None})
     return base64.b64encode(file.getvalue()).decode()
 
 
@@ -120,4 +125,4 @@ def _spell(entry: Any) -> str:
 
 
 def _show(value: Any) -> str:
-    return "" if pd.isna(value) else f"{value:.5g}" if isinstance(value, float) else str(value)
+    return "" if pd.isna(value) else f"{value:.8g}" if isinstance(value, float) else str(value)

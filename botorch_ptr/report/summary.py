@@ -87,11 +87,11 @@ def _findings(study: Study, answer: Answer, designs: pd.DataFrame | None) -> lis
             "No design is known to be reliable enough. "
             f"The nearest is {design}, with {chance}{worst}."
         ]
-    if designs is not None:
+    if designs is not None and design:
         share, ((_, alpha),) = (designs["verdict"] == "pass").mean(), study.question.requirements
         findings.insert(
             0,
-            f"{share:.0%} of the designs meet the specs with a probability of at least {alpha:g}.",
+            f"{share:.0%} of the designs are known to meet the specs with probability {alpha:g}.",
         )
     if len(own := answer.spec_probabilities) > 1:
         each = ", ".join(f"{name} {p:.{3 if p < 0.999 else 6}f}" for name, p in own.items())

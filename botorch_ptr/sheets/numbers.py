@@ -51,12 +51,12 @@ class NumberStyle:
     grouped: bool = False
 
     @classmethod
-    def infer(cls, texts: Iterable[str], usual: str) -> Self:
+    def infer(cls, texts: Iterable[str], assume_point: bool) -> Self:
         clear = [readings.popitem() for text in texts if len(readings := _readings(text)) == 1]
         marks = {mark for mark, _ in clear}
         if len(marks) == 1:
             return cls(marks.pop(), any(grouped for _, (_, grouped) in clear))
-        return cls("." if not marks and usual == "." else None)
+        return cls("." if not marks and assume_point else None)
 
     def read(self, text: str) -> float:
         readings = _readings(text)

@@ -27,6 +27,8 @@ class Sheet(ABC):
 
     rows: list[list[Cell]]
     usual_decimal = "."
+    # Whether that mark may be assumed for a number such as 1.250, when no other number shows one.
+    decimal_is_safe = True
 
     @abstractmethod
     def can_hold(self, text: str) -> str:

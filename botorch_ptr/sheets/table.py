@@ -2,11 +2,12 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from botorch_ptr.errors import InputError, about, nearest_hint
+from botorch_ptr.errors import InputError, StudyWarning, about, nearest_hint
 from botorch_ptr.sheets.numbers import NumberStyle
 from botorch_ptr.sheets.sheet import Cell, Sheet, Unreadable, is_blank
 from botorch_ptr.sheets.text import TextSheet, unescape
@@ -49,8 +50,8 @@ class Table:
         with about(str(path)):
             self.sheet = self._open(content, sheet)
             rows = self.sheet.rows
-            scores = [self._likeness(row) for row in rows[:_HEADER_WITHIN]]
-            self.header = scores.index(max(scores)) if scores else 0
+            found = [set(map(self.name_of, row)) & set(required) for row in rows[:_HEADER_WITHIN]]
+            self.header = found.index(max(found, key=len)) if found else 0
             self.is_new = all(is_blank(cell) for row in rows for cell in row)
             self.columns = {} if self.is_new else self._match(rows[self.header], required)
 
@@ -63,8 +64,8 @@ class Table:
                 for name, i in self.columns.items()
                 if i < len(row) and not is_blank(row[i])
             }
-            if not cells or row == rows[self.header]:
-                continue
+            if all(self.name_of(cell) == name for name, cell in cells.items()):
+                continue  # It is empty, or the header again.
             overflow = [cell for cell in row[len(rows[self.header]) :] if not is_blank(cell)]
             if overflow and isinstance(self.sheet, TextSheet):
                 raise InputError(
@@ -73,12 +74,31 @@ class Table:
                 )
             yield position, cells
 
+    def warn_of_shifted_rows(self) -> None:
+        """An unquoted decimal comma makes one cell two, which an empty last column would hide."""
+        rows = self.sheet.rows
+        if self.is_new or getattr(self.sheet, "separator", None) != ",":
+            return
+        last = len(rows[self.header]) - 1
+        ends = {at: str(rows[at][last]) for at, _ in self.records() if len(rows[at]) > last}
+        digits = [at + 1 for at, text in ends.items() if text.replace(".", "", 1).isdigit()]
+        if last not in self.columns.values() and 0 < len(digits) < len(rows[self.header :]) / 4:
+            warnings.warn(
+                f"{self.path}: the rows {digits[:8]} have a bare number under "
+                f"{rows[self.header][last]!r}. "
+                "If they have a decimal comma, their values have shifted: use a point.",
+                StudyWarning,
+                stacklevel=1,
+            )
+
     def number_style(self, names: Collection[str], decimal: str | None) -> NumberStyle:
         """How the numbers in these columns are written."""
         if decimal is not None:
             return NumberStyle(decimal, grouped=True)
         cells = (cell for _, row in self.records() for name, cell in row.items() if name in names)
-        return NumberStyle.infer((c for c in cells if isinstance(c, str)), self.sheet.usual_decimal)
+        return NumberStyle.infer(
+            (c for c in cells if isinstance(c, str)), self.sheet.decimal_is_safe
+        )
 
     def about_cell(self, position: int, name: str) -> AbstractContextManager[None]:
         return about(f"{self.path}, row {position + 1}, column {name!r}")
@@ -102,10 +122,8 @@ class Table:
         """The file with cells set by name. A position of None adds a row, a new name a column."""
         old, columns, edits = self.sheet.rows, dict(self.columns), dict[tuple[int, int], Cell]()
         used = [i for i, row in enumerate(old) if not all(map(is_blank, row))]
-        end, width = (
-            max(used, default=self.header) + 1,
-            max((len(old[i]) for i in used if i >= self.header), default=0),
-        )
+        end = max(used, default=self.header) + 1
+        width = max((len(old[i]) for i in used if i >= self.header), default=0)
         titles = (
             {}
             if self.is_new
@@ -133,7 +151,8 @@ class Table:
             return Workbook(content, self._likeness, name)
         return TextSheet(content, self._likeness, "\t" if suffix in (".tsv", ".tab") else ",")
 
-    def _name_of(self, cell: Cell) -> str | None:
+    def name_of(self, cell: Cell) -> str | None:
+        """The known name that a header cell stands for."""
         if not isinstance(cell, str):
             return None
         title = unescape(cell)
@@ -145,12 +164,12 @@ class Table:
         return None
 
     def _likeness(self, row: Sequence[Cell]) -> int:
-        return len({self._name_of(cell) for cell in row} - {None})
+        return len({self.name_of(cell) for cell in row} - {None})
 
     def _match(self, header: Sequence[Cell], required: Sequence[str]) -> dict[str, int]:
         columns: dict[str, int] = {}
         for position, cell in enumerate(header):
-            if (name := self._name_of(cell)) is None:
+            if (name := self.name_of(cell)) is None:
                 continue
             if name in columns:
                 raise InputError(

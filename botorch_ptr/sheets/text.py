@@ -62,22 +62,23 @@ class TextSheet(Sheet):
             rows = (line.rstrip("\r\n") for line in lines[:_HEADER_WITHIN])
             return max((likeness(_split(row, candidate)) for row in rows), default=0)
 
-        self._separator = max(separator + _SEPARATORS, key=fit)
-        self.usual_decimal = "," if self._separator == ";" else "."
+        self.separator = max(separator + _SEPARATORS, key=fit)
+        self.usual_decimal = "," if self.separator == ";" else "."
+        self.decimal_is_safe = self.separator == ","
         self._newline = found[0] if (found := re.search(r"\r\n|\r|\n", text)) else "\n"
         self.rows, self._raw, start = [], list[str](), 0
-        reader = csv.reader(lines, delimiter=self._separator, skipinitialspace=True)
+        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
         try:
             for row in reader:
                 self.rows.append(list(row))
                 self._raw.append("".join(lines[start : reader.line_num]))
                 start = reader.line_num
-                if any(self._separator in cell and re.search(r"[\r\n]", cell) for cell in row):
+                if any(self.separator in cell and re.search(r"[\r\n]", cell) for cell in row):
                     # An open quote would swallow the rows below it.
                     next(
                         csv.reader(
                             [self._raw[-1]],
-                            delimiter=self._separator,
+                            delimiter=self.separator,
                             skipinitialspace=True,
                             strict=True,
                         )
@@ -90,16 +91,14 @@ class TextSheet(Sheet):
 
     def edited(self, edits: Edits, decimal: str, width: int) -> bytes:
         height = max(len(self.rows), *(row + 1 for row, _ in edits))
-        raw, changed = (
-            self._raw + [self._newline] * (height - len(self._raw)),
-            dict[int, list[str]](),
-        )
+        raw = self._raw + [self._newline] * (height - len(self._raw))
+        changed = dict[int, list[str]]()
         # A new column makes every row from the header down longer.
         if any(row < len(self.rows) and column >= len(self.rows[row]) for row, column in edits):
             for row in range(min(row for row, _ in edits), len(self.rows)):
                 if cells := self.rows[row]:
                     body = raw[row].rstrip("\r\n")
-                    raw[row] = body + self._separator * (width - len(cells)) + raw[row][len(body) :]
+                    raw[row] = body + self.separator * (width - len(cells)) + raw[row][len(body) :]
         for (row, column), value in edits.items():
             if row not in changed:
                 old = self.rows[row] if row < len(self.rows) else []
@@ -108,7 +107,7 @@ class TextSheet(Sheet):
         for row, cells in changed.items():
             # With both line ends as the terminator, either one is quoted inside a cell.
             csv.writer(
-                line := io.StringIO(), delimiter=self._separator, lineterminator="\r\n"
+                line := io.StringIO(), delimiter=self.separator, lineterminator="\r\n"
             ).writerow(cells)
             raw[row] = line.getvalue()[:-2] + self._newline
         text = "".join(

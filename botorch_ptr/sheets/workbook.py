@@ -13,6 +13,7 @@ from typing import Any
 from xml.dom import minidom
 
 import openpyxl
+from openpyxl.styles.numbers import BUILTIN_FORMATS, BUILTIN_FORMATS_MAX_SIZE, is_date_format
 from openpyxl.utils import coordinate_to_tuple, get_column_letter
 
 from botorch_ptr.errors import InputError, nearest_hint
@@ -53,6 +54,7 @@ class Workbook(Sheet):
                 )
                 sheet = _choose(values.worksheets, likeness, name)
                 self._member, self.rows = sheet._worksheet_path, _read(sheet, formulas[sheet.title])
+                self._misleading_styles = _misleading_styles(values)
         except InputError:
             raise
         except Exception as error:  # A damaged archive can raise almost anything.
@@ -65,9 +67,11 @@ class Workbook(Sheet):
         with zipfile.ZipFile(io.BytesIO(self._content)) as old, zipfile.ZipFile(result, "w") as new:
             for member in old.infolist():
                 content = old.read(member)
-                new.writestr(
-                    member, _edit(content, edits) if member.filename == self._member else content
-                )
+                if member.filename == self._member:
+                    content = _edit(content, edits, self._misleading_styles)
+                elif member.filename == "xl/workbook.xml":
+                    content = _with_recalculation(content)
+                new.writestr(member, content)
         return result.getvalue()
 
     def can_hold(self, text: str) -> str:
@@ -132,7 +136,25 @@ def _value(cell: Any, written: Any) -> Cell:
     )
 
 
-def _edit(content: bytes, edits: Edits) -> bytes:
+def _misleading_styles(book: Any) -> set[str]:
+    """The styles that would show a number as a percentage or a date."""
+
+    def pattern(number: int) -> str:
+        own = number - BUILTIN_FORMATS_MAX_SIZE
+        return BUILTIN_FORMATS.get(number, "") if own < 0 else book._number_formats[own]
+
+    patterns = [pattern(style.numFmtId) for style in book._cell_styles]
+    return {str(i) for i, text in enumerate(patterns) if "%" in text or is_date_format(text)}
+
+
+def _with_recalculation(content: bytes) -> bytes:
+    """Formulas that use the new cells hold stale results until the next opening."""
+    if b"fullCalcOnLoad" in content:
+        return content
+    return re.sub(rb"(<(?:\w+:)?calcPr)\b", rb'\1 fullCalcOnLoad="1"', content, count=1)
+
+
+def _edit(content: bytes, edits: Edits, dropped_styles: set[str]) -> bytes:
     document = minidom.parseString(content)
     (data,) = document.getElementsByTagNameNS("*", "sheetData")
 
@@ -152,10 +174,8 @@ def _edit(content: bytes, edits: Edits) -> bytes:
 
     rows = _numbered(data, "row", int, str)
     for (row, column), value in edits.items():
-        line, label = (
-            child(data, rows, row + 1, "row", str(row + 1)),
-            f"{get_column_letter(column + 1)}{row + 1}",
-        )
+        line = child(data, rows, row + 1, "row", str(row + 1))
+        label = f"{get_column_letter(column + 1)}{row + 1}"
         cells = _numbered(
             line,
             "c",
@@ -167,8 +187,9 @@ def _edit(content: bytes, edits: Edits) -> bytes:
             raise InputError(
                 f"The cell {label} has a formula, which a new value would replace. Clear it."
             )
+        style = old.getAttribute("s")
         new = element(
-            "c", r=label, **({"s": old.getAttribute("s")} if old.hasAttribute("s") else {})
+            "c", r=label, **({"s": style} if style and style not in dropped_styles else {})
         )
         if isinstance(value, str):
             new.setAttribute("t", "inlineStr")

@@ -66,7 +66,7 @@ class Answer:
 
 def describe_design(design: dict[str, Value]) -> str:
     return ", ".join(
-        f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {v}" for n, v in design.items()
+        f"{n} = {v:.10g}" if isinstance(v, float) else f"{n} = {v}" for n, v in design.items()
     )
 
 
@@ -101,15 +101,11 @@ class Answers:
         return self.answer(self.choice, level)
 
     def answer(self, choice: Choice, level: float, requirements: Requirements = ()) -> Answer:
-        row, specs = (
-            self.table(choice.design, level, requirements, choice.measures).iloc[0],
-            self.fit.question.specs,
-        )
+        row = self.table(choice.design, level, requirements, choice.measures).iloc[0]
+        specs = self.fit.question.specs
         own = {name: float(row.get(f"probability_{name}", row["probability"])) for name in specs}
-        interval, X = (
-            Limits(float(row["lower"]), float(row["upper"])),
-            self.fit.features(choice.design),
-        )
+        interval = Limits(float(row["lower"]), float(row["upper"]))
+        X = self.fit.features(choice.design)
         cost = None if self.fit.question.cost is None else float(costs_of(self.fit, X))
         meets = bool(row["verdict"] == "pass") if "verdict" in row else None
         return Answer(
@@ -126,10 +122,8 @@ class Answers:
     ) -> pd.DataFrame:
         """The designs with their probabilities, and with verdicts if there are requirements."""
         X, specs = self.fit.features(designs), list(self.fit.question.specs)
-        measures, requirements = (
-            measures or self.choice.measures,
-            requirements or self.fit.question.requirements,
-        )
+        measures = measures or self.choice.measures
+        requirements = requirements or self.fit.question.requirements
         probability, interval = measures.full().summarize(X, level)
         numbers = {"probability": probability, "lower": interval.lower, "upper": interval.upper}
         if measures.in_the_tails:

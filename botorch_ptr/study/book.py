@@ -3,7 +3,7 @@
 import copy
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -105,7 +105,7 @@ class Book:
                 f"There is no value for {', '.join(map(repr, missing))}. Give the value that the "
                 "run had, among its parameters."
             )
-        self._warn_of_other_units(given)
+        warn_of_other_units(question, given)
         known = {name: value for name, value in values.items() if value is not None}
         done = Trial(trial.id, known, "completed", outcomes, trial.purpose, verifies=trial.verifies)
         if all(is_missing(outcomes.get(name)) for name in question.outcomes):
@@ -113,21 +113,23 @@ class Book:
             return replace(done, status="failed", error=error)
         return done
 
-    def _warn_of_other_units(self, values: dict[str, Value]) -> None:
-        for name, variable in self.question.designs.variables.items():
-            if isinstance(variable, Range) and name in values:
-                value, span = float(values[name]), variable.upper - variable.lower
-                if not variable.lower - span / 2 <= value <= variable.upper + span / 2:
-                    warnings.warn(
-                        f"{name!r} = {value:g} is far outside its range, {variable.lower:g} to "
-                        f"{variable.upper:g}. The run is kept. Check its units.",
-                        StudyWarning,
-                        stacklevel=5,
-                    )
-
     def _record(self, trial: Trial) -> Trial:
         self.ledger.record([trial])
         return copy.deepcopy(trial)
+
+
+def warn_of_other_units(question: Question, values: Mapping[str, Value], place: str = "") -> None:
+    """A run a little outside its range is useful. One far outside is probably in other units."""
+    for name, variable in question.designs.variables.items():
+        if isinstance(variable, Range) and name in values:
+            value, span = float(values[name]), variable.upper - variable.lower
+            if not variable.lower - span / 2 <= value <= variable.upper + span / 2:
+                warnings.warn(
+                    f"{place}{name!r} = {value:g} is far outside its range, {variable.lower:g} to "
+                    f"{variable.upper:g}. It is used as it is. Check its units.",
+                    StudyWarning,
+                    stacklevel=5,
+                )
 
 
 def to_dataframe(question: Question, trials: Sequence[Trial]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import torch
 from botorch_ptr.acquisition.scores import MomentScorer, UpperLimit
 from botorch_ptr.optim.ranking import best_design
 from botorch_ptr.problem.designs import count
-from botorch_ptr.problem.variables import Columns, take
+from botorch_ptr.problem.variables import Columns, stack, take
 from botorch_ptr.study.costs import by_cost, costs_of
 from botorch_ptr.study.explore import by_score, explore
 from botorch_ptr.study.fit import Fit
@@ -46,6 +46,7 @@ def most_reliable(fit: Fit) -> Choice:
     n = count(ranked)
     spread = np.geomspace(1, min(n, 8 * _FINALISTS), _FINALISTS // (1 + 2 * measures.in_the_tails))
     finalists = take(ranked, np.union1d(spread.astype(int) - 1, np.arange(min(n, 6))))
+    finalists = fit.question.designs.tidy(finalists)
     X = fit.features(finalists)
     winner, _ = best_design(MomentScorer(measures.full().belief, UpperLimit()), X)
     return Choice(take(finalists, [int((winner == X).all(dim=-1).int().argmax())]), measures)
@@ -71,25 +72,44 @@ def cheapest(fit: Fit, requirements: Sequence[tuple[list[str], float]], level: f
 
     ranked = search(Measures(fit, rare), allowed, None)
     measures = Measures(fit, rare, fit.features(take(ranked, [0])))
-    limits, found, start = allowed * 0.8, [], ranked
-    for attempt in range(_MAX_CORRECTIONS):
-        start = search(measures, limits, start)
-        X = fit.features(design := take(start, [0]))
+    found: list[tuple[float, float, int, Columns]] = []
+
+    def judge(ranked: Columns) -> np.ndarray:
+        """Note the leader, and return the share of each allowance that its interval reaches."""
+        X = fit.features(design := fit.question.designs.tidy(take(ranked, [0])))
         lower = [
-            measures.full(names).credible_interval(X, level).lower for names, _ in requirements
+            float(measures.full(own).credible_interval(X, level).lower) for own, _ in requirements
         ]
-        used = (
-            1 - fit.question.conditions.rho / 2 - np.array([float(limit) for limit in lower])
-        ).clip(1e-300) / allowed
-        found.append((max(math.log(used.max()), 0), float(costs_of(fit, X)), attempt, design))
-        if _CLOSE_ENOUGH < used.max() <= 1 or (used.max() <= 1 and attempt >= 2):
+        used = (1 - fit.question.conditions.rho / 2 - np.array(lower)).clip(1e-300) / allowed
+        found.append((max(math.log(used.max()), 0), float(costs_of(fit, X)), len(found), design))
+        return used
+
+    limits = 0.8 * allowed
+    for attempt in range(_MAX_CORRECTIONS):
+        used = judge(ranked := search(measures, limits, ranked))
+        if used.max() <= 1 and (used.max() > _CLOSE_ENOUGH or attempt >= 2):
             break
-        limits = limits * np.where(
-            used > 1, 0.93 / used ** (1 + attempt / 2), np.minimum(0.97 / used, 1.2)
-        )
+        tighter, looser = 0.93 / used ** (1 + attempt / 2), np.minimum(0.97 / used, 1.2)
+        limits = limits * np.where(used > 1, tighter, looser)
         if used.max() > 1.5:  # Small steps may not get there.
-            start = search(measures, limits, None)
+            ranked = search(measures, limits, None)
+    if min(found)[0] > 0:  # The most probable model misled us, so ask the intervals themselves.
+        judge(_cheapest_by_intervals(measures, requirements, level))
     return Choice(min(found)[-1], measures)
+
+
+def _cheapest_by_intervals(
+    measures: Measures, requirements: Sequence[tuple[list[str], float]], level: float
+) -> Columns:
+    fit = measures.fit
+    designs = stack(
+        [fit.question.designs.sample(_FINALISTS, fit.seed), take(_by_mean(measures), [0])]
+    )
+    X, shortfall = fit.features(designs), np.zeros(count(designs))
+    for names, alpha in requirements:
+        lower = measures.full(names).credible_interval(X, level).lower.cpu().numpy()
+        shortfall = np.maximum(shortfall, (alpha - lower) / fit.question.allowance(alpha))
+    return take(designs, np.lexsort([costs_of(fit, X).cpu().numpy(), shortfall]))
 
 
 def _by_mean(measures: Measures) -> Columns:

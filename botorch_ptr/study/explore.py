@@ -72,11 +72,9 @@ def explore(
         new = space.near(_mutate(fit, elites, step, brood, rng))
         if count(new):
             # The leader is ranked again, so that its ties with the new designs are broken.
-            new, designs, keys = (
-                stack([take(designs, [0]), new]),
-                take(designs, slice(1, None)),
-                keys[1:],
-            )
+            new = stack([take(designs, [0]), new])
+            designs = take(designs, slice(1, None))
+            keys = keys[1:]
             new_keys = ranking(fit.features(new)).cpu().numpy()
             designs, keys = _ranked(stack([new, designs]), np.vstack([new_keys, keys]))
     _, firsts = np.unique(fit.encoding.encode(designs), axis=0, return_index=True)

@@ -168,10 +168,8 @@ class Fit:
         """The model of one outcome's values."""
         if name not in self._parts:
             self._require_memory()
-            spec, seed = (
-                self.spec(name),
-                derive_seed(self.seed, self.question.outcomes.index(name)),
-            )
+            spec = self.spec(name)
+            seed = derive_seed(self.seed, self.question.outcomes.index(name))
             if self._factory is None:
                 search = cache(lambda: self._with_recent_hyperparameters(name).best())
                 report = cache(lambda: self.fitted(name).ensemble(ENSEMBLE_SIZE, seed))

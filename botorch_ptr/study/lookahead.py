@@ -72,10 +72,8 @@ def _contenders(search: Search) -> tuple[Tensor, float]:
     designs = search.explore(hopeful, first=96, rounds=3, brood=24)
     if not seen:
         return designs, 1 - float(belief.estimate(designs).mean)
-    X, (means, variances) = (
-        torch.cat([X for X, _ in seen]),
-        map(torch.cat, zip(*(e for _, e in seen), strict=True)),
-    )
+    X = torch.cat([X for X, _ in seen])
+    means, variances = map(torch.cat, zip(*(e for _, e in seen), strict=True))
     if not 1e-9 < means.max() < 1 - 1e-12:
         return search.explore(by_score(MomentScorer(belief, UpperLimit(2.0))))[:_POOL], 1 - float(
             means.max()

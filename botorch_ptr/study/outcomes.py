@@ -37,7 +37,7 @@ def sort_outcomes(
     if _lie_together(passing, rows) and np.isfinite(spec.limits).any():
         known = np.r_[numbers, spec.limits]
         low, high = known[np.isfinite(known)].min(), known[np.isfinite(known)].max()
-        beyond = (high - low) / 4 or max(abs(high), 1.0)
+        beyond = (high - low) or max(abs(high), 1.0)
         numbers[passing] = values[passing].clip(low - beyond, high + beyond)
     return Sorted(numbers, broken | (extreme & ~passing), passing & np.isnan(numbers))
 

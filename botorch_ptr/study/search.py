@@ -122,10 +122,8 @@ class Search:
         table = fit.encoding.decode(features, fit.question.variables)
         # A point of the environment keeps its exact values, which scaling back would round.
         gaps = np.abs(fit.encoding.encode(self._points.columns) - features[:, fit.encoding.d_x :])
-        nearest, names = (
-            int(gaps.max(axis=1, initial=0).argmin()),
-            fit.question.conditions.variables,
-        )
+        nearest = int(gaps.max(axis=1, initial=0).argmin())
+        names = fit.question.conditions.variables
         if gaps[nearest].max(initial=0) < 1e-6:
             table |= {name: self._points.columns[name][[nearest]] for name in names}
         return row_of(table | self._reachable({name: table[name] for name in names}), 0)

@@ -24,7 +24,7 @@ from botorch_ptr.problem.goals import Goal, MaximizeProbability, MinimizeCost
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.variables import Value, to_columns
 from botorch_ptr.study.answers import Answer
-from botorch_ptr.study.book import to_dataframe
+from botorch_ptr.study.book import to_dataframe, warn_of_other_units
 from botorch_ptr.study.curve import cost_curve
 from botorch_ptr.study.diagnostics import leave_one_out
 from botorch_ptr.study.drivers import failure_drivers
@@ -260,10 +260,8 @@ class Study:
             n = runs_needed(max(alpha for _, alpha in claims) + question.conditions.rho / 2, level)
         if n is None:
             raise InputError("No number of runs can confirm this alpha within rho. Pass n.")
-        n, started = (
-            as_count("n", n, minimum=0),
-            design_under_way(question, self._engine.book.trials()),
-        )
+        n = as_count("n", n, minimum=0)
+        started = design_under_way(question, self._engine.book.trials())
         chosen = started if design is None and started is not None else self._design(design)
         with open_workers(executor, workers) as pool:
             self._engine.verify(simulate, n, label(question, chosen), pool, progress)
@@ -357,4 +355,6 @@ class Study:
         if design is None and variables:
             return self.recommend().design
         with about("design"):
-            return read_values({} if design is None else design, variables, variables)
+            values = read_values({} if design is None else design, variables, variables)
+        warn_of_other_units(self.question, values)
+        return values

@@ -74,7 +74,7 @@ def label(question: Question, design: Mapping[str, Value]) -> dict[str, Any]:
 
     hashes = {
         "environment": digest("environment", "tolerances"),
-        "question": digest("specs", "goal", "rho"),
+        "question": digest("design", "specs", "goal", "rho"),
     }
     return {"design": dict(design), **hashes}
 
@@ -144,10 +144,8 @@ def summarize(
         else:  # The worst case within ρ is lower by ρ/2.
             target = alpha + question.conditions.rho / 2
             refuted = upper < target
-            needed, confirmed = (
-                runs_needed(target, level, 1 - passes / runs if runs else 0),
-                interval.lower >= target,
-            )
+            needed = runs_needed(target, level, 1 - passes / runs if runs else 0)
+            confirmed = interval.lower >= target
         return Verification(
             dict(design), runs, passes, unknown, interval, alpha, confirmed, refuted, needed, parts
         )

@@ -85,10 +85,8 @@ def test_closed_forms_match_conditioning(kind, pending, spec):
 
 def test_several_specs_match_conditioning():
     rows, first = data()
-    models, specs = (
-        [noisy_gp(rows, first), noisy_gp(rows, outcome(rows.flip(-1)))],
-        [3.0, ptr.Below(3.2)],
-    )
+    models = [noisy_gp(rows, first), noisy_gp(rows, outcome(rows.flip(-1)))]
+    specs = [3.0, ptr.Below(3.2)]
     acquisitions = both(ModelListGP(*models), specs)
     run = promising_runs(acquisitions[0])[0]
     expected = values_by_conditioning(models, [ptr.Above(3.0), specs[1]], run)[:2]

@@ -57,10 +57,8 @@ def test_draws_have_the_joint_law_of_counted_passes(name, on_choices):
     for _ in range(400):
         draws.append(acqf(X.unsqueeze(1)))
         acqf.set_X_pending(None)
-    draws, counted = (
-        torch.stack(draws),
-        oracles.counted_draws(model, environment(), SPEC, X, 20_000),
-    )
+    draws = torch.stack(draws)
+    counted = oracles.counted_draws(model, environment(), SPEC, X, 20_000)
     np.testing.assert_allclose(draws.mean(dim=0), counted.mean(axis=0), atol=0.05)
     np.testing.assert_allclose(draws.T.cov(), np.cov(counted.T), atol=0.025)
 

@@ -102,7 +102,7 @@ def test_crashes_are_recorded_with_their_cause(cli, code, error):
     write_problem(extra_code=code, timeout=0.4 if "sleep" in code else 60)
     assert error in cli("run p.toml runs.csv --budget 2 --workers 2", code=4).stderr
     table = pd.read_csv("runs.csv")
-    assert (table["status"] == "failed").all() and table["error"].str.contains(error).all()
+    assert (table["status"] == "failed").all() and table["run_error"].str.contains(error).all()
 
 
 def test_the_command_line_reaches_the_simulator_as_it_is(cli):

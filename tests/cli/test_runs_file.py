@@ -48,6 +48,7 @@ TEXTS = {
     "a loose header": CLEAN.replace("width,alloy,load,sag", " Width (mm),ALLOY ,load [N],Sag"),
     "other columns": 'sag,who,load,alloy,width\n-0.25,"a,\nb",1234.5,NA,20.5\n'
     "Broken,,980,001,1.125\n,x,1010,é,31\n,just a note,,,\n",
+    "the header again": CLEAN.replace("\n31", "\nwidth,alloy,load,sag,status\n31"),
     "a unicode minus": CLEAN.replace("-", "−"),
     "grouped by commas": CLEAN.replace("1234.5", '"1,234.5"').replace("1010", '"1,010"'),
     "grouped by points": GERMAN.replace("1234,5", "1.234,5").replace("1010", "1.010"),
@@ -123,6 +124,8 @@ def test_a_workbook_keeps_its_other_sheets_and_the_results_of_its_formulas(probl
             "row 3, column 'load'.*ambiguous",
         ),
         ("width;alloy;load;sag\n1;NA;1,234;2\n", "row 2, column 'load'.*1.234 or 1234"),
+        ("width\talloy\tload\tsag\n1\tNA\t1.250\t2\n", "row 2, column 'load'.*ambiguous"),
+        (CLEAN.replace("-0.25", "none"), "row 2, column 'sag'.*not a number"),
         (CLEAN.replace("-0.25", "<0.1"), "row 2, column 'sag'.*detection limit"),
         (CLEAN.replace("-0.25", "#DIV/0!"), "row 2, column 'sag'.*spreadsheet error"),
         (CLEAN.replace("-0.25", "25%"), "row 2, column 'sag'.*% sign"),
@@ -210,3 +213,49 @@ def test_what_is_written_reads_back(problem, tmp_path_factory, rows, start):
     ]
     opened(path, own).record(trials)
     assert opened(path, own).trials == trials
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        (CLEAN.replace("20.5", "20500"), "row 2: 'width' = 20500 is far outside"),
+        (
+            "alloy,width,load,sag,notes\n" + "NA,1,2,3,\n" * 5 + "NA,30,5,1000,2\n",
+            r"rows \[7\].*decimal comma",
+        ),
+    ],
+)
+def test_likely_slips_get_a_warning(text, message, problem, tmp_path):
+    (path := tmp_path / "runs.csv").write_text(text, "utf-8")
+    with pytest.warns(ptr.StudyWarning, match=message):
+        opened(path, problem)
+
+
+def test_whatever_a_simulator_adds_leaves_the_file_readable(problem, tmp_path):
+    (path := tmp_path / "runs.csv").write_text("width,alloy,load,sag,Error (%)\n31,NA,1010,,5\n")
+    ledger, extras = opened(path, problem), {"Width": 1.0, "trace": "0.5, " * 10**5, "log": "a\0b"}
+    ledger.record([replace(ledger.trials[0], status="completed", outcomes={"sag": 2.0} | extras)])
+    assert opened(path, problem).trials[0].outcomes == {"sag": 2.0}
+    assert path.read_text().splitlines()[1].startswith("31,NA,1010,2,5,")
+
+
+def test_a_number_is_not_written_into_a_percentage(problem, tmp_path):
+    (path := tmp_path / "runs.xlsx").write_bytes(workbook(ROWS, A6="0%", C6="d-mmm"))
+    opened(path, problem).record([NEW])
+    assert opened(path, problem).trials[-1] == NEW
+
+
+def test_a_run_waits_for_a_half_typed_row(problem, tmp_path):
+    path, reasons = tmp_path / "runs.csv", []
+
+    def finish_typing(reason):
+        reasons.append(reason)
+        path.write_text(path.read_text() + "NA,900,1\n")
+
+    with (ledger := RunsFile(path, problem, finish_typing)).transaction():
+        ledger.record([first := replace(NEW, id=0)])
+    path.write_text(path.read_text() + "40,")
+    with ledger.transaction():
+        ledger.record([replace(first, status="completed", outcomes={"sag": 2.0})])
+    assert [trial.outcomes["sag"] for trial in opened(path, problem).trials] == [2, 1]
+    assert len(reasons) == 1 and "row 3" in reasons[0]

@@ -83,10 +83,8 @@ def test_a_copula_keeps_its_marginals_and_rank_correlation():
 
 def test_the_cost_lookahead_runs_near_the_cheapest_reliable_design():
     rows = tensor([[0, -2], [4, 2], [2, 0], [0, 2], [4, -2]])
-    environment, choices = (
-        ptr.Environment.from_distributions([stats.norm()], seed=0),
-        torch.linspace(0, 4, 81).double()[:, None],
-    )
+    environment = ptr.Environment.from_distributions([stats.norm()], seed=0)
+    choices = torch.linspace(0, 4, 81).double()[:, None]
     for _ in range(8):
         model = ptr.fit_model(rows, (rows[:, 0] - rows[:, 1]).tanh(), members=1)
         acqf = ptr.PTRCostLookahead(model, environment, 0.0, 0.9, lambda X: X[:, 0], choices)

@@ -53,10 +53,8 @@ def test_irrelevant_variables_are_found():
 def test_each_output_uses_the_runs_that_measured_it():
     train_Y = torch.stack([margin(rows()), rows()[:, 1]], dim=-1)
     train_Y[::3, 1] = torch.nan
-    model, environment = (
-        ptr.fit_model(rows(), train_Y),
-        ptr.Environment.from_distributions([stats.uniform()]),
-    )
+    model = ptr.fit_model(rows(), train_Y)
+    environment = ptr.Environment.from_distributions([stats.uniform()])
     found = ptr.PTRMeasure(model, environment, [0.0, 0.1])(X).mean
     torch.testing.assert_close(found, TRUTH - 0.1, atol=0.01, rtol=0)
     assert model.posterior(rows()).mean.shape == (40, 2)
@@ -75,10 +73,8 @@ def test_leave_one_out_matches_leaving_one_out():
 
 @pytest.mark.parametrize("threshold", [-50.0, 50.0])
 def test_a_continuous_environment_never_gives_certainty(threshold):
-    model, environment = (
-        ptr.fit_model(rows(), margin(rows())),
-        ptr.Environment.from_distributions([stats.uniform()]),
-    )
+    model = ptr.fit_model(rows(), margin(rows()))
+    environment = ptr.Environment.from_distributions([stats.uniform()])
     lower, upper = ptr.PTRMeasure(model, environment, threshold).credible_interval(X)
     assert ((upper - lower > 1e-3) & (upper - lower < 0.02)).all()
 
@@ -86,10 +82,10 @@ def test_a_continuous_environment_never_gives_certainty(threshold):
 @pytest.mark.parametrize("dimension", [1, 2, 5])
 def test_intervals_hold_the_error_of_few_points_of_w(dimension):
     train_X = 8 * rows(40, 1 + dimension) - 4
-    model, hits = (
-        ptr.fit_model(train_X, train_X[:, 0] - train_X[:, 1:].sum(-1) / dimension**0.5, members=1),
-        [],
+    model = ptr.fit_model(
+        train_X, train_X[:, 0] - train_X[:, 1:].sum(-1) / dimension**0.5, members=1
     )
+    hits = []
     for seed in range(20):
         environment = ptr.Environment.from_distributions([stats.norm()] * dimension, 32, seed=seed)
         lower, upper = ptr.PTRMeasure(model, environment, 0.0).credible_interval(4 * X - 2)

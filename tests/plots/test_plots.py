@@ -57,10 +57,8 @@ def test_categories_are_ranked_under_their_own_names(study):
 
 
 def test_a_bare_measure_is_plotted_with_the_given_names():
-    measure, given = (
-        ptr.PTRMeasure(gp(), environment(), THRESHOLD),
-        {"bounds": BOUNDS, "names": list("abw")},
-    )
+    measure = ptr.PTRMeasure(gp(), environment(), THRESHOLD)
+    given = {"bounds": BOUNDS, "names": list("abw")}
     values, curve = (
         drawn(plots.probability, measure, "b", at={"a": 2.0}, **given).lines[0].get_data()
     )
@@ -106,7 +104,7 @@ def test_the_report_opens_offline_and_prints(study, tmp_path):
     sources = [
         value for _, given in page.tags for key, value in given.items() if key in ("src", "href")
     ]
-    assert len(sources) == 7 and all(source.startswith("data:image/png") for source in sources)
+    assert len(sources) == 7 and all(source.startswith("data:image/svg") for source in sources)
     assert "script" not in dict(page.tags) and LABEL in page.text
     assert page.text.index("The cheapest reliable design is") < page.text.index("Warnings")
-    assert (tmp_path / "r.pdf").read_bytes().count(b"/Subtype /Image") >= 7
+    assert (tmp_path / "r.pdf").read_bytes().count(b"/Type /Page\n") in range(2, 6)

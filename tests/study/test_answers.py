@@ -171,3 +171,12 @@ def test_too_few_runs():
     study.optimize(beam.simulate, 4, progress=False)
     with pytest.warns(ptr.StudyWarning, match="only 4 runs"):
         study.recommend()
+
+
+def test_the_printed_design_is_the_one_that_was_judged():
+    study = ptr.Study(
+        {"nm": (1550.01, 1550.09)}, {"w": stats.norm(0, 0.01)}, {"y": ptr.Below(0.02)}
+    )
+    study.optimize(lambda run: abs(run["nm"] + run["w"] - 1550.04), 6, progress=False)
+    best = study.recommend()
+    assert float(str(best).split()[2].rstrip(":")) == best.design["nm"]

@@ -98,10 +98,8 @@ def test_tolerances_add_no_input(design, tolerance, spread):
     ],
 )
 def test_correlated_conditions(pair, tmp_path):
-    path, oracle = (
-        tmp_path / "s.json",
-        pair if hasattr(pair, "rvs") else stats.multivariate_normal(cov=[[1, 0.8], [0.8, 1]]),
-    )
+    path = tmp_path / "s.json"
+    oracle = pair if hasattr(pair, "rvs") else stats.multivariate_normal(cov=[[1, 0.8], [0.8, 1]])
     study = ptr.Study({}, {("u", "v"): pair}, {"g": ptr.Below(1.2)}, path=path, initial=16)
     study.optimize(lambda run: 2 * run["u"] + run["v"], 16, progress=False)
     truth = (oracle.rvs(100_000, random_state=1) @ [2, 1] < 1.2).mean()

@@ -53,9 +53,9 @@ def test_warns_of_runs_that_contradict_the_rest():
 
 @pytest.mark.parametrize("run_out", [np.inf, 1e20])
 def test_a_region_of_run_outs_passes(run_out):
-    study = ptr.Study({"x": (0, 1)}, {"w": (0, 1)}, {"life": 100}, initial=16)
+    study = ptr.Study({"x": (0, 1)}, {"w": (0, 1)}, {"life": 100}, initial=28)
     study.optimize(
-        lambda p: run_out if p["x"] > 0.5 else 20 + 30 * p["x"] + 5 * p["w"], 16, progress=False
+        lambda p: run_out if p["x"] > 0.5 else 20 + 30 * p["x"] + 5 * p["w"], 28, progress=False
     )
     assert study.predict([{"x": 0.2}, {"x": 0.8}])["probability"].tolist() == pytest.approx(
         [0, 1], abs=0.1
