@@ -16,7 +16,8 @@ ENVIRONMENT = {
     "beta": stats.lognorm(0.3, scale=200),
 }
 SPECS = {"gain": Above(12.0), "distortion": Below(2.0)}
-BEST_KNOWN = 0.89
+# At collector 1.233, ratio 15.79 and bias 22.
+BEST_KNOWN = 0.94
 
 _AMPLITUDE = 0.15
 _CIRCUIT = """common-emitter stage

@@ -58,7 +58,7 @@ def _best_value(search: Search) -> float:
     return float(max(search.fit.values["f0"]))
 
 
-OURS: dict[str, Strategy | None] = {"BPT-UCB": BPTUCB(), "BPT-TS": BPTTS()}
+OURS: dict[str, Strategy | None] = {"Default": None, "BPT-UCB": BPTUCB(), "BPT-TS": BPTTS()}
 AIMED: dict[str, Strategy | None] = {
     "qEI aimed": Aimed(aimed.ei),
     "qLogEI aimed": Aimed(aimed.log_ei),
