@@ -40,7 +40,7 @@ class _Group(click.Group):
             signal.signal(number, signal.default_int_handler)
         try:
             with warnings.catch_warnings(action="always", category=StudyWarning):
-                warnings.showwarning = show
+                warnings.showwarning = show  # type: ignore[assignment]
                 return super().invoke(context)
         except (InputError, SimulationError, OSError, MemoryError) as error:
             codes = {

@@ -156,17 +156,9 @@ def pass_map(
         else [("runs", "o", runs)]
     )
     for label, marker, some in groups:
-        places = [_places(_variable(view, name), varied[name], some[name]) for name in varied]
+        x, y = (_places(_variable(view, name), varied[name], some[name]) for name in varied)
         color = RED if label == "failed" else "white"
-        ax.scatter(
-            *places,
-            s=18,
-            marker=marker,
-            color=color,
-            edgecolors="black",
-            linewidths=0.4,
-            label=label,
-        )
+        ax.scatter(x, y, 18, color, marker=marker, edgecolors="black", linewidths=0.4, label=label)
     legend_above(ax)
     return ax
 
@@ -178,7 +170,8 @@ def _values(variable: Variable, n: int) -> list[Any]:
         return sorted(variable.support.values)
     if isinstance(variable, Range) or variable.support is not None:
         return sorted(set(variable.quantile(np.linspace(0, 1, n)).tolist()))
-    return np.linspace(*variable.quantile(np.array([5e-4, 1 - 5e-4])), n).tolist()
+    low, high = variable.quantile(np.array([5e-4, 1 - 5e-4]))
+    return np.linspace(low, high, n).tolist()
 
 
 def _variable(view: View, name: str) -> Variable:
@@ -215,12 +208,7 @@ def _label(ax: Axes, axis: str, name: str, variable: Variable) -> None:
     own = ax.xaxis if axis == "x" else ax.yaxis
     own.set_label_text(text(name))
     if labels := variable.categories:
-        turned = {"rotation": 90} if axis == "x" and len(labels) > 5 else {}
-        own.set_ticks(
-            range(len(labels)),
-            list(map(text, labels)),
-            fontsize=min(10, 150 / len(labels)),
-            **turned,
-        )
+        turn, size = 90 if axis == "x" and len(labels) > 5 else 0, min(10, 150 / len(labels))
+        own.set_ticks(range(len(labels)), list(map(text, labels)), fontsize=size, rotation=turn)
     elif isinstance(variable, Range) and variable.log:
         ax.set(**{f"{axis}scale": "log", f"{axis}lim": (variable.lower, variable.upper)})

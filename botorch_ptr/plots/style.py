@@ -24,5 +24,5 @@ def text(value: Any) -> str:
 
 
 def legend_above(ax: Axes, **options: Any) -> None:
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1}
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1}
     ax.legend(frameon=False, ncols=4, fontsize="small", columnspacing=1.0, **place, **options)

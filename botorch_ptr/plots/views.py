@@ -86,7 +86,7 @@ class StudyView(View):
         table = table if alpha is None else _with_verdicts(table, alpha)
         feasible = np.all(
             [c.holds(_columns(designs)) for c in self._study.question.designs.constraints]
-            or [[True] * len(table)],
+            or [np.full(len(table), True)],
             axis=0,
         )
         return table.where(pd.Series(feasible), axis=0)

@@ -103,9 +103,10 @@ class Tabulated(Variable):
 def as_distribution(given: Any) -> Variable | None:
     """Read a univariate scipy distribution. Anything else gives None."""
     family: Any = getattr(given, "dist", given)
-    if isinstance(family, _FAMILIES) and type(getattr(stats, family.name, None)) is type(family):
+    name: str = getattr(family, "name", "")
+    if isinstance(family, _FAMILIES) and type(getattr(stats, name, None)) is type(family):
         positional = zip(_parameter_names(family), getattr(given, "args", ()), strict=False)
-        return Distribution(family.name, {**dict(positional), **getattr(given, "kwds", {})})
+        return Distribution(name, {**dict(positional), **getattr(given, "kwds", {})})
     if not type(given).__module__.startswith("scipy") and not hasattr(given, "ppf"):
         return None
     quantile = getattr(given, "ppf", None) or getattr(given, "icdf", None)

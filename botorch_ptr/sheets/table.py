@@ -159,7 +159,7 @@ class Table:
         for form in (title, title.strip(), _UNITS.sub("", title).strip(), title.lstrip("# ")):
             if form in self._names:
                 return form
-            if len(matches := self._folded.get(fold(form), ())) == 1:
+            if len(matches := self._folded.get(fold(form), [])) == 1:
                 return matches[0]
         return None
 

@@ -104,11 +104,11 @@ class TextSheet(Sheet):
                 old = self.rows[row] if row < len(self.rows) else []
                 changed[row] = [str(cell) for cell in old] + [""] * (width - len(old))
             changed[row][column] = _write(value, decimal)
-        for row, cells in changed.items():
+        for row, fields in changed.items():
             # With both line ends as the terminator, either one is quoted inside a cell.
             csv.writer(
                 line := io.StringIO(), delimiter=self.separator, lineterminator="\r\n"
-            ).writerow(cells)
+            ).writerow(fields)
             raw[row] = line.getvalue()[:-2] + self._newline
         text = "".join(
             line if line.endswith(("\r", "\n")) else line + self._newline for line in raw

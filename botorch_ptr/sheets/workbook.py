@@ -204,7 +204,8 @@ def _edit(content: bytes, edits: Edits, dropped_styles: set[str]) -> bytes:
         if line.hasAttribute("spans"):
             line.removeAttribute("spans")
     for size in document.getElementsByTagNameNS("*", "dimension"):
-        size.parentNode.removeChild(size)  # It is optional, and now out of date.
+        if size.parentNode is not None:
+            size.parentNode.removeChild(size)  # It is optional, and now out of date.
     return document.toxml("UTF-8", standalone=True)
 
 

@@ -25,6 +25,7 @@ def invoke(module, *arguments):
     [
         ("paper.__main__", "| Pmax-BQO-TS |"),
         ("reliability", "| Four-branch | Default |"),
+        ("lookahead", "| Sparse 5+5 |"),
         pytest.param("stock.__main__", "| qKG aimed |", marks=NEEDS_NGSPICE),
         pytest.param("amplifier.__main__", "Median true yield", marks=NEEDS_NGSPICE),
     ],
@@ -40,6 +41,18 @@ def test_the_nickel_replay_runs_on_a_table_of_that_shape(tmp_path):
     table["yield"] = np.random.default_rng(0).uniform(0, 100, len(table))
     table.to_csv(path := tmp_path / "made-up.csv")
     assert "| Study |" in invoke("nickel", path, "--quick", "--workers", 1, "--out", tmp_path)
+
+
+@pytest.mark.slow
+def test_the_qsi_problems_run_from_initial_designs(tmp_path):
+    rng = np.random.default_rng(0)
+    for name, columns, reach in [
+        ("branin_mod", "x w", [10, 15]),
+        ("hart4", "x1 x2 w1 w2", [1] * 4),
+    ]:
+        starts = pd.DataFrame(rng.random((12, len(reach))) * reach, columns=columns.split())
+        starts.assign(run=1).to_csv(tmp_path / f"{name}_initial.csv", index=False)
+    assert "| hart4 |" in invoke("qsi", tmp_path, "--quick", "--workers", 1, "--out", tmp_path)
 
 
 @pytest.mark.slow
