@@ -156,9 +156,11 @@ def pass_map(
         else [("runs", "o", runs)]
     )
     for label, marker, some in groups:
-        x, y = (_places(_variable(view, name), varied[name], some[name]) for name in varied)
+        xs, ys = (_places(_variable(view, name), varied[name], some[name]) for name in varied)
         color = RED if label == "failed" else "white"
-        ax.scatter(x, y, 18, color, marker=marker, edgecolors="black", linewidths=0.4, label=label)
+        ax.scatter(
+            xs, ys, 18, color, marker=marker, edgecolors="black", linewidths=0.4, label=label
+        )
     legend_above(ax)
     return ax
 
