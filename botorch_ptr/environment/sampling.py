@@ -9,6 +9,11 @@ from torch import Tensor
 class Sampling:
     """The points are the exact support of p(w), so they add no error."""
 
+    @property
+    def weighted(self) -> bool:
+        """Whether the error depends on the weights of the failing points."""
+        return False
+
     def size(self, p: Tensor, grain: Tensor) -> Tensor | None:
         """The number of independent draws that would be as accurate, or None if it is exact.
 
@@ -53,6 +58,8 @@ class SobolDraws(Sampling):
 class ImportanceDraws(Sampling):
     """Weighted draws. Failures are counted in units of their typical weight."""
 
+    weighted = True
+
     def size(self, p: Tensor, grain: Tensor) -> Tensor:
         return (1 / grain).expand_as(p)
 
@@ -63,6 +70,10 @@ class ObservedDraws(Sampling):
 
     n: int
     inner: Sampling = EXACT
+
+    @property
+    def weighted(self) -> bool:
+        return self.inner.weighted
 
     def size(self, p: Tensor, grain: Tensor) -> Tensor:
         inner = self.inner.size(p, grain)

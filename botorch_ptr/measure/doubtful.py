@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.measure.belief import Belief
-from botorch_ptr.measure.chances import Chances
+from botorch_ptr.measure.chances import LOG
+from botorch_ptr.posterior.base import Moments
 
 # A verdict that is less likely than this to be overturned is taken as known.
 _SETTLED = 1e-7
@@ -62,13 +63,13 @@ def doubtful_cells(belief: Belief, X: Tensor, most: int) -> Doubtful:
     lots = draw_lots(belief.layout.n_w, X.device)
 
     def tile(some: Tensor) -> Doubtful:
-        return _choose(belief, belief.rule.chances(belief.moments(some)), lots, most)
+        return _choose(belief, belief.moments(some), lots, most)
 
     return Doubtful(*belief.reduce(X, tile))
 
 
-def _choose(belief: Belief, chances: Chances, lots: Tensor, most: int) -> Doubtful:
-    layout, weights = belief.layout, belief.layout.weights
+def _choose(belief: Belief, moments: Sequence[Moments], lots: Tensor, most: int) -> Doubtful:
+    layout, weights, chances = belief.layout, belief.layout.weights, belief.rule.chances(moments)
     verdicts, risks = chances.passing > chances.failing, torch.minimum(*chances).nan_to_num()
     risks = risks * (risks > _SETTLED)
     cells, shares = priority_sample(weights * risks.sqrt(), lots, most)
@@ -81,12 +82,13 @@ def _choose(belief: Belief, chances: Chances, lots: Tensor, most: int) -> Doubtf
     stakes = torch.where(verdicts.gather(-1, cells), -stakes, stakes)
     mean = layout.probability(chances.passing)
     likely = layout.nominal_probability(verdicts.double())
-    failures = weights * chances.failing.clamp_min(1e-200)
-    return Doubtful(
-        mean,
-        likely,
-        failures @ weights / failures.sum(dim=-1),
-        (shares > 0).sum(dim=-1),
-        cells,
-        stakes,
-    )
+    return Doubtful(mean, likely, _grain(belief, moments), (shares > 0).sum(dim=-1), cells, stakes)
+
+
+def _grain(belief: Belief, moments: Sequence[Moments]) -> Tensor:
+    weights = belief.layout.weights
+    if not belief.layout.sampling.weighted:
+        return weights.mean().expand(moments[0].mean.shape[-2])
+    # In logarithms, so that where no point fails, those that come nearest to it count.
+    failing = belief.rule.chances(moments, LOG).failing
+    return (failing + weights.log()).softmax(dim=-1) @ weights
