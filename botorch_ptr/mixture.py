@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,10 @@ class Member:
     noise: np.ndarray
     scatter: float = 0.0
     one_hot: bool = False
+
+    def widened(self, factor: float) -> "Member":
+        """The same posterior mean, with `factor` times the standard deviation."""
+        return replace(self, variances=factor**2 * self.variances, noise=factor**2 * self.noise)
 
 
 class GPMixture(Model):

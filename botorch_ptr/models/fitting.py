@@ -29,6 +29,8 @@ _TEMPERATURE = 2.0
 _MIN_WEIGHT = 0.03
 # An outcome exactly on a limit fails, so it is modelled this many standard deviations outside.
 _NUDGE = 0.02
+_LEAST_WITNESSES, _GOLDEN_RATIO = 10, 0.618034
+_MIN_WIDENING, _MAX_WIDENING = 1.2, 5.0
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,24 @@ class FittedOutcome:
                 for theta in evidence.draws(mode, count, rng) if count else ():
                     members.append(evidence.member(theta, self.inputs, self.values))
                     weights.append(weight / count)
+        # Evenly spread shares of the widening, in an order that does not follow the kernels.
+        shares = (0.5 + _GOLDEN_RATIO * np.arange(len(members))) % 1
+        factors = self._widest() ** shares
+        members = [member.widened(f) for member, f in zip(members, factors, strict=True)]
         return GPMixture(self.train_X, members, weights, self.warp)
+
+    def _widest(self) -> float:
+        """How many times too sure of itself the model may be where runs are few.
+
+        Adaptive runs gather in one region, and the hyperparameters describe that one. The first
+        runs stand for the rest, so their leave-one-out errors show whether it is rougher.
+        """
+        if not isinstance(self.candidates[0][0], Regression) or np.ptp(self.values) == 0:
+            return 1.0
+        first = slice(max(2 * len(self.inputs.variables) + 1, _LEAST_WITNESSES))
+        mean, deviation = self.best().leave_one_out()
+        surprise = np.mean(((self.values - mean) / deviation)[first] ** 2)
+        return float(np.clip(surprise, _MIN_WIDENING, _MAX_WIDENING))
 
 
 def fit_outcome(

@@ -97,3 +97,14 @@ def test_intervals_hold_the_error_of_few_points_of_w(dimension):
 def test_runs_that_crowd_around_a_limit_do_not_make_the_first_ones_outliers():
     values = np.r_[np.linspace(-2, 2, 6), np.linspace(-1e-5, 1e-5, 60), 1e4]
     assert gross_outliers(values, (0.0, np.inf)).nonzero()[0].tolist() == [66]
+
+
+def test_runs_that_gather_in_a_calm_region_do_not_narrow_the_intervals_elsewhere():
+    def f(rows):
+        return rows[:, 1] + rows[:, 0] ** 3 * torch.sin(9 * rows[:, 0] + 7 * rows[:, 1])
+
+    train_X = torch.cat([rows(10), rows(70)[10:] * torch.tensor([0.3, 1.0])])
+    model, elsewhere = ptr.fit_model(train_X, f(train_X)), 0.5 + rows(200) / 2
+    posterior = model.posterior(elsewhere.unsqueeze(-2))
+    scores = (posterior.mean.flatten() - f(elsewhere)) / posterior.variance.flatten().sqrt()
+    assert (scores.abs() < 2).double().mean() > 0.75  # A stationary GP alone covers a third.
