@@ -19,7 +19,7 @@ from botorch_ptr.problem.variables import to_columns
 
 CHECKPOINTS, CALIBRATED_AT = [22, 30, 40, 50, 60, 80, 100, 120], [30, 60, 120]
 REGRET, F1, EPSILON = 0.01, 0.95, 0.02
-LEVELS = [0.5, 0.8, 0.95]
+LEVELS, ALL_LEVELS_AT = [0.5, 0.8, 0.95], 60
 # Each with whether it seeks a design space, and its number of seeds.
 METHODS = {
     "Default": (None, False, 20),
@@ -73,11 +73,13 @@ def _calibration(study: ptr.Study, problem: Problem) -> dict[str, float]:
     def covered(lower: np.ndarray, upper: np.ndarray, true: np.ndarray) -> float:
         return float(np.mean((lower - _TRUTH_ERROR <= true) & (true <= upper + _TRUTH_ERROR)))
 
-    tables = [study.predict(designs, level) for level in LEVELS]
+    levels = LEVELS if len(study.trials) == ALL_LEVELS_AT else LEVELS[-1:]
+    tables = [study.predict(designs, level) for level in levels]
     best, X = study.recommend(), search.fit.tensor(designs.to_numpy())
     true_at_best = problem.probability(to_columns([best.design], names))
     lower, upper = (end.clamp(0, 1) for end in measure_of(search)(X).interval(beta=2.0))
     values = [
+        *[np.nan] * (len(LEVELS) - len(levels)),
         *(covered(table["lower"], table["upper"], truth) for table in tables),
         covered(*best.interval, true_at_best),
         (tables[-1]["upper"] - tables[-1]["lower"]).mean(),
@@ -123,8 +125,9 @@ def _show_calibration(rows: pd.DataFrame, folder: Path) -> None:
     )
     figure, (axes,) = display.panels(1, 1)
     figure.set_size_inches(7.5, 4.5)
+    some = rows[rows["runs"] == ALL_LEVELS_AT]
     levels = pd.concat(
-        rows.assign(runs=level, coverage=rows[f"covered {level}"], method=rows["problem"])
+        some.assign(runs=level, coverage=some[f"covered {level}"], method=some["problem"])
         for level in LEVELS
     )
     display.plot_curves(axes, levels, list(SUITE), "coverage")

@@ -28,7 +28,9 @@ from botorch_ptr.study.search import Search
 from botorch_ptr.study.strategies import BPTUCB, Strategy
 from botorch_ptr.study.tails import RARE, expects_rare_failures
 
-_POOL, _FOCUS = 96, 6
+_POOL, _FOCUS, _EVEN_SAMPLE = 96, 6, 320
+# With fewer expected errors in the even sample, it is too coarse to find what is still in doubt.
+_ENOUGH_DOUBT = 0.3
 _EFFORT = Effort(designs=24, points=48, nodes=12)
 # One design can afford many more cells.
 _EFFORT_FOR_ONE = Effort(designs=2, points=256, nodes=12)
@@ -91,7 +93,13 @@ def _for_a_design_space(search: Search) -> tuple[Search, LookaheadAcquisitionFun
         estimate = belief.tight_estimate(X)
         return torch.stack([misclassification(estimate, alpha), -(estimate.mean - alpha).abs()], -1)
 
-    designs = search.explore(doubt, first=192, rounds=2, brood=32)[:_POOL]
+    # An even sample weighs each border by the volume in doubt. A search would crowd the known ones.
+    designs = search.sample_designs(_EVEN_SAMPLE)
+    doubts, order = doubt(designs)[:, 0].topk(min(_POOL, len(designs)))
+    if search.choices is None and doubts.sum() >= _ENOUGH_DOUBT:
+        designs = designs[order]
+    else:
+        designs = search.explore(doubt, first=192, rounds=2, brood=32)[:_POOL]
     if expects_rare_failures(search.fit.question):
         search = search.in_the_tails(designs[:: max(len(designs) // (2 * _FOCUS), 1)][:_FOCUS])
     fit = search.model, search.environment, search.specs, alpha
