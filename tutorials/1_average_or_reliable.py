@@ -10,6 +10,10 @@ import os
 
 import matplotlib.pyplot as plt
 import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import stats
 
 import botorch_ptr as ptr
@@ -17,10 +21,6 @@ from botorch_ptr import plots
 
 SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
 device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
-from gpytorch.mlls import ExactMarginalLogLikelihood
 
 torch.manual_seed(0)
 

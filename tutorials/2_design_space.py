@@ -13,10 +13,10 @@ import torch
 
 import botorch_ptr as ptr
 from botorch_ptr import plots
+from botorch_ptr.test_functions import InfectionControl
 
 SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
 device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-from botorch_ptr.test_functions import InfectionControl
 
 problem = InfectionControl()
 grid = problem.choices[:, 0].tolist()

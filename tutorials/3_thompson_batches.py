@@ -12,15 +12,15 @@ import time
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import stats
 
 import botorch_ptr as ptr
 
 SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
 device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from gpytorch.mlls import ExactMarginalLogLikelihood
 
 torch.manual_seed(0)
 

@@ -15,18 +15,18 @@ import warnings
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from scipy import stats
-
-import botorch_ptr as ptr
-
-SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
-device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 from botorch.acquisition import qKnowledgeGradient, qLogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import AppendFeatures
 from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from scipy import stats
+
+import botorch_ptr as ptr
+
+SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
+device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 warnings.simplefilter("ignore")
 SEARCH = {
@@ -58,9 +58,8 @@ def model_of(train_X: torch.Tensor, train_Y: torch.Tensor) -> SingleTaskGP:
 class PlainEI(ptr.Strategy):
     def suggest(self, search: object) -> torch.Tensor:
         best = search.model.posterior(search.train_X).mean.max().detach()
-        return optimize_acqf(qLogExpectedImprovement(search.model, best), search.bounds, **SEARCH)[
-            0
-        ]
+        acqf = qLogExpectedImprovement(search.model, best)
+        return optimize_acqf(acqf, search.bounds, **SEARCH)[0]
 
 
 class PlainKG(ptr.Strategy):
@@ -76,9 +75,8 @@ class AimedEI(ptr.Strategy):
         objective = ptr.PTRObjective(search.specs, n_w=64, smoothing=0.03)
         best = measure(search.train_X[:, :2]).mean.max()
         acqf = qLogExpectedImprovement(expanded.eval(), best, objective=objective)
-        return ptr.choose_environment(
-            measure, optimize_acqf(acqf, search.bounds[:, :2], **SEARCH)[0]
-        )
+        design, _ = optimize_acqf(acqf, search.bounds[:, :2], **SEARCH)
+        return ptr.choose_environment(measure, design)
 
 
 # %%
@@ -87,9 +85,8 @@ draws = torch.tensor(condition.ppf((np.arange(2000) + 0.5) / 2000))
 
 
 def probability(a: float, b: float) -> float:
-    return (
-        (f(torch.cartesian_prod(*draws.new_tensor([[a], [b]]), draws)) > 1.4).double().mean().item()
-    )
+    rows = torch.cartesian_prod(*draws.new_tensor([[a], [b]]), draws)
+    return (f(rows) > 1.4).double().mean().item()
 
 
 def simulate(run: dict) -> float:
