@@ -46,8 +46,8 @@ for ax, budget in zip(axes, [10, 11 if SMOKE_TEST else 60], strict=True):
     print(f"After {len(study.trials)} runs: {study.precision()}")
 
 # %% [markdown]
-# The dashed line is the truth, from all 2,500 pairs of x and w. The runs went to the two ends of
-# the design space, where the verdict was open.
+# The dashed line is the truth, from all 2,500 pairs of x and w. The runs went to the border
+# between pass and fail, at the designs whose verdict was open.
 
 # %%
 plots.pass_map(study)

@@ -47,8 +47,8 @@ for _ in range(1 if SMOKE_TEST else 6):
     train_X = torch.cat([train_X, batch])
 
 # %% [markdown]
-# The first batches spread out, and the later ones (lighter) agree on the best region. The shading
-# is the true probability.
+# The first batch tries several designs, and the later ones (lighter) agree on the best, each run
+# with another w. The shading is the true probability.
 
 # %%
 points = environment.points.to(axis)

@@ -114,5 +114,5 @@ plt.legend();
 
 # %%
 for name, curve in regrets.items():
-    print(f"{name}: {curve[-1]:.3f} short of the best probability, {best:.3f}")
+    print(f"{name}: {max(curve[-1], 0):.3f} short of the best probability, {best:.3f}")
 assert SMOKE_TEST or regrets["default"][-1] < 0.01

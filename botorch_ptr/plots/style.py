@@ -25,4 +25,6 @@ def text(value: Any) -> str:
 
 def legend_above(ax: Axes, **options: Any) -> None:
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1}
-    ax.legend(frameon=False, ncols=4, fontsize="small", columnspacing=1.0, **place, **options)
+    # A legend that is wider than its axes would make the layout squeeze them.
+    columns = 4 if ax.bbox.width / ax.figure.dpi > 4.2 else 2
+    ax.legend(frameon=False, ncols=columns, fontsize="small", columnspacing=1.0, **place, **options)
