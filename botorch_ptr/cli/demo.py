@@ -51,10 +51,13 @@ def run_demo(seed: int) -> None:
         ("undecided", verdicts == "undecided"),
         ("true set", truth >= problem.alpha),
     ]:
-        click.echo(f"   {name:12} {members.sum()} designs: {_spans(grid, members)}")
+        click.echo(f"   {name:12} {members.sum()} of {len(grid)}: {_spans(grid, members)}")
 
 
 def _spans(grid: np.ndarray, members: np.ndarray) -> str:
     pairs = groupby(zip(members, grid, strict=True), key=lambda pair: pair[0])
     runs = [[x for _, x in run] for inside, run in pairs if inside]
-    return ", ".join(f"x from {run[0]:.3f} to {run[-1]:.3f}" for run in runs) or "none"
+    spans = (
+        f"from {run[0]:.3f} to {run[-1]:.3f}" if run[1:] else f"= {run[0]:.3f}" for run in runs
+    )
+    return ", ".join(f"x {span}" for span in spans) or "none"

@@ -88,7 +88,7 @@ def leave_one_out(study: Study, outcome: str | None = None, *, ax: Axes | None =
         limit for limit in (spec.limits if spec else ()) if np.isfinite(limit)
     ):
         ax.axvline(limit, color=RED, linestyle="--", linewidth=1, label=None if i else "spec")
-    if ends[0] > 0 and ends[1] > 30 * ends[0] and runs["predicted"].min() > 0:
+    if ends[0] > 0 and ends[1] > 10 * runs["value"].median() and runs["predicted"].min() > 0:
         ax.set(xscale="log", yscale="log")
     ax.set_ylim(ax.get_ylim())  # A few very wide intervals must not flatten the rest.
     ax.vlines(runs["value"], runs["low"], runs["high"], color=BLUE, alpha=0.3, label="95% interval")

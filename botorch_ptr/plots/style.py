@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 BLUE, ORANGE, RED, GRAY = "#0072B2", "#E69F00", "#D55E00", "#DDDDDD"
 # A logarithmic axis shows smaller failure probabilities as this one.
 LEAST_FAILURE = 1e-9
+_INCHES_PER_ENTRY = 1.1
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -26,5 +27,5 @@ def text(value: Any) -> str:
 def legend_above(ax: Axes, **options: Any) -> None:
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1}
     # A legend that is wider than its axes would make the layout squeeze them.
-    columns = 4 if ax.bbox.width / ax.figure.dpi > 4.2 else 2
+    columns = max(2, int(ax.bbox.width / ax.figure.dpi / _INCHES_PER_ENTRY))
     ax.legend(frameon=False, ncols=columns, fontsize="small", columnspacing=1.0, **place, **options)
