@@ -70,8 +70,8 @@ def _task(
                 axes.set_yscale("symlog", linthresh=0.01)
                 axes.set_ylim(bottom=-0.0005)
         panels[column].set_title(problem)
-    panels[0].set_ylabel(f"{metric}, by each method's own report")
-    panels[len(problems)].set_ylabel(f"{metric}, by BPT's report ({prefix})")
+    panels[0].set_ylabel(f"{metric}, own report")
+    panels[len(problems)].set_ylabel(f"{metric}, BPT's report")
     display.save(figure, folder / f"paper_{metric}.png")
 
 

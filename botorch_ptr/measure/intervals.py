@@ -86,14 +86,19 @@ def joint_draws(
     return doubtful.draws(passing.view(*chosen.shape, n))
 
 
-def regret_limit(belief: Belief, X: Tensor, tail: float) -> Tensor:
-    """By how much the best of a few designs may beat the first, but for a chance of `tail`."""
+def regret_limit(belief: Belief, X: Tensor, tail: float, has_neighbors: bool) -> Tensor:
+    """By how much the best of a few designs may beat the first, but for a chance of `tail`.
+
+    With `has_neighbors`, so may a design so near the first that only the points of w part them.
+    """
     layout, generator, n = belief.layout, torch.Generator().manual_seed(0), _draws_for(tail)
     draws = joint_draws(belief, X, _CELLS_OF_ALL // len(X), n, generator)
+    grain = doubtful_cells(belief, X, 1).grain[:, None]
+    if has_neighbors:
+        draws, grain = (torch.cat([part, part[:1]]) for part in (draws, grain))
     # Nearby designs share most of the environment's error, and each has a little of its own.
     blur = 0.9 * normals(generator, X.device, 2, 1, n)
-    blur = blur + 0.19**0.5 * normals(generator, X.device, 2, len(X), n)
-    grain = doubtful_cells(belief, X, 1).grain[:, None]
+    blur = blur + 0.19**0.5 * normals(generator, X.device, 2, len(draws), n)
     draws = layout.worst_case(layout.sampling.blur(draws, grain, blur))
     return (draws.amax(dim=0) - draws[0]).quantile(1 - tail)
 

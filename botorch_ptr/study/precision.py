@@ -98,7 +98,8 @@ def _regret(answers: Answers, tail: float) -> float:
     excess = expected_excess(belief.tight_estimate(pool), belief.estimate(best).mean)
     challengers = pool[excess.topk(min(_CHALLENGERS, len(pool))).indices]
     challengers = challengers[(challengers != best).any(dim=-1)]
-    return float(regret_limit(belief, torch.cat([best, challengers]), tail))
+    has_neighbors = fit.question.designs.listed is None
+    return float(regret_limit(belief, torch.cat([best, challengers]), tail, has_neighbors))
 
 
 def _possible_saving(answers: Answers, level: float) -> float:

@@ -17,6 +17,11 @@ def test_stops_when_the_design_is_near_enough_the_best():
     assert "within" in str(study.precision())
 
 
+def test_never_claims_the_very_best_of_a_range():
+    study = beam.filled(40)
+    assert 0 < study.precision().value < 0.02
+
+
 def test_stops_when_few_designs_are_undecided():
     study = beam.study(specs=SAG, goal=ptr.FindDesignSpace(0.8))
     study.optimize(beam.simulate, 60, precision=0.03, progress=False)
