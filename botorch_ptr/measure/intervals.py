@@ -86,14 +86,21 @@ def joint_draws(
     return doubtful.draws(passing.view(*chosen.shape, n))
 
 
-def regret_limit(belief: Belief, X: Tensor, tail: float, has_neighbors: bool) -> Tensor:
+def regret_limit(
+    belief: Belief, X: Tensor, far: Tensor, tail: float, has_neighbors: bool
+) -> Tensor:
     """By how much the best of a few designs may beat the first, but for a chance of `tail`.
 
-    With `has_neighbors`, so may a design so near the first that only the points of w part them.
+    Args:
+        X: Designs that are drawn jointly.
+        far: More designs, each drawn on its own.
+        has_neighbors: Whether others lie so near the first that only the points of w part them.
     """
     layout, generator, n = belief.layout, torch.Generator().manual_seed(0), _draws_for(tail)
     draws = joint_draws(belief, X, _CELLS_OF_ALL // len(X), n, generator)
-    grain = doubtful_cells(belief, X, 1).grain[:, None]
+    alone = [joint_draws(belief, x[None], _CELLS_OF_ONE // 2, n, generator) for x in far]
+    draws, grain = torch.cat([draws, *alone]), doubtful_cells(belief, torch.cat([X, far]), 1).grain
+    grain = grain[:, None]
     if has_neighbors:
         draws, grain = (torch.cat([part, part[:1]]) for part in (draws, grain))
     # Nearby designs share most of the environment's error, and each has a little of its own.

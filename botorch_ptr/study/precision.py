@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from botorch_ptr.acquisition.lookahead import expected_excess
 from botorch_ptr.acquisition.scores import MomentScorer, UpperLimit
@@ -19,7 +20,8 @@ from botorch_ptr.study.explore import by_score, explore
 
 DESIGN_SPACE_SIZE = 256
 _LEAST_RUNS, _RUNS_PER_VARIABLE = 10, 5
-_POOL, _CHALLENGERS = 48, 11
+_POOL, _CHALLENGERS, _LONG_SHOTS = 48, 11, 24
+_LEAST_GAP = 0.1
 
 
 @dataclass(frozen=True)
@@ -92,14 +94,24 @@ def _regret(answers: Answers, tail: float) -> float:
     pool = fit.features(explore(fit, hopeful, fit.seed, first=256))
     estimate = quick.tight_estimate(pool)
     excess = expected_excess(Estimate(estimate.mean, 4 * estimate.gamma2), estimate.mean.max())
-    pool = pool[
-        priority_sample(excess.sqrt() + 1e-100, draw_lots(len(pool), pool.device), _POOL)[0]
-    ]
-    excess = expected_excess(belief.tight_estimate(pool), belief.estimate(best).mean)
-    challengers = pool[excess.topk(min(_CHALLENGERS, len(pool))).indices]
-    challengers = challengers[(challengers != best).any(dim=-1)]
+    lots = draw_lots(len(pool), pool.device)
+    some = pool[priority_sample(excess.sqrt() + 1e-100, lots, _POOL)[0]]
+    closer = expected_excess(belief.tight_estimate(some), belief.estimate(best).mean)
+    challengers = some[closer.topk(min(_CHALLENGERS, len(some))).indices]
+    rivals = torch.cat([best, challengers[(challengers != best).any(dim=-1)]])
     has_neighbors = fit.question.designs.listed is None
-    return float(regret_limit(belief, torch.cat([best, challengers]), tail, has_neighbors))
+    return float(
+        regret_limit(belief, rivals, _long_shots(pool, excess, rivals), tail, has_neighbors)
+    )
+
+
+def _long_shots(X: Tensor, promise: Tensor, rivals: Tensor) -> Tensor:
+    """Promising designs far from the rivals and from each other. Their small chances add up."""
+    gaps, chosen = torch.cdist(X, rivals).amin(dim=-1), X[:0]
+    while len(chosen) < _LONG_SHOTS and (apart := gaps > _LEAST_GAP).any():
+        next_one = X[((promise + 1e-100) ** 0.1 * gaps * apart).argmax(dim=0, keepdim=True)]
+        chosen, gaps = torch.cat([chosen, next_one]), gaps.minimum((X - next_one).norm(dim=-1))
+    return chosen
 
 
 def _possible_saving(answers: Answers, level: float) -> float:

@@ -104,3 +104,10 @@ def test_a_trial_that_lacked_one_questions_outcome_serves_another():
     study = beam.filled(8, specs=SAG)
     study.add({"width": 3.0, "load": 10.0}, {"sag": None, "mass": 4.0})
     assert len(study.what_if(specs={"sag": None, "mass": 5}).diagnostics()) == 9
+
+
+def test_an_unexplored_region_keeps_the_search_open():
+    study = ptr.Study({"a": (0, 1), "b": (0, 1)}, {"w": (0, 1)}, {"y": 0.0})
+    for a, b, w in np.random.default_rng(0).random((40, 3)) * [0.3, 0.3, 1]:
+        study.add({"a": a, "b": b, "w": w}, 0.6 * np.sin(10 * a) * np.sin(10 * b) - w)
+    assert study.precision().value > 0.2
