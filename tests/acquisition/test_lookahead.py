@@ -6,6 +6,7 @@ from botorch.optim import optimize_acqf
 from numpy.polynomial.hermite_e import hermegauss
 
 import botorch_ptr as ptr
+from botorch_ptr.acquisition.challengers import ChallengerLookahead
 from tests.support import oracles
 from tests.support.examples import (
     BOUNDS,
@@ -143,3 +144,15 @@ def test_moves_toward_passing_when_no_run_promises_anything():
 def test_designs_alone_are_refused():
     with pytest.raises(ptr.InputError, match="whole rows"):
         both(gp(), SPEC)[0](CHOICES.unsqueeze(1))
+
+
+def test_challengers_count_by_the_variance_of_their_gap_to_the_leader():
+    model, z = noisy_gp(), np.linspace(-4.5, 4.5, 61)
+    acqf = ChallengerLookahead(model, environment(), SPEC, CHOICES, effort=FINE)
+    stakes, run = acqf.stakes(acqf.pending_rows), promising_runs(acqf)[0]
+    mass, order = np.exp(-z * z / 2), torch.cdist(stakes.designs, CHOICES).argmin(dim=1)
+    means = (fantasy_chances(model, SPEC, run, z) @ environment().weights.numpy())[:, order]
+    leader = int((mass @ means).argmax())
+    gaps = means - means[:, [leader]] * (np.arange(len(order)) != leader)
+    variances = np.cov(gaps.T, aweights=mass, ddof=0).diagonal()
+    assert acqf(run).item() == pytest.approx(stakes.shares.numpy() @ variances, rel=0.01)

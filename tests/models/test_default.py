@@ -4,6 +4,7 @@ import torch
 from scipy import stats
 
 import botorch_ptr as ptr
+from botorch_ptr.mixture import GPMixture
 from botorch_ptr.models.outliers import gross_outliers
 
 X = torch.linspace(0.1, 0.9, 9, dtype=torch.float64).unsqueeze(-1)
@@ -108,3 +109,11 @@ def test_runs_that_gather_in_a_calm_region_do_not_narrow_the_intervals_elsewhere
     posterior = model.posterior(elsewhere.unsqueeze(-2))
     scores = (posterior.mean.flatten() - f(elsewhere)) / posterior.variance.flatten().sqrt()
     assert (scores.abs() < 2).double().mean() > 0.75  # A stationary GP alone covers a third.
+
+
+def test_widening_scales_the_doubt_and_keeps_the_mean():
+    model = ptr.fit_model(rows(12), margin(rows(12)), noise=0.05, members=1)
+    wider = GPMixture(model.train_X, [model.members[0].widened(3.0)], [1.0], model.warp)
+    before, after = (each.posterior(rows(20)) for each in (model, wider))
+    torch.testing.assert_close(after.mean, before.mean)
+    torch.testing.assert_close(after.variance, 9 * before.variance)
