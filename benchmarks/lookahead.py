@@ -27,7 +27,7 @@ METHODS = {
     "Default set": (None, True, 10),
     "BPT-LSE": (ptr.BPTLSE(), True, 10),
 }
-_RANDOM_DESIGNS, _CLASSIFIED_DESIGNS = 24, 1024
+_RANDOM_DESIGNS, _CLASSIFIED_DESIGNS, _PLOTTED_SEEDS = 24, 1024, 6
 # The true probabilities are sums over 4,096 points.
 _TRUTH_ERROR = 2.5e-4
 
@@ -37,6 +37,8 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
     goal = ptr.FindDesignSpace(problem.alpha) if seeks_set else None
     study = problem.study(strategy=strategy, goal=goal, device=options.device)
 
+    bounds: list[float] = []
+
     def score() -> dict[str, float]:
         if seeks_set:
             return {"f1": _f1(study, problem, 32 if options.quick else _CLASSIFIED_DESIGNS)}
@@ -44,6 +46,9 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
         if strategy is None:
             due = options.quick or len(study.trials) in CALIBRATED_AT
             scores |= _calibration(study, problem) if due else dict.fromkeys(_CALIBRATION, np.nan)
+            stopped = any(bound <= EPSILON for bound in bounds)
+            bounds.append(study.precision().value if due and not stopped else np.nan)
+            scores["bound"] = bounds[-1]
         return scores
 
     return trace(study, problem, [22] if options.quick else CHECKPOINTS, score)
@@ -60,7 +65,6 @@ _CALIBRATION = [
     "covered at best",
     "width",
     "paper's width",
-    "bound",
     "missed by",
 ]
 
@@ -73,7 +77,8 @@ def _calibration(study: ptr.Study, problem: Problem) -> dict[str, float]:
     def covered(lower: np.ndarray, upper: np.ndarray, true: np.ndarray) -> float:
         return float(np.mean((lower - _TRUTH_ERROR <= true) & (true <= upper + _TRUTH_ERROR)))
 
-    levels = LEVELS if len(study.trials) == ALL_LEVELS_AT else LEVELS[-1:]
+    plotted = len(study.trials) == ALL_LEVELS_AT and problem.seed < _PLOTTED_SEEDS
+    levels = LEVELS if plotted else LEVELS[-1:]
     tables = [study.predict(designs, level) for level in levels]
     best, X = study.recommend(), search.fit.tensor(designs.to_numpy())
     true_at_best = problem.probability(to_columns([best.design], names))
@@ -84,7 +89,6 @@ def _calibration(study: ptr.Study, problem: Problem) -> dict[str, float]:
         covered(*best.interval, true_at_best),
         (tables[-1]["upper"] - tables[-1]["lower"]).mean(),
         float((upper - lower).mean()),
-        study.precision().value,
         problem.best - true_at_best.item(),
     ]
     return dict(zip(_CALIBRATION, values, strict=True))
@@ -98,7 +102,7 @@ def show(results: pd.DataFrame, folder: Path) -> None:
     runs = runs.reindex(index=list(SUITE), columns=list(METHODS)).map(
         lambda n: "over 120" if pd.isna(n) else f"{n:.0f}"
     )
-    runs = runs.assign(half=pd.Series(halves), seeds=results.groupby("problem")["seed"].nunique())
+    runs = runs.assign(half=pd.Series(halves))
     display.print_table(f"Runs to a mean regret of {REGRET} or a mean F1 of {F1}", runs)
     for metric in ("regret", "f1"):
         last = display.at_the_end(results)
@@ -118,14 +122,14 @@ def _show_calibration(rows: pd.DataFrame, folder: Path) -> None:
         lambda hits: stats.binomtest(int(hits.sum()), len(hits), 0.9, "less").pvalue
     )
     table["width over the paper's"] = groups["width"].mean() / groups["paper's width"].mean()
+    table["seeds"] = groups["seed"].nunique()
     table["seeds that stop"] = stops.groupby("problem").size()
     table["wrong stops"] = (stops["missed by"] > EPSILON).groupby("problem").sum()
-    display.print_table(
-        f"95% intervals, and stops at ε = {EPSILON}", table.reindex(list(SUITE)).fillna(0).round(2)
-    )
+    table = table.reindex(list(SUITE)).fillna(0).round(2).map("{:g}".format)
+    display.print_table(f"95% intervals, and stops at ε = {EPSILON}", table)
     figure, (axes,) = display.panels(1, 1)
     figure.set_size_inches(7.5, 4.5)
-    some = rows[rows["runs"] == ALL_LEVELS_AT]
+    some = rows.dropna(subset=f"covered {LEVELS[0]}")
     levels = pd.concat(
         some.assign(runs=level, coverage=some[f"covered {level}"], method=some["problem"])
         for level in LEVELS
