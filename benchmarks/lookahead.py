@@ -128,7 +128,7 @@ def _show_calibration(rows: pd.DataFrame, folder: Path) -> None:
     table = table.reindex(list(SUITE)).fillna(0).round(2).map("{:g}".format)
     display.print_table(f"95% intervals, and stops at ε = {EPSILON}", table)
     figure, (axes,) = display.panels(1, 1)
-    figure.set_size_inches(7.5, 4.5)
+    figure.set_size_inches(9.5, 5)
     some = rows.dropna(subset=f"covered {LEVELS[0]}")
     levels = pd.concat(
         some.assign(runs=level, coverage=some[f"covered {level}"], method=some["problem"])
