@@ -15,7 +15,7 @@ from benchmarks.problems.base import Problem
 from benchmarks.problems.suite import SUITE, TUNED_ON
 from benchmarks.runner import Job, Options, Table, command
 from benchmarks.trace import best_by_mean, f1_score, measure_of, trace
-from botorch_ptr.problem.variables import to_columns
+from botorch_ptr.variables import to_columns
 
 CHECKPOINTS, CALIBRATED_AT = [22, 30, 40, 50, 60, 80, 100, 120], [30, 60, 120]
 REGRET, F1, EPSILON = 0.01, 0.95, 0.02

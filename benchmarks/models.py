@@ -9,8 +9,8 @@ from botorch.models import SingleTaskGP
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from torch import Tensor
 
-from botorch_ptr.mixture import GPMixture, Member, SinhWarp
 from botorch_ptr.models.covariance import Inputs, Kernel
+from botorch_ptr.models.mixture import GPMixture, Member, SinhWarp
 from botorch_ptr.models.regression import Regression
 
 # Stock posteriors lose their accuracy below this noise variance, on the standardized scale.

@@ -10,9 +10,9 @@ from torch import Tensor
 from benchmarks.problems.base import Problem
 from botorch_ptr import PTRMeasure, Study
 from botorch_ptr.acquisition.scores import MomentScorer, UpperLimit
-from botorch_ptr.problem.variables import Columns
-from botorch_ptr.study.explore import by_score
+from botorch_ptr.optim.search import by_score
 from botorch_ptr.study.search import Search
+from botorch_ptr.variables import Columns
 
 
 def trace(

@@ -17,14 +17,15 @@ from .environment.points import Relative as Relative
 from .errors import InputError as InputError
 from .errors import SimulationError as SimulationError
 from .errors import StudyWarning as StudyWarning
+from .goals import FindDesignSpace as FindDesignSpace
+from .goals import MaximizeProbability as MaximizeProbability
+from .goals import MinimizeCost as MinimizeCost
 from .measure.estimate import Interval as Interval
 from .measure.ptr import PTRMeasure as PTRMeasure
 from .models.default import fit_model as fit_model
 from .optim.two_stage import optimize_two_stage as optimize_two_stage
-from .problem.goals import FindDesignSpace as FindDesignSpace
-from .problem.goals import MaximizeProbability as MaximizeProbability
-from .problem.goals import MinimizeCost as MinimizeCost
-from .problem.variables import Range as Range
+from .problem.trials import BROKEN as BROKEN
+from .problem.trials import Trial as Trial
 from .report.html import write_report as write_report
 from .risk import PTRObjective as PTRObjective
 from .second_stage import choose_environment as choose_environment
@@ -36,5 +37,4 @@ from .study.strategies import BPTTS as BPTTS
 from .study.strategies import BPTUCB as BPTUCB
 from .study.strategies import Strategy as Strategy
 from .study.study import Study as Study
-from .study.trials import BROKEN as BROKEN
-from .study.trials import Trial as Trial
+from .variables import Range as Range

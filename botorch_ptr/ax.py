@@ -11,12 +11,11 @@ from botorch_ptr.checks import as_device
 from botorch_ptr.errors import InputError, missing_extra
 from botorch_ptr.problem.description import parse
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.variables import Choices, Range, Value, Variable
-from botorch_ptr.study.ledger import Ledger
-from botorch_ptr.study.reopening import require_same_variables, setup_event
-from botorch_ptr.study.settings import Settings
+from botorch_ptr.problem.trials import BROKEN, Trial, read_values
+from botorch_ptr.storage.base import Storage
+from botorch_ptr.study.settings import Settings, require_same_variables, setup_event
 from botorch_ptr.study.study import Study
-from botorch_ptr.study.trials import BROKEN, Trial, read_values
+from botorch_ptr.variables import Choices, Range, Value, Variable
 
 try:
     from ax.api.client import Client
@@ -55,11 +54,11 @@ class PTRGenerationNode(ExternalGenerationNode):
         results: dict[tuple[int, str], dict[str, Any]] = {}
         for row in table.itertuples():
             results.setdefault((row.trial_index, row.arm_name), {})[row.metric_name] = row.mean
-        study = Study.from_parts(question, self.settings, ledger := Ledger(None), self.device)
+        study = Study.from_parts(question, self.settings, storage := Storage(), self.device)
         for index, trial in experiment.trials.items():
             for arm in trial.arms:
                 parameters = read_values(arm.parameters, question.variables, question.variables)
-                ledger.record([pending := Trial(len(ledger.trials), parameters)])
+                storage.record([pending := Trial(len(storage.trials), parameters)])
                 if trial.status.is_completed:
                     study.tell(pending, _outcomes(results.get((index, arm.name), {}), question))
                 elif trial.status.is_terminal:
@@ -164,7 +163,7 @@ def _decode(setup: str) -> PTRGenerationNode:
     if stored["version"] != 1:
         raise InputError("This client was saved by a newer botorch-ptr. Upgrade it.")
     parts = parse(stored["question"]), Settings.parse(stored["settings"])
-    return PTRGenerationNode(Study.from_parts(*parts, Ledger(None), as_device(None)))
+    return PTRGenerationNode(Study.from_parts(*parts, Storage(), as_device(None)))
 
 
 # Saving a client with an unregistered node fails after it has emptied the file.

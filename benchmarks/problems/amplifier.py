@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.amplifier import circuit
 from benchmarks.problems.base import Problem
-from botorch_ptr.problem.variables import Columns, row_of
+from botorch_ptr.variables import Columns, row_of
 
 _TRUTH_POINTS = 256
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from botorch_ptr import Study
-from botorch_ptr.problem.variables import Columns
+from botorch_ptr.variables import Columns
 
 
 class Problem(ABC):

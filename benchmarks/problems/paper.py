@@ -13,8 +13,8 @@ from benchmarks.models import fitted_matern, fixed_rbf
 from benchmarks.problems.base import Problem
 from benchmarks.runner import RESULTS
 from botorch_ptr import Above, test_functions
-from botorch_ptr.problem.variables import Columns
 from botorch_ptr.test_functions.grid import GridProblem
+from botorch_ptr.variables import Columns
 
 _NEWSVENDOR_TRUTH = RESULTS / "newsvendor_truth.json"
 

@@ -15,7 +15,7 @@ from scipy import stats
 
 from benchmarks.problems.base import Problem
 from botorch_ptr import Above, Environment
-from botorch_ptr.problem.variables import Columns
+from botorch_ptr.variables import Columns
 
 TRUTH_POINTS = 4096
 _BELL = stats.norm(0.5, 0.15)

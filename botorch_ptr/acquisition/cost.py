@@ -20,7 +20,6 @@ from botorch_ptr.errors import InputError
 from botorch_ptr.measure.doubtful import draw_lots, priority_sample
 from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.lookahead import Outlook
-from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.specs import SpecLike
 
 # A design counts as known to be reliable enough above this chance.
@@ -62,14 +61,9 @@ class PTRCostLookahead(LookaheadAcquisitionFunction):
         if not isinstance(alpha, Sequence):
             self.requirements = [(self.measure, as_probability("alpha", alpha))]
         elif len(alpha) == len(specs):
-            alone = [
-                [item if j == i else None for j in range(len(specs))]
-                for i, item in enumerate(specs)
-            ]
             self.requirements = [
-                (PTRMeasure(model, environment, own), as_probability("alpha", level))
-                for own, level in zip(alone, alpha, strict=True)
-                if any(own)
+                (self.measure.only([output]), as_probability("alpha", alpha[output]))
+                for output in self.measure.outputs
             ]
         else:
             raise InputError(f"alpha must be one number, or a list of {len(specs)}: one an output.")

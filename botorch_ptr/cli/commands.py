@@ -5,33 +5,34 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
 
 from botorch_ptr.checks import as_device
 from botorch_ptr.cli.problem_file import ProblemFile, read_problem
-from botorch_ptr.cli.runs_file import RunsFile
-from botorch_ptr.cli.simulator import CommandSimulator
 from botorch_ptr.errors import InputError, about, nearest_hint
+from botorch_ptr.execution.command import CommandSimulator
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.variables import Value, Variable, rounded
+from botorch_ptr.problem.trials import Trial
 from botorch_ptr.report.summary import Summary, plain, summarize_study
 from botorch_ptr.sheets.numbers import NumberStyle
 from botorch_ptr.sheets.text import as_csv
-from botorch_ptr.study.ledger import Ledger
+from botorch_ptr.storage.base import Storage
+from botorch_ptr.storage.spreadsheet import RunsFile
 from botorch_ptr.study.study import Study
-from botorch_ptr.study.trials import Trial
+from botorch_ptr.variables import Value, Variable, rounded
 
 
 def suggest(
     problem: Path, runs: Path, n: int, append: bool, today: Sequence[str], as_json: bool
 ) -> None:
     given = read_problem(problem)
-    ledger, question = RunsFile(runs, given), given.question
+    storage, question = _runs_file(given, runs), given.question
     if append:
-        ledger.require_writable()
-    draft = _study(given, Ledger(None, _study(given, ledger).trials))
+        storage.require_writable()
+    draft = _study(given, Storage(_study(given, storage).trials))
     conditions = _assignments("--today", today, question.conditions.variables)
     trials = [
         _rounded(trial, question, conditions) for trial in draft.ask(n, conditions=conditions)
@@ -42,7 +43,7 @@ def suggest(
     else:
         click.echo(as_csv(rows), nl=False)
     if append:
-        ledger.record(trials)
+        storage.record(trials)
         click.echo(
             f"Added {len(trials)} row(s) to {runs}. Fill in {', '.join(question.outcomes)}.",
             err=True,
@@ -59,7 +60,7 @@ def report(problem: Path, runs: Path, html: Path | None, as_json: bool) -> None:
         raise InputError(f"--html needs the name of a file in a folder that exists, not {html}.")
     if html is not None and html.resolve() in (problem.resolve(), runs.resolve()):
         raise InputError(f"The report would replace {html}. Give --html another name.")
-    study = _study(given, Ledger(None, _study(given, RunsFile(runs, given)).trials))
+    study = _study(given, Storage(_study(given, _runs_file(given, runs)).trials))
     summary = summarize_study(study)
     _show(summary, as_json)
     if html is not None:
@@ -73,7 +74,7 @@ def run(
     problem: Path, runs: Path, budget: int, precision: float | None, workers: int, as_json: bool
 ) -> None:
     given = read_problem(problem)
-    with CommandSimulator(given) as simulate:
+    with _simulator(given) as simulate:
         study = _writing_study(given, runs)
         study.optimize(simulate, budget, workers=workers, precision=precision)
     try:
@@ -97,7 +98,7 @@ def verify(
     """Return whether the runs refute the claim."""
     given = read_problem(problem)
     chosen = _assignments("--design", design, given.question.designs.variables) or None
-    with CommandSimulator(given) as simulate:
+    with _simulator(given) as simulate:
         result = _writing_study(given, runs).verify(
             simulate, n, design=chosen, alpha=alpha, workers=workers
         )
@@ -105,18 +106,30 @@ def verify(
     return result.refuted
 
 
-def _study(problem: ProblemFile, ledger: Ledger) -> Study:
-    return Study.from_parts(problem.question, problem.settings, ledger, as_device(problem.device))
+def _study(problem: ProblemFile, storage: Storage) -> Study:
+    return Study.from_parts(problem.question, problem.settings, storage, as_device(problem.device))
+
+
+def _runs_file(problem: ProblemFile, runs: Path, waiting: Any = None) -> RunsFile:
+    return RunsFile(runs, problem.question, problem.sheet, problem.decimal, waiting)
+
+
+def _simulator(problem: ProblemFile) -> CommandSimulator:
+    if problem.command is None:
+        raise InputError(
+            f'{problem.path} has no simulator. Add [simulator] with command = ["program", '
+            '"argument"].'
+        )
+    folder = problem.path.resolve().parent
+    return CommandSimulator(problem.command, folder, problem.timeout, problem.question.outcomes)
 
 
 def _writing_study(problem: ProblemFile, runs: Path) -> Study:
     if not runs.resolve().parent.is_dir():
         raise InputError(f"The folder {runs.parent} does not exist. Create it first.")
-    ledger = RunsFile(
-        runs, problem, waiting=cache(lambda reason: click.echo(f"\n{reason}", err=True))
-    )
-    ledger.require_writable()
-    return _study(problem, ledger)
+    storage = _runs_file(problem, runs, cache(lambda reason: click.echo(f"\n{reason}", err=True)))
+    storage.require_writable()
+    return _study(problem, storage)
 
 
 def _show(summary: Summary, as_json: bool) -> None:

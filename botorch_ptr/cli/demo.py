@@ -6,7 +6,7 @@ from typing import Any
 import click
 import numpy as np
 
-from botorch_ptr.problem.goals import FindDesignSpace, MaximizeProbability
+from botorch_ptr.goals import FindDesignSpace, MaximizeProbability
 from botorch_ptr.study.study import Study
 from botorch_ptr.test_functions import InfectionControl
 

@@ -4,8 +4,9 @@ import copy
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,9 @@ from botorch_ptr.environment.sampling import (
 )
 from botorch_ptr.errors import InputError
 from botorch_ptr.seeds import resolve_seed
+
+# Points that exist only to be run get this share of a weight, so that p(x) stays as it is.
+_NEGLIGIBLE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,17 @@ class Tolerances(NamedTuple):
     stretches: Tensor
 
 
+class QuantileMap(Protocol):
+    """Turns uniform numbers, which we call levels, into draws of w."""
+
+    @property
+    def dimension(self) -> int:
+        """The number of levels that one draw takes."""
+
+    def __call__(self, levels: np.ndarray) -> tuple[Tensor, Tolerances | None]:
+        """Map `n x dimension` levels to `n x d_w` points and their tolerances."""
+
+
 class Environment:
     """The distribution p(w) of the variables that nobody controls in use.
 
@@ -52,7 +67,12 @@ class Environment:
         sampling: The error of standing for p(w) by these points, which intervals include.
         tolerances: How the built design differs from the nominal one at each point, if it does.
         rho: The L1 distance within which the true p(w) may lie.
+        quantile_map: Draws more points, as rare failures need. None if there are no others.
+        levels: What that map turned into these points, if they came from `at_levels`.
     """
+
+    quantile_map: QuantileMap | None = None
+    levels: np.ndarray | None = None
 
     def __init__(
         self, points: Any, weights: Any = None, indices: Sequence[int] | None = None
@@ -168,6 +188,26 @@ class Environment:
         environment.rho = read_rho(rho)
         return environment
 
+    def at_levels(self, levels: np.ndarray, weights: np.ndarray, sampling: Sampling) -> Self:
+        """The same p(w) on other points: those of `n x dimension` levels, with `n` weights."""
+        assert self.quantile_map is not None
+        other = copy.copy(self)
+        other.points, other.tolerances = self.quantile_map(levels)
+        other.weights, other.levels = _read_weights(weights, other.points), levels
+        other.sampling = self.sampling.summed_by(sampling)
+        return other
+
+    def with_copies(self, points: Tensor) -> Self:
+        """Add a copy of each point, at `n_w x d_w` other conditions and with negligible weight."""
+        other = copy.copy(self)
+        other.points, other.sampling = torch.cat([self.points, points]), EXACT
+        weights = torch.cat([self.weights, _NEGLIGIBLE * self.weights])
+        other.weights, other.quantile_map = _read_weights(weights, other.points), None
+        if self.tolerances is not None:
+            columns, *parts = self.tolerances
+            other.tolerances = Tolerances(columns, *(part.repeat(2, 1) for part in parts))
+        return other
+
     def __repr__(self) -> str:
         n_w, d_w = self.points.shape
         return f"Environment({n_w} points of {d_w} variable(s), indices={self.indices})"
@@ -204,7 +244,7 @@ def _read_points(points: Any) -> Tensor:
 
 def _read_weights(weights: Any, points: Tensor) -> Tensor:
     if weights is None:
-        weights = torch.ones_like(points[:, 0])
+        weights = points.new_ones(len(points))
     values = as_tensor("weights", weights, points.device).detach().double()
     if values.shape != points.shape[:1]:
         raise InputError(

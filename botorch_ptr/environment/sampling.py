@@ -23,6 +23,10 @@ class Sampling:
         """
         return None
 
+    def summed_by(self, inner: "Sampling") -> "Sampling":
+        """The error if the same p(w) is summed over other points, whose own error is `inner`."""
+        return inner
+
     def blur(self, p: Tensor, grain: Tensor, normals: Tensor) -> Tensor:
         """Turn `... x n` sums into draws of the truth, with `2 x ... x n` standard normals."""
         if (size := self.size(p, grain)) is None:
@@ -74,6 +78,9 @@ class ObservedDraws(Sampling):
     @property
     def weighted(self) -> bool:
         return self.inner.weighted
+
+    def summed_by(self, inner: Sampling) -> Sampling:
+        return ObservedDraws(self.n, self.inner.summed_by(inner))
 
     def size(self, p: Tensor, grain: Tensor) -> Tensor:
         inner = self.inner.size(p, grain)

@@ -18,7 +18,7 @@ from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.generic import is_certain
 from botorch_ptr.reading import Block
 from botorch_ptr.reading.warps import Warp
-from botorch_ptr.specs import Spec
+from botorch_ptr.specs import Above, Spec
 
 _MAX_Z = 1e100
 # The z-score of a known value that lies on a limit: specs are open intervals.
@@ -124,7 +124,7 @@ class PassRule:
     """All specs together, applied to one `members x outputs x ...` set of moments per block."""
 
     def __init__(self, blocks: Sequence[Block], specs: Sequence[Spec | None], eta: float) -> None:
-        self._blocks = blocks
+        self._blocks, specs = blocks, [*specs, Above(0.0)]  # The last is that of `INTACT`.
         self.limits = [
             [
                 read_limits(spec, warp, eta)

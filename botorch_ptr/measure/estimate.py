@@ -1,18 +1,20 @@
 """What the measure says about each design."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from botorch_ptr.checks import as_number
 
+Number = TypeVar("Number", Tensor, float)
 
-class Interval(NamedTuple):
-    """A lower and an upper limit of p(x)."""
 
-    lower: Tensor
-    upper: Tensor
+class Interval(NamedTuple, Generic[Number]):
+    """A lower and an upper limit of a probability: tensors in a loop, and floats in a study."""
+
+    lower: Number
+    upper: Number
 
 
 class Estimate(NamedTuple):

@@ -1,5 +1,9 @@
 """The probability threshold robustness measure."""
 
+import copy
+from functools import cached_property
+from typing import Any, Self
+
 import torch
 from botorch.models.model import Model
 from torch import Tensor
@@ -12,6 +16,7 @@ from botorch_ptr.measure.estimate import Estimate, Interval
 from botorch_ptr.measure.intervals import credible_limits
 from botorch_ptr.measure.sampling import sample_jointly
 from botorch_ptr.reading import count_outputs, read_model
+from botorch_ptr.reading.copies import private_copy
 from botorch_ptr.seeds import resolve_seed
 from botorch_ptr.specs import SpecLike, as_specs
 
@@ -42,13 +47,35 @@ class PTRMeasure:
         *,
         tile_dtype: torch.dtype | None = None,
     ) -> None:
-        self.environment = environment
         self.specs = as_specs(spec, count_outputs(model))
-        self.eta = as_number("eta", eta, minimum=0)
-        outputs = [output for output, item in enumerate(self.specs) if item is not None]
-        snapshot = read_model(model, environment, outputs, tile_dtype)
-        self.dtype = snapshot.dtype
-        self.belief = Belief(snapshot, PassRule(snapshot.blocks, self.specs, self.eta))
+        self.model, self.environment = private_copy(model), environment
+        self.eta, self.tile_dtype = as_number("eta", eta, minimum=0), tile_dtype
+        self.dtype = self.belief.snapshot.dtype
+
+    @property
+    def outputs(self) -> list[int]:
+        """The model's outputs that have a spec."""
+        return [output for output, spec in enumerate(self.specs) if spec is not None]
+
+    @cached_property
+    def belief(self) -> Belief:
+        snapshot = read_model(self.model, self.environment, self.outputs, self.tile_dtype)
+        return Belief(snapshot, PassRule(snapshot.blocks, self.specs, self.eta))
+
+    def replace(self, **changes: Any) -> Self:
+        """A measure with another `model`, `environment` or `specs`, read when it is first used."""
+        if all(getattr(self, name) is value for name, value in changes.items()):
+            return self
+        other = copy.copy(self)
+        vars(other).pop("belief", None)
+        vars(other).update(changes)
+        return other
+
+    def only(self, outputs: list[int] | None) -> Self:
+        """The measure of the specs on some outputs, or on all if that is None."""
+        if outputs is None or outputs == self.outputs:
+            return self
+        return self.replace(specs=[s if i in outputs else None for i, s in enumerate(self.specs)])
 
     def __call__(self, X: Tensor) -> Estimate:
         """Map `... x d_x` designs to the mean of p(x) and γ²(x), each of shape `...`."""

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from botorch_ptr.mixture import Member
 from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, invert
+from botorch_ptr.models.mixture import Member
 
 # The variance of a constant term, which learns how common breaking is.
 _BIAS = 1.0

@@ -10,10 +10,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from botorch_ptr.mixture import GPMixture, SinhWarp
 from botorch_ptr.models.classification import Classification
 from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, Mode
+from botorch_ptr.models.mixture import GPMixture, SinhWarp
 from botorch_ptr.models.regression import Regression, WarpedRegression, starting_warps
 
 ENSEMBLE_SIZE = 12

@@ -1,12 +1,43 @@
 """Values so far from the rest that they are codes or blow-ups, and not measurements."""
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy.spatial.distance import cdist
+
+from botorch_ptr.specs import Spec
 
 # The gap that sets them apart, in units of the range of all the other values.
 _GAP = 30.0
 _FIRST_RUNS, _LEAST_OTHERS = 6, 3
 # Variances are squares, which must not overflow.
 _HUGE = 1e120
+_LEAST_IN_A_REGION = 3
+
+
+class Sorted(NamedTuple):
+    """One entry for each run. `values` is NaN where there is no number to model."""
+
+    values: np.ndarray
+    broken: np.ndarray
+    left_out: np.ndarray
+
+
+def sort_outcomes(
+    values: np.ndarray, broken: np.ndarray, spec: Spec, rows: np.ndarray, screen: bool
+) -> Sorted:
+    """Infinity on the failing side is a broken part. With `screen`, so is a gross outlier there."""
+    extreme = np.isinf(values) | (gross_outliers(values, spec.limits) & screen)
+    passing = extreme & spec.passes(values)
+    numbers = np.where(extreme, np.nan, values)
+    # Passing extremes that lie together, like the run-outs of a fatigue test, are a fact about
+    # their region. A stray one is more likely a glitch, and would tear a hole in the model.
+    if _lie_together(passing, rows) and np.isfinite(spec.limits).any():
+        known = np.r_[numbers, spec.limits]
+        low, high = known[np.isfinite(known)].min(), known[np.isfinite(known)].max()
+        beyond = (high - low) or max(abs(high), 1.0)
+        numbers[passing] = values[passing].clip(low - beyond, high + beyond)
+    return Sorted(numbers, broken | (extreme & ~passing), passing & np.isnan(numbers))
 
 
 def gross_outliers(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
@@ -44,3 +75,10 @@ def _grown(low: float, high: float, values: np.ndarray) -> tuple[float, float]:
             return low, high
         low, high = min(low, near.min()), max(high, near.max())
     return -np.inf, np.inf
+
+
+def _lie_together(marked: np.ndarray, rows: np.ndarray) -> bool:
+    if marked.sum() < _LEAST_IN_A_REGION:
+        return False
+    neighbours = cdist(rows[marked], rows).argsort(axis=1)[:, 1:3]
+    return bool(marked[neighbours].mean() >= min(0.5, 0.25 + marked.mean()))

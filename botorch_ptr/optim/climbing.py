@@ -1,7 +1,7 @@
 """Search a box with BoTorch's gradient optimizer."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -14,7 +14,9 @@ from torch import Tensor
 
 from botorch_ptr.acquisition.base import Scorer
 from botorch_ptr.errors import InputError
-from botorch_ptr.optim.domain import LINEAR_CONSTRAINTS, NONLINEAR_CONSTRAINTS, Domain
+from botorch_ptr.optim.arguments import LINEAR_CONSTRAINTS, NONLINEAR_CONSTRAINTS
+from botorch_ptr.optim.constraints import LinearConstraint
+from botorch_ptr.optim.space import DesignSpace
 
 # When p(x) is this near 0 or 1, slopes are too small for the optimizer's stopping tests.
 _FLAT = 1e-3
@@ -33,26 +35,24 @@ _UNSCALABLE = (
 _OVERSAMPLING = 16
 
 
-def finalists(scorer: Scorer, domain: Domain) -> Tensor:
+def finalists(scorer: Scorer, space: DesignSpace) -> Tensor:
     """Return feasible `n x d_x` local optima, to be ranked by their exact scores."""
-    designs = climb(scorer.smooth_value, domain)
+    designs = climb(scorer.smooth_value, space)
     leader = designs[scorer.value(designs).argmax(dim=0, keepdim=True)]
     if _FLAT < scorer.probability(leader) < 1 - _FLAT:
         return designs
-    return torch.cat([designs, climb(lambda X: scorer.tiebreak(X).asinh(), domain)])
+    return torch.cat([designs, climb(lambda X: scorer.tiebreak(X).asinh(), space)])
 
 
 # Inference mode would switch off the gradients.
 @torch.inference_mode(False)
 @torch.no_grad()
-def climb(objective: Callable[[Tensor], Tensor], domain: Domain) -> Tensor:
+def climb(objective: Callable[[Tensor], Tensor], space: DesignSpace) -> Tensor:
     """Return the feasible end points of gradient ascents on `objective`."""
-    designs = torch.cat([_climb_fixed(objective, domain, fixing) for fixing in domain.fixings])
-    designs = designs[domain.contains(designs)]
+    designs = torch.cat([_climb_fixed(objective, space, fixing) for fixing in space.fixings])
+    designs = designs[space.contains(designs)]
     if len(designs) == 0:
-        raise InputError(
-            "No design meets the bounds, constraints and fixed features together. Loosen them."
-        )
+        space.refuse()
     return designs
 
 
@@ -66,25 +66,28 @@ class _Objective(AcquisitionFunction):
 
 
 def _climb_fixed(
-    objective: Callable[[Tensor], Tensor], domain: Domain, fixing: dict[int, float]
+    objective: Callable[[Tensor], Tensor], space: DesignSpace, fixing: Mapping[int, float]
 ) -> Tensor:
-    assert domain.box is not None
-    lower, upper = domain.box
-    options: dict[str, Any] = {**_DEFAULTS, **domain.options}
+    assert space.box is not None
+    lower, upper = space.box
+    options: dict[str, Any] = {**_DEFAULTS, **(space.optimizer or {})}
+    more = {NONLINEAR_CONSTRAINTS: space.nonlinear, "post_processing_func": space.post_process}
+    options |= {name: value for name, value in more.items() if value}
     options["options"] = {**_DEFAULT_OPTIONS, **options.get("options", {})}
     options["raw_samples"] = max(options["raw_samples"], options["num_restarts"])
     # L-BFGS-B's steps and tolerances assume variables of about unit size.
     origin, unit = lower, torch.where(upper > lower, upper - lower, 1.0)
     if options.keys() & _UNSCALABLE:
         origin, unit = torch.zeros_like(lower), torch.ones_like(lower)
-    for name in options.keys() & LINEAR_CONSTRAINTS:
-        options[name] = [_rescale(a, b, c, origin, unit) for a, b, c in options[name]]
-    pinned = {int(i): float(lower[i]) for i in (upper == lower).nonzero()} | fixing
+    for constraint in space.constraints:
+        name = LINEAR_CONSTRAINTS[constraint.equality]
+        options.setdefault(name, []).append(_rescale(constraint, origin, unit))
+    pinned = {int(i): float(lower[i]) for i in (upper == lower).nonzero()} | dict(fixing)
     designs = lower.unsqueeze(0).clone()
     if len(pinned) < len(lower):
         has_starts = options.keys() & {"batch_initial_conditions", "ic_generator"}
         if NONLINEAR_CONSTRAINTS in options and not has_starts:
-            options["batch_initial_conditions"] = _starts(objective, domain, pinned, options)
+            options["batch_initial_conditions"] = _starts(objective, space, pinned, options)
         if (starts := options.get("batch_initial_conditions")) is not None:
             if len(starts) == 0:
                 return designs[:0]
@@ -93,7 +96,7 @@ def _climb_fixed(
             i: float((value - origin[i]) / unit[i]) for i, value in pinned.items()
         } or None
         scaled = _optimize(
-            _Objective(objective, origin, unit), (domain.box - origin) / unit, options
+            _Objective(objective, origin, unit), (space.box - origin) / unit, options
         )
         designs = (origin + unit * scaled).clamp(lower, upper)
     return _pin(designs, pinned)
@@ -106,17 +109,19 @@ def _pin(designs: Tensor, pinned: dict[int, float]) -> Tensor:
 
 
 def _rescale(
-    columns: Tensor, weights: Tensor, rhs: float, origin: Tensor, unit: Tensor
+    constraint: LinearConstraint, origin: Tensor, unit: Tensor
 ) -> tuple[Tensor, Tensor, float]:
     """Restate a constraint for the scaled box, at unit size: BoTorch's tolerances are absolute."""
+    columns = torch.tensor(list(constraint.coefficients), device=unit.device)
+    weights, rhs = -unit.new_tensor(list(constraint.coefficients.values())), constraint.constant
     scaled = weights * unit[columns]
     size = float(scaled.abs().max()) or 1.0
-    return columns.clone(), scaled / size, (rhs - float(weights @ origin[columns])) / size
+    return columns, scaled / size, (rhs - float(weights @ origin[columns])) / size
 
 
 def _starts(
     objective: Callable[[Tensor], Tensor],
-    domain: Domain,
+    space: DesignSpace,
     pinned: dict[int, float],
     options: dict[str, Any],
 ) -> Tensor:
@@ -128,8 +133,8 @@ def _starts(
         )
     n = options["raw_samples"]
     for count in (n, _OVERSAMPLING * n):
-        designs = _pin(draw_sobol_samples(domain.box, count, 1).squeeze(-2), pinned)
-        designs = designs[domain.contains(designs)][:n]
+        designs = _pin(draw_sobol_samples(space.box, count, 1).squeeze(-2), pinned)
+        designs = designs[space.contains(designs)][:n]
         if len(designs) >= min(n, options["num_restarts"]):
             break
     if len(designs) > options["num_restarts"]:

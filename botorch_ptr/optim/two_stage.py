@@ -1,7 +1,8 @@
 """The two-stage optimizer: first the design, then the environment."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import tee
 from typing import Any
 
 import torch
@@ -12,19 +13,17 @@ from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction
 from botorch_ptr.acquisition.scores import MomentScorer
 from botorch_ptr.checks import as_count
 from botorch_ptr.errors import InputError, NothingLeftError
-from botorch_ptr.optim.climbing import climb, finalists
-from botorch_ptr.optim.domain import Domain
+from botorch_ptr.optim.arguments import read_space
 from botorch_ptr.optim.joint import pick_jointly
-from botorch_ptr.optim.ranking import best_design
+from botorch_ptr.optim.search import best_design, shortlists
+from botorch_ptr.optim.space import DesignSpace, within
 from botorch_ptr.second_stage import SecondStage
 
 # Designs closer than this share of the box in every column are the same design.
 _RESOLUTION = 1e-3
 
 
-# Tensors made in inference mode could not take part in the gradients of the search.
 @torch.inference_mode(False)
-@torch.no_grad()
 def optimize_two_stage(
     acq_function: PTRAcquisitionFunction | LookaheadAcquisitionFunction,
     bounds: Tensor | None = None,
@@ -60,72 +59,89 @@ def optimize_two_stage(
             f"{type(acq_function).__name__}. For others, optimize x with BoTorch and then call "
             "choose_environment."
         )
-    q, measure = as_count("q", q), acq_function.measure
-    layout = measure.belief.layout
+    measure, layout = acq_function.measure, acq_function.measure.belief.layout
     choices = getattr(acq_function, "choices", None) if choices is None else choices
-    domain = Domain.read(layout, bounds, choices, kwargs)
+    space = read_space(layout, bounds, choices, kwargs)
     avoid = None if X_avoid is None else layout.read_rows("X_avoid", X_avoid)
-    stage = SecondStage(measure.belief, w_rule, domain.runnable, avoid)
-    running = None
-    if domain.choices is not None:
-        if q > 1 and isinstance(acq_function, PTRAcquisitionFunction):
-            running = acq_function.running_scores(domain.choices)
-    elif domain.box is not None:
-        widths = domain.box[1] - domain.box[0]
+    rows, values = pick_runs(acq_function, space, as_count("q", q), w_rule, X_pending, avoid)
+    return rows.to(measure.dtype), values.to(measure.dtype)
+
+
+# Tensors made in inference mode could not take part in the gradients of the search.
+@torch.inference_mode(False)
+@torch.no_grad()
+def pick_runs(
+    acquisition: PTRAcquisitionFunction | LookaheadAcquisitionFunction,
+    space: DesignSpace,
+    q: int = 1,
+    w_rule: str = "uncertainty",
+    X_pending: Tensor | None = None,
+    avoid: Tensor | None = None,
+    seed: int = 0,
+) -> tuple[Tensor, Tensor]:
+    """`optimize_two_stage` on a checked space, in float64. `seed` fixes an evolutionary search."""
+    belief, running = acquisition.measure.belief, None
+    runnable = None if space.w_bounds is None else within(belief.layout.conditions, space.w_bounds)
+    stage = SecondStage(belief, w_rule, runnable, avoid)
+    if space.choices is not None:
+        if q > 1 and isinstance(acquisition, PTRAcquisitionFunction):
+            running = acquisition.running_scores(space.choices)
+    elif space.box is not None and space.optimizer is not None:
+        widths = space.box[1] - space.box[0]
         stage = replace(stage, resolution=torch.where(widths > 0, _RESOLUTION * widths, 1.0))
-    pending, values = stage.read_pending(X_pending, acq_function.pending_rows), []
+    pending, values = stage.read_pending(X_pending, acquisition.pending_rows), []
     # Counting `X_pending` gives a batch that is asked for in parts the draws of a whole one.
-    first = len(pending) - len(acq_function.pending_rows)
+    first = len(pending) - len(acquisition.pending_rows)
     for pick in range(first, first + q):
-        if isinstance(acq_function, LookaheadAcquisitionFunction):
-            row, value = _look_ahead(acq_function, domain, stage, pending)
+        if isinstance(acquisition, LookaheadAcquisitionFunction):
+            row, value = _look_ahead(acquisition, space, stage, pending)
         else:
-            scorer = acq_function.scorer(pending, pick)
-            row, value = _pick_row(scorer, domain, stage, pending, running)
+            scorer = acquisition.scorer(pending, pick)
+            row, value = _pick_row(scorer, shortlists(scorer, space, seed), stage, pending, running)
         pending = torch.cat([pending, row])
         values.append(value)
-    return pending[-q:].to(measure.dtype), torch.cat(values).to(measure.dtype)
+    return pending[-q:], torch.cat(values)
 
 
 def _look_ahead(
-    acquisition: LookaheadAcquisitionFunction, domain: Domain, stage: SecondStage, pending: Tensor
+    acquisition: LookaheadAcquisitionFunction,
+    space: DesignSpace,
+    stage: SecondStage,
+    pending: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    assert domain.choices is not None
-    designs = None if domain.choices.equal(acquisition.choices) else domain.choices
+    assert space.choices is not None
+    designs = None if space.choices.equal(acquisition.choices) else space.choices
     if (best := pick_jointly(acquisition, stage, pending, designs)) is not None:
         return best
     scorer = MomentScorer(stage.belief.given(pending), acquisition.fallback)
-    row, score = _pick_row(scorer, domain, replace(stage, w_rule="weighted"), pending, None)
+    row, score = _pick_row(scorer, [space.choices], replace(stage, w_rule="weighted"), pending)
     return row, torch.zeros_like(score)
 
 
 def _pick_row(
     scorer: Scorer,
-    domain: Domain,
+    candidates: Iterable[Tensor],
     stage: SecondStage,
     pending: Tensor,
-    running: Callable[[Tensor, Tensor], Tensor] | None,
+    running: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> tuple[Tensor, Tensor]:
-    designs = finalists(scorer, domain) if domain.choices is None else domain.choices
+    """The best row among the first set of designs that still has a new cell."""
 
-    def pick(stage: SecondStage) -> tuple[Tensor, Tensor] | None:
-        options = designs
-        (fresh,) = stage.has_new_cell(options, pending).nonzero(as_tuple=True)
-        if len(fresh) == 0 and domain.choices is None:
-            # Every optimum is used up. A flat objective leaves the random starts where they are.
-            options = climb(lambda X: 0 * X.sum(dim=-1), domain)
-            (fresh,) = stage.has_new_cell(options, pending).nonzero(as_tuple=True)
-        if len(fresh) == 0:
-            return None
-        values = running(pending, fresh) if running else None
-        design, value = best_design(scorer, options[fresh], values)
-        return stage.extend(pending, design)[-1:], value
+    def pick(stage: SecondStage, sets: Iterable[Tensor]) -> tuple[Tensor, Tensor] | None:
+        for designs in sets:
+            (fresh,) = stage.has_new_cell(designs, pending).nonzero(as_tuple=True)
+            if len(fresh):
+                values = running(pending, fresh) if running else None
+                design, value = best_design(scorer, designs[fresh], values)
+                return stage.extend(pending, design)[-1:], value
+        return None
 
-    if (best := pick(stage)) is None:
+    candidates, again = tee(candidates)
+    if (best := pick(stage, candidates)) is None:
         raise NothingLeftError(
             "Every possible experiment is already pending, in this batch or in X_avoid. "
             "Ask for fewer, or add designs or environment points."
         )
     if stage.is_idle_repeat(best[0]):
-        return pick(stage.without_repeats()) or best
+        return pick(stage.without_repeats(), again) or best
     return best

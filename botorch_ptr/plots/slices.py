@@ -24,7 +24,7 @@ from botorch_ptr.plots.style import (
     text,
 )
 from botorch_ptr.plots.views import View, view_of
-from botorch_ptr.problem.variables import Range, Value, Variable
+from botorch_ptr.variables import Range, Value, Variable
 
 _VERDICTS = {"fail": ORANGE, "undecided": GRAY, "pass": BLUE}
 _MAX_RANKED = 30

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.plots.style import BLUE, LEAST_FAILURE, RED, axes_or_new, legend_above, text
-from botorch_ptr.study.ledger import Ledger
+from botorch_ptr.storage.base import Storage
 from botorch_ptr.study.planner import start_size
 from botorch_ptr.study.study import Study
 
@@ -25,7 +25,7 @@ def progress(study: Study, *, steps: int = 6, ax: Axes | None = None) -> Axes:
     first, answers = min(start_size(study.question, study.settings), len(study_trials)), {}
     for count in np.unique(np.linspace(first, len(study_trials), steps).round().astype(int)):
         earlier = Study.from_parts(
-            study.question, study.settings, Ledger(None, study_trials[:count]), study.device
+            study.question, study.settings, Storage(study_trials[:count]), study.device
         )
         with warnings.catch_warnings(action="ignore"), suppress(InputError):  # Too few runs so far.
             answers[count] = earlier.recommend()

@@ -11,8 +11,8 @@ import torch
 from botorch_ptr.decisions import classify, recommend
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.problem.variables import Columns, Range, Value, Variable, row_of
 from botorch_ptr.study.study import Study
+from botorch_ptr.variables import Columns, Range, Value, Variable, row_of
 
 
 class View(ABC):

@@ -10,14 +10,16 @@ from botorch_ptr.checks import as_number
 from botorch_ptr.environment.copula import GaussianCopula, as_copula, draws_of
 from botorch_ptr.environment.points import Relative, read_rho
 from botorch_ptr.errors import InputError, about, nearest_hint
+from botorch_ptr.goals import Goal
+from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.problem.conditions import Conditions, Tolerance
-from botorch_ptr.problem.designs import Designs
+from botorch_ptr.problem.constraints import parse_constraint
 from botorch_ptr.problem.distributions import as_distribution
-from botorch_ptr.problem.goals import Goal
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Joined, Single, Source, Table
-from botorch_ptr.problem.variables import Choices, Range, Variable, as_variable
+from botorch_ptr.problem.variables import as_variable
 from botorch_ptr.specs import Spec, as_spec
+from botorch_ptr.variables import Choices, Range, Variable
 
 _MULTIVARIATE_DRAWS = 4096
 
@@ -44,10 +46,14 @@ def revise(
     )
 
 
-def read_designs(design: Any, constraints: Any) -> Designs:
+def read_designs(design: Any, constraints: Any) -> DesignSpace:
     """Read a study's `design` and `constraints` arguments."""
     variables = {name: _range_or_choices(name, item) for name, item in _items("design", design)}
-    return Designs(variables, _names("constraints", constraints))
+    linear = [parse_constraint(text, variables) for text in _names("constraints", constraints)]
+    space = DesignSpace(variables, linear, rounds=True)
+    if linear:
+        space.sample(1, seed=0)  # Refuses constraints that no design meets.
+    return space
 
 
 def read_sources(environment: Any) -> list[Source]:

@@ -7,19 +7,19 @@ from typing import Any
 from botorch_ptr.environment.copula import GaussianCopula
 from botorch_ptr.environment.points import Relative
 from botorch_ptr.errors import InputError, about, nearest_hint
-from botorch_ptr.problem.arguments import read_conditions, read_designs, read_noise
-from botorch_ptr.problem.distributions import Distribution, Tabulated
-from botorch_ptr.problem.goals import (
+from botorch_ptr.goals import (
     FindDesignSpace,
     Goal,
     MaximizeProbability,
     MinimizeCost,
-    cost_not_given,
 )
+from botorch_ptr.problem.arguments import read_conditions, read_designs, read_noise
+from botorch_ptr.problem.distributions import Distribution, Tabulated
+from botorch_ptr.problem.goals import cost_not_given
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Joined, Single, Source, Table
-from botorch_ptr.problem.variables import Choices, Range, Variable
 from botorch_ptr.specs import Above, Below, Between, Spec
+from botorch_ptr.variables import Choices, Range, Variable
 
 SECTIONS = ("specs",)
 OPTIONAL_SECTIONS = (

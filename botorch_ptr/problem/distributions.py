@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from botorch_ptr.checks import as_number
 from botorch_ptr.errors import InputError, nearest_hint
-from botorch_ptr.problem.variables import MAX_LISTED, Choices, Value, Variable
+from botorch_ptr.variables import MAX_LISTED, Choices, Value, Variable
 
 # Levels stay this far from 0 and 1, where quantiles may be infinite.
 _EDGE = 1e-15

@@ -7,12 +7,14 @@ from functools import cached_property
 from typing import Any
 
 from botorch_ptr.errors import InputError, about, nearest_hint
+from botorch_ptr.goals import Goal, Requirement
+from botorch_ptr.measure.tails import expects_rare_failures
+from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.problem.conditions import Conditions
-from botorch_ptr.problem.designs import Designs
 from botorch_ptr.problem.formulas import Formula
-from botorch_ptr.problem.goals import FindDesignSpace, Goal, MinimizeCost
-from botorch_ptr.problem.variables import Built, Variable
+from botorch_ptr.problem.variables import Built
 from botorch_ptr.specs import Spec
+from botorch_ptr.variables import Variable
 
 # The columns that our own tables add.
 RESERVED = (
@@ -38,7 +40,7 @@ class Question:
         noise: The standard deviation of each outcome whose noise is known.
     """
 
-    designs: Designs
+    designs: DesignSpace
     conditions: Conditions
     specs: Mapping[str, Spec]
     goal: Goal
@@ -83,11 +85,9 @@ class Question:
     @cached_property
     def cost(self) -> Callable[[dict[str, Any]], Any] | str | None:
         """A function of the design, or the name of an outcome."""
-        if not isinstance(self.goal, MinimizeCost):
-            return None
-        cost, variables = self.goal.cost, self.designs.variables
+        cost, variables = getattr(self.goal, "cost", None), self.designs.variables
         if (
-            callable(cost)
+            not isinstance(cost, str)
             or cost in self.specs
             or (cost not in variables and not set(cost) & set("+-*/^(`"))
         ):
@@ -99,30 +99,29 @@ class Question:
             return Formula(f"`{cost}`" if cost in variables else cost, numeric)
 
     @property
-    def requirements(self) -> list[tuple[list[str], float]]:
-        """Groups of specs, each with the probability that the goal asks of it."""
-        if not isinstance(self.goal, FindDesignSpace | MinimizeCost):
-            return []
-        if isinstance(alpha := self.goal.alpha, Mapping):
-            return [([name], alpha[name]) for name in self.specs]
-        return [(list(self.specs), alpha)]
+    def requirements(self) -> list[Requirement]:
+        """Groups of specs by name, each with the probability that the goal asks of it."""
+        return self.goal.requirements(list(self.specs))
 
-    def allowance(self, alpha: float) -> float:
-        """The failure probability under the assumed p(w) that α leaves room for."""
-        return max(1 - alpha - self.conditions.rho / 2, 1e-15)
+    @property
+    def expects_rare_failures(self) -> bool:
+        rare = expects_rare_failures(
+            self.requirements, self.conditions.rho, bool(self.designs.variables)
+        )
+        return rare and self.conditions.support is None
 
     def _check_tolerances_and_goal(self) -> None:
-        if isinstance(self.goal, MinimizeCost) and not self.designs.variables:
+        if hasattr(self.goal, "cost") and not self.designs.variables:
             raise InputError("There is no design whose cost could be lowered. Leave the goal out.")
         numeric = [name for name, item in self.designs.variables.items() if not item.categories]
         for name in self.conditions.tolerances.keys() - numeric:
             hint = nearest_hint(name, numeric)
             raise InputError(f"{name!r} has a tolerance, but is no numeric design variable. {hint}")
         alpha = getattr(self.goal, "alpha", None)
-        if isinstance(alpha, Mapping) and alpha.keys() != self.specs.keys():
+        if isinstance(alpha, Mapping | list) and set(alpha) != self.specs.keys():
             raise InputError(
                 f"alpha names {list(alpha)}, but the specs are {list(self.specs)}. "
-                "Give one for each."
+                "Give one for each, in a dict by name."
             )
         for _, level in self.requirements if self.conditions.support is None else ():
             if level + self.conditions.rho / 2 >= 1:

@@ -12,7 +12,7 @@ import numpy as np
 from botorch_ptr.environment.copula import GaussianCopula
 from botorch_ptr.environment.sampling import EXACT, Sampling
 from botorch_ptr.errors import InputError
-from botorch_ptr.problem.variables import (
+from botorch_ptr.variables import (
     Choices,
     Columns,
     Value,

@@ -1,189 +1,15 @@
-"""One named variable: the values that it can take, and how likely they are."""
+"""Variables as users write them."""
 
-import math
-import numbers
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from botorch_ptr.checks import as_number
-from botorch_ptr.errors import InputError, nearest_hint
+from botorch_ptr.errors import InputError
+from botorch_ptr.variables import Choices, Range, Variable
 
-Value: TypeAlias = float | int | str | bool
-# A table as one array for each name. Categories are in arrays of objects.
-Columns: TypeAlias = dict[str, np.ndarray]
-
-MAX_LISTED = 4096
-
-
-class Variable(ABC):
-    """A set of values with a distribution over it."""
-
-    @property
-    def categories(self) -> tuple[Value, ...] | None:
-        """Its values, if they are labels that have no order."""
-        return None
-
-    @property
-    def support(self) -> "Choices | None":
-        """Its values and their probabilities, if they are few enough to list."""
-        return None
-
-    @abstractmethod
-    def quantile(self, levels: np.ndarray) -> np.ndarray:
-        """Map numbers in [0, 1] to values, so that uniform levels follow its distribution."""
-
-    def snap(self, values: np.ndarray) -> np.ndarray:
-        """The nearest numbers that it can take."""
-        return values
-
-    def read(self, name: str, value: Any) -> Value:
-        """Check a value that was really used in a run."""
-        return as_number(repr(name), value)
-
-
-@dataclass(frozen=True)
-class Range(Variable):
-    """Numbers from `lower` to `upper`. A plain `(lower, upper)` tuple means the same.
-
-    Args:
-        log: Search evenly in the logarithm, for a range that spans orders of magnitude.
-        integer: Whole numbers only.
-    """
-
-    lower: float
-    upper: float
-    log: bool = False
-    integer: bool = False
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "lower", as_number("The lower end of a range", self.lower))
-        object.__setattr__(self, "upper", as_number("The upper end of a range", self.upper))
-        ends = f"{self.lower:g} to {self.upper:g}"
-        if not isinstance(self.log, bool) or not isinstance(self.integer, bool):
-            raise InputError("A range's log and integer must each be true or false.")
-        if not 0 < self.upper - self.lower < math.inf:
-            raise InputError(
-                f"A range needs lower < upper, but it is {ends}. Swap the ends, or give a fixed "
-                "value as a list of one choice."
-            )
-        if self.log and self.lower <= 0:
-            raise InputError(f"A log-scaled range must be positive, but it is {ends}.")
-        if self.integer and (self.lower % 1 or self.upper % 1):
-            raise InputError(f"An integer range needs whole ends, but it is {ends}.")
-
-    @cached_property
-    def support(self) -> "Choices | None":
-        if not self.integer or self.upper - self.lower >= MAX_LISTED:
-            return None
-        values = np.arange(self.lower, self.upper + 1)
-        weights = self.level(values + 0.5) - self.level(values - 0.5)
-        return Choices(tuple(map(int, values)), tuple(weights))
-
-    def quantile(self, levels: np.ndarray) -> np.ndarray:
-        low, high = self._ends
-        values = low + levels * (high - low)
-        return self.snap(np.exp(values) if self.log else values)
-
-    def level(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `quantile`."""
-        low, high = self._ends
-        return ((np.log(values) if self.log else values) - low) / (high - low)
-
-    def snap(self, values: np.ndarray) -> np.ndarray:
-        for end in (self.lower, self.upper):  # Scaling there and back must not miss an end.
-            values = np.where(np.abs(values - end) <= 1e-14 * abs(end), end, values)
-        values = values.clip(self.lower, self.upper)
-        return values.round().astype(np.int64) if self.integer else values
-
-    def read(self, name: str, value: Any) -> Value:
-        number = as_number(repr(name), value)
-        if self.log and number <= 0:
-            raise InputError(f"{name!r} is log-scaled, so it must be positive, not {number:g}.")
-        if self.integer and number % 1:
-            raise InputError(f"{name!r} must be a whole number, not {number:g}.")
-        return int(number) if self.integer else number
-
-    @property
-    def _ends(self) -> tuple[float, float]:
-        low, high = self.lower - self.integer / 2, self.upper + self.integer / 2
-        return (math.log(low), math.log(high)) if self.log else (low, high)
-
-
-@dataclass(frozen=True)
-class Choices(Variable):
-    """Listed values, equally likely unless they have weights. Numbers keep their order."""
-
-    values: tuple[Value, ...]
-    weights: tuple[float, ...] | None = None
-
-    def __post_init__(self) -> None:
-        values = tuple(map(plain_value, self.values))
-        if not values:
-            raise InputError("The list of choices is empty. Give at least one.")
-        if len(set(values)) < len(values):
-            twice = next(value for value in values if values.count(value) > 1)
-            raise InputError(f"The choice {twice!r} is listed twice. List each one once.")
-        object.__setattr__(self, "values", values)
-        if self.weights is None:
-            return
-        weights = tuple(as_number("A weight", weight, minimum=0) for weight in self.weights)
-        if len(weights) != len(values) or not 0 < sum(weights) < math.inf:
-            raise InputError(
-                f"There are {len(values)} choices with the weights {list(weights)}. Give one "
-                "weight for each, and at least one above zero."
-            )
-        object.__setattr__(self, "weights", weights)
-
-    @cached_property
-    def categories(self) -> tuple[Value, ...] | None:
-        labelled = any(isinstance(value, str | bool) for value in self.values)
-        return self.values if labelled else None
-
-    @property
-    def support(self) -> "Choices":
-        return self
-
-    @cached_property
-    def table(self) -> tuple[np.ndarray, np.ndarray]:
-        """The values, with numbers in increasing order, and their probabilities."""
-        weights = np.array(self.weights or [1.0] * len(self.values))
-        order = np.arange(len(weights)) if self.categories else np.argsort(self.values)
-        return np.array(self.values, dtype=object)[order], weights[order] / weights.sum()
-
-    def quantile(self, levels: np.ndarray) -> np.ndarray:
-        values, weights = self.table
-        return values[pick_by_weight(weights, levels)]
-
-    def level(self, values: np.ndarray) -> np.ndarray:
-        """The middle of the levels that `quantile` maps to each value."""
-        listed, weights = self.table
-        middles = dict(zip(listed, weights.cumsum() - weights / 2, strict=True))
-        return np.array([middles[value] for value in values], dtype=np.float64)
-
-    def snap(self, values: np.ndarray) -> np.ndarray:
-        listed = self.table[0]
-        ordered = listed.astype(np.float64)
-        return listed[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, values.astype(np.float64))]
-
-    def read(self, name: str, value: Any) -> Value:
-        if isinstance(value, str | numbers.Real | np.generic):
-            if value in self._own:
-                return self._own[value]
-            if not self.categories and not isinstance(value, str):
-                (near,) = self.snap(np.array([value]))
-                if math.isclose(near, float(value), rel_tol=1e-7, abs_tol=1e-300):
-                    return near
-        hint = nearest_hint(value, self.values)
-        raise InputError(f"{value!r} is not one of the choices for {name!r}. {hint}")
-
-    @cached_property
-    def _own(self) -> dict[Any, Value]:
-        return {value: value for value in self.values}
+__all__ = ["Built", "Choices", "Range", "as_variable"]
 
 
 @dataclass(frozen=True)
@@ -194,25 +20,6 @@ class Built(Variable):
 
     def quantile(self, levels: np.ndarray) -> np.ndarray:
         return self.nominal.quantile(levels)
-
-
-def pick_by_weight(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The positions that levels in [0, 1] fall on. A zero weight is never picked."""
-    picks = np.searchsorted(weights.cumsum(), levels * weights.sum(), side="right")
-    return picks.clip(max=np.flatnonzero(weights)[-1])
-
-
-def rounded(value: float, span: float) -> float:
-    """Keep five digits of a value, or of its variable's span if that is smaller."""
-    return round(float(value), 4 - math.floor(math.log10(min(span, abs(value)) or 1.0)))
-
-
-def plain_value(value: Any) -> Value:
-    """Return a choice as a built-in number, string or boolean, which a file can hold."""
-    value = value.item() if isinstance(value, np.generic) else value
-    if type(value) in (str, bool, int) or (type(value) is float and math.isfinite(value)):
-        return value
-    raise InputError(f"A choice must be text, a finite number or a boolean, not {value!r}.")
 
 
 def as_variable(given: Any) -> Variable | None:
@@ -233,23 +40,3 @@ def as_variable(given: Any) -> Variable | None:
     if isinstance(given, Sequence) and not isinstance(given, str):
         return Choices(tuple(given))
     return None
-
-
-def to_columns(rows: Sequence[Mapping[str, Any]], names: Sequence[str]) -> Columns:
-    """Turn a list of dicts into columns."""
-    return {name: np.array([row[name] for row in rows], dtype=object) for name in names}
-
-
-def take(columns: Columns, rows: Any) -> Columns:
-    """Some rows of a table."""
-    return {name: values[rows] for name, values in columns.items()}
-
-
-def stack(tables: Sequence[Columns]) -> Columns:
-    """Tables one below the other."""
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-
-
-def row_of(columns: Columns, row: int) -> dict[str, Value]:
-    """One row of a table, in built-in types."""
-    return {name: plain_value(values[row]) for name, values in columns.items()}

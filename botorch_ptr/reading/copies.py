@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 
@@ -19,3 +20,12 @@ def frozen_copy(module: nn.Module) -> Any:
                 if isinstance(item, Tensor) and not item.is_leaf:
                     memo[id(item)] = item.detach().clone()
     return copy.deepcopy(module, memo).eval().requires_grad_(False)
+
+
+def private_copy(model: Any) -> Any:
+    """A model that later changes do not reach. One that cannot be copied is used as it is."""
+    try:
+        with torch.inference_mode(False):
+            return frozen_copy(model)
+    except Exception:  # Any model's code runs here. The exact path needs no copy of the whole.
+        return model

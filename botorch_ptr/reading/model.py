@@ -11,15 +11,17 @@ from torch import Tensor
 
 from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.errors import InputError
-from botorch_ptr.mixture import GPMixture
 from botorch_ptr.posterior.base import Posterior
 from botorch_ptr.reading.exact import read_exact
 from botorch_ptr.reading.generic import check_parts, read_generic, refuse
 from botorch_ptr.reading.inputs import precision_and_device, read_layout, training_rows
+from botorch_ptr.reading.interfaces import BreakableModel, SelfReadingModel
 from botorch_ptr.reading.tasks import has_task_column
 from botorch_ptr.reading.warps import Warp
 
 _PROBE_ROWS = 5
+# The position of the latent outcome that says whether a run stays intact: after all others.
+INTACT = -1
 
 
 @dataclass(frozen=True)
@@ -77,11 +79,7 @@ def read_model(
         raise InputError(f"tile_dtype must be torch.float32 or torch.float64, not {tile_dtype!r}.")
     # Tensors made in inference mode could never take part in a gradient later.
     with torch.inference_mode(False), torch.no_grad():
-        parts = [
-            (part, first, wanted)
-            for part, first in _independent_parts(model, 0)
-            if (wanted := [i - first for i in outputs if 0 <= i - first < count_outputs(part)])
-        ]
+        parts = list(_independent_parts(model, 0, outputs))
         for part, _, _ in parts:
             check_parts(part)
         leader = next((p for p, _, _ in parts if training_rows(p) is not None), parts[0][0])
@@ -101,14 +99,21 @@ def _all_runs(models: Sequence[Any], layout: Layout) -> Tensor | None:
     return torch.cat(tables) if tables else None
 
 
-def _independent_parts(model: Any, first: int) -> Iterator[tuple[Any, int]]:
-    """Yield the models in a list, each with the position of its first output."""
-    if type(model) not in (ModelList, ModelListGP) or "posterior" in vars(model):
-        yield model, first
+def _independent_parts(
+    model: Any, first: int, outputs: Sequence[int]
+) -> Iterator[tuple[Any, int, list[int]]]:
+    """Yield the models in a list, each with its first output's position and its wanted outputs."""
+    if not (wanted := [i - first for i in outputs if 0 <= i - first < count_outputs(model)]):
+        return
+    plain = type(model) in (ModelList, ModelListGP) and "posterior" not in vars(model)
+    if not plain and not isinstance(model, BreakableModel):
+        yield model, first, wanted
         return
     for part in model.models:
-        yield from _independent_parts(part, first)
+        yield from _independent_parts(part, first, outputs)
         first += count_outputs(part)
+    if not plain and (intact := model.intact(wanted)) is not None:
+        yield intact, INTACT, [0]
 
 
 def _read_block(
@@ -130,8 +135,10 @@ def _read_block(
         )
     weights: Tensor | None = None
     warps: Sequence[Warp]
-    if type(model) is GPMixture:
-        (posterior, weights), warps = model.read(layout, tile_dtype), [model.warp.scalar]
+    # A subclass may compute anything, so it takes the generic path.
+    if isinstance(model, SelfReadingModel) and "read" in vars(type(model)):
+        posterior, warp, weights = model.read(layout, tile_dtype)
+        warps = [warp]
     elif (exact := read_exact(model, layout, outputs, tile_dtype)) is not None:
         posterior, warps = exact
     else:

@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from botorch_ptr.errors import StudyWarning
-from botorch_ptr.problem.goals import FindDesignSpace
+from botorch_ptr.goals import FindDesignSpace
+from botorch_ptr.policies.answers import Precision
 from botorch_ptr.study.answers import Answer, describe_design, describe_probability
-from botorch_ptr.study.precision import Precision
 from botorch_ptr.study.study import Study
 from botorch_ptr.study.verification import Verification, latest_verification
 

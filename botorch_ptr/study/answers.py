@@ -1,32 +1,36 @@
-"""What a fit says about designs, with the doubt about the model in every interval."""
+"""A policy's answers in the user's names and units."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from botorch_ptr.decisions import classify
-from botorch_ptr.problem.goals import MinimizeCost
-from botorch_ptr.problem.variables import Columns, Value, row_of
-from botorch_ptr.study.choosing import Choice, cheapest, most_reliable
-from botorch_ptr.study.costs import costs_of
+from botorch_ptr.checks import as_probability
+from botorch_ptr.errors import InputError
+from botorch_ptr.goals import Requirement
+from botorch_ptr.measure.drivers import find_failures
+from botorch_ptr.measure.estimate import Interval
+from botorch_ptr.measure.measures import (
+    REPORT_POINTS,
+    REPORT_STREAM,
+    SEARCH_POINTS,
+    SEARCH_STREAM,
+    Measures,
+)
+from botorch_ptr.policies import policy_for
+from botorch_ptr.policies.answers import CostRecommendation
+from botorch_ptr.policies.base import LEVEL, Policy
+from botorch_ptr.seeds import derive_seed
 from botorch_ptr.study.fit import Fit
-from botorch_ptr.study.measures import Measures
+from botorch_ptr.variables import Columns, Value, row_of
 
-LEVEL = 0.95
-Requirements = Sequence[tuple[list[str], float]]
-
-
-class Limits(NamedTuple):
-    """The ends of an interval."""
-
-    lower: float
-    upper: float
+_FAILURE_FACTORS = (30, 5, 1, 0.1)
+_BINS = 16
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Answer:
 
     design: dict[str, Value]
     probability: float
-    interval: Limits
+    interval: Interval[float]
     spec_probabilities: dict[str, float]
     cost: float | None = None
     meets_alpha: bool | None = None
@@ -53,8 +57,8 @@ class Answer:
         return 1 - self.probability
 
     @property
-    def failure_interval(self) -> Limits:
-        return Limits(1 - self.interval.upper, 1 - self.interval.lower)
+    def failure_interval(self) -> Interval[float]:
+        return Interval(1 - self.interval.upper, 1 - self.interval.lower)
 
     def __str__(self) -> str:
         design = describe_design(self.design)
@@ -70,7 +74,7 @@ def describe_design(design: dict[str, Value]) -> str:
     )
 
 
-def describe_probability(probability: float, interval: Limits) -> str:
+def describe_probability(probability: float, interval: Interval[float]) -> str:
     """Near one it gives the failure probability, in which 3e-6 and 3e-5 differ."""
     lower, upper = interval
     if probability > 0.99 and lower < 1:
@@ -87,60 +91,97 @@ class Answers:
         self.fit = fit
 
     @cached_property
-    def choice(self) -> Choice:
-        """The recommended design, and the measures for all reports."""
-        question = self.fit.question
-        if isinstance(question.goal, MinimizeCost):
-            return cheapest(self.fit, question.requirements, LEVEL)
-        return most_reliable(self.fit)
+    def policy(self) -> Policy:
+        """It searches by the most probable model, and reports by the ensemble."""
+        fit, points = self.fit, self.fit.question.conditions.points
+        search = fit.measure(points(SEARCH_POINTS, derive_seed(fit.seed, SEARCH_STREAM)))
+        many = fit.environment(points(REPORT_POINTS, derive_seed(fit.seed, REPORT_STREAM)))
+        report = search.replace(model=fit.model(report=True), environment=many)
+        return policy_for(fit.goal(), Measures(report, search, fit.seed), fit.space({}))
 
-    def recommend(self, level: float = LEVEL) -> Answer:
-        question = self.fit.question
-        if isinstance(question.goal, MinimizeCost) and level != LEVEL:
-            return self.answer(cheapest(self.fit, question.requirements, level), level)
-        return self.answer(self.choice, level)
-
-    def answer(self, choice: Choice, level: float, requirements: Requirements = ()) -> Answer:
-        row = self.table(choice.design, level, requirements, choice.measures).iloc[0]
-        specs = self.fit.question.specs
-        own = {name: float(row.get(f"probability_{name}", row["probability"])) for name in specs}
-        interval = Limits(float(row["lower"]), float(row["upper"]))
-        X = self.fit.features(choice.design)
-        cost = None if self.fit.question.cost is None else float(costs_of(self.fit, X))
-        meets = bool(row["verdict"] == "pass") if "verdict" in row else None
+    @torch.no_grad()
+    def recommend(self, level: float = LEVEL, policy: Policy | None = None) -> Answer:
+        policy = policy or self.policy
+        best, full = policy.recommend(level), policy.choose(level).measures.full
+        table = self.fit.question.designs.tidy(self.fit.encoding.designs(best.x[None]))
+        own = {
+            name: float(full([i])(best.x).mean) for i, name in enumerate(self.fit.question.specs)
+        }
+        cost = float(best.cost) if isinstance(best, CostRecommendation) else None
+        interval = Interval(*map(float, best.interval))
         return Answer(
-            row_of(choice.design, 0), float(row["probability"]), interval, own, cost, meets
+            row_of(table, 0), float(best.probability), interval, own, cost, policy.meets_alpha(best)
         )
 
     @torch.no_grad()
     def table(
-        self,
-        designs: Columns,
-        level: float,
-        requirements: Requirements = (),
-        measures: Measures | None = None,
+        self, designs: Columns, level: float, claims: Sequence[Requirement] = ()
     ) -> pd.DataFrame:
-        """The designs with their probabilities, and with verdicts if there are requirements."""
-        X, specs = self.fit.features(designs), list(self.fit.question.specs)
-        measures = measures or self.choice.measures
-        requirements = requirements or self.fit.question.requirements
-        probability, interval = measures.full().summarize(X, level)
-        numbers = {"probability": probability, "lower": interval.lower, "upper": interval.upper}
-        if measures.in_the_tails:
+        """The designs with their probabilities, and with verdicts on any claims or the goal's."""
+        X, specs, choice = (
+            self.fit.features(designs),
+            list(self.fit.question.specs),
+            self.policy.choose(),
+        )
+        needed = [(list(map(specs.index, names)), alpha) for names, alpha in claims]
+        probability, interval, verdicts = choice.assess(
+            X, level, needed or self.policy.requirements
+        )
+        numbers = {"probability": probability, **interval._asdict()}
+        if choice.measures.in_the_tails:
             numbers["failure_probability"] = 1 - probability
-        intervals = {tuple(specs): interval}
-        for name in specs if len(specs) > 1 else ():
-            if any(names == [name] for names, _ in requirements):
-                numbers[f"probability_{name}"], intervals[name,] = measures.full([name]).summarize(
-                    X, level
-                )
-            else:
-                numbers[f"probability_{name}"] = measures.full([name])(X).mean
+        for output, name in enumerate(specs) if len(specs) > 1 else ():
+            numbers[f"probability_{name}"] = choice.measures.full([output])(X).mean
         columns = {name: values.double().cpu().numpy() for name, values in numbers.items()}
         table = pd.DataFrame({name: values.tolist() for name, values in designs.items()} | columns)
-        if requirements:
-            each = [classify(intervals[tuple(names)], alpha) for names, alpha in requirements]
-            above = np.all([part.above.cpu().numpy() for part in each], axis=0)
-            below = np.any([part.below.cpu().numpy() for part in each], axis=0)
+        if verdicts is not None:
+            above, below, _ = (mask.cpu().numpy() for mask in verdicts)
             table["verdict"] = np.select([above, below], ["pass", "fail"], "undecided")
         return table
+
+    def cost_curve(self, alphas: Sequence[float] | None, level: float) -> pd.DataFrame:
+        """A row for each α. If the goal has an α for each spec, all of them take that one."""
+        if self.fit.question.cost is None:
+            raise InputError(
+                "The goal has no cost. Use what_if(goal=MinimizeCost(cost, alpha)) first."
+            )
+        policy, rows = self.policy, []
+        if alphas is None:
+            failure = 1 - max(alpha for _, alpha in policy.requirements)
+            alphas = sorted({1 - min(f * failure, max(failure, 0.5)) for f in _FAILURE_FACTORS})
+        for alpha in (as_probability("alpha", alpha) for alpha in alphas):
+            each = len(policy.requirements)
+            goal = replace(policy.goal, alpha=[alpha] * each if each > 1 else alpha)
+            answer = self.recommend(level, policy_for(goal, policy.measures, policy.space))
+            numbers = {"probability": answer.probability, **answer.interval._asdict()}
+            head = {"alpha": alpha, "meets_alpha": answer.meets_alpha, "cost": answer.cost}
+            design = {
+                f"design {n}" if n in head else n: value for n, value in answer.design.items()
+            }
+            rows.append(design | head | numbers)
+        return pd.DataFrame(rows)
+
+    def failure_drivers(self, design: Columns) -> pd.DataFrame:
+        """A row for each variable and tolerance, the most important first."""
+        fit, conditions = self.fit, self.fit.question.conditions
+        measure = fit.measure(conditions.points(SEARCH_POINTS, 0))
+        failures = find_failures(measure, fit.features(design), fit.seed)
+        points, rows = fit.encoding.points_of(failures.environment).columns, []
+        for name, variable in (
+            item for part in conditions.parts for item in part.variables.items()
+        ):
+            typical: Any = variable.quantile(np.array([0.5]))[0]
+            if variable.categories and variable.support:
+                values, weights = variable.support.table
+                bins, typical = pd.factorize(points[name])[0], values[int(np.argmax(weights))]
+            else:
+                edges = variable.quantile(np.arange(1, _BINS) / _BINS).astype(float)
+                numbers = points[name].astype(float)
+                bins = np.searchsorted(edges, numbers) + np.searchsorted(
+                    edges, numbers, side="right"
+                )
+            rows.append(
+                (name, failures.importance(bins), typical, row_of(points, failures.worst)[name])
+            )
+        table = pd.DataFrame(rows, columns=["variable", "importance", "typical", "at_failure"])
+        return table.sort_values("importance", ascending=False, ignore_index=True)

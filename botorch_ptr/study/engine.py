@@ -8,22 +8,22 @@ from typing import Any
 import torch
 
 from botorch_ptr.errors import InputError, NothingLeftError, StudyWarning, nearest_hint
+from botorch_ptr.execution import leases
+from botorch_ptr.execution.loop import Loop, Simulator
+from botorch_ptr.execution.progress import Progress
+from botorch_ptr.execution.workers import Workers
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.variables import Value
-from botorch_ptr.study import runners
+from botorch_ptr.problem.trials import Trial, is_missing
+from botorch_ptr.storage.base import Storage
 from botorch_ptr.study.answers import Answers
-from botorch_ptr.study.book import Book
-from botorch_ptr.study.doubts import find_doubts
+from botorch_ptr.study.diagnostics import find_doubts
 from botorch_ptr.study.fit import Fit
-from botorch_ptr.study.ledger import Ledger
-from botorch_ptr.study.loop import Loop, Simulator
 from botorch_ptr.study.planner import least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
-from botorch_ptr.study.progress import Progress
 from botorch_ptr.study.settings import Settings
-from botorch_ptr.study.trials import Trial, is_missing
+from botorch_ptr.study.trials import Recorder
 from botorch_ptr.study.verification import counts_toward, random_trial
-from botorch_ptr.study.workers import Workers
+from botorch_ptr.variables import Value
 
 # Verification runs all lie at one design, so more of them would slow the model and teach it little.
 _MODELLED_VERIFICATIONS = 50
@@ -34,10 +34,15 @@ class Engine:
     """Starts and runs trials, and keeps the fit of the completed ones."""
 
     def __init__(
-        self, question: Question, settings: Settings, ledger: Ledger, device: torch.device
+        self, question: Question, settings: Settings, storage: Storage, device: torch.device
     ) -> None:
-        self.question, self.settings, self.ledger, self.device = question, settings, ledger, device
-        self.book = Book(question, ledger)
+        self.question, self.settings, self.storage, self.device = (
+            question,
+            settings,
+            storage,
+            device,
+        )
+        self.recorder = Recorder(question, storage)
         self._latest: Answers | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -45,7 +50,7 @@ class Engine:
 
     def answers(self) -> Answers:
         """The reports of the completed trials."""
-        done = [trial for trial in self.book.trials() if self._says_something(trial)]
+        done = [trial for trial in self.recorder.trials() if self._says_something(trial)]
         left_out = {
             t.id for t in [t for t in done if t.purpose == "verify"][_MODELLED_VERIFICATIONS:]
         }
@@ -74,8 +79,8 @@ class Engine:
 
     def start(self, n: int, today: Mapping[str, Value], runner: str | None) -> list[Trial]:
         """Choose and record `n` trials, or as many as are left."""
-        with self.ledger.transaction():
-            fit, trials, new = self.answers().fit, self.ledger.trials, list[Trial]()
+        with self.storage.transaction():
+            fit, trials, new = self.answers().fit, self.storage.trials, list[Trial]()
             try:
                 for number in range(len(trials), len(trials) + n):
                     parameters = propose(fit, trials + new, self.settings, today)
@@ -83,7 +88,7 @@ class Engine:
             except NothingLeftError:
                 if not new:
                     raise
-            self.ledger.record(new)
+            self.storage.record(new)
             return new
 
     def search(
@@ -96,10 +101,10 @@ class Engine:
     ) -> None:
         """Run until there are `budget` search trials, or the stopper is content."""
 
-        earlier = len(self.book.trials())
+        earlier = len(self.recorder.trials())
 
         def new_trial(mark: str) -> Trial | None:
-            if len(self.ledger.trials) == earlier + _PATIENCE + workers.size():
+            if len(self.storage.trials) == earlier + _PATIENCE + workers.size():
                 self._require_every_outcome()
             if stopper is not None and self._has_answer() and stopper.is_reached(self.answers()):
                 return None
@@ -112,7 +117,7 @@ class Engine:
         def headline() -> str:
             return f"best {self.answers().recommend()}" if self._has_answer() else ""
 
-        batch = _Batch(self.book, lambda trial: trial.purpose == "search", budget, new_trial)
+        batch = _Batch(self.recorder, lambda trial: trial.purpose == "search", budget, new_trial)
         batch.run(simulate, workers, headline if shown else None)
 
     def verify(
@@ -122,12 +127,12 @@ class Engine:
 
         def new_trial(mark: str) -> Trial:
             trial = random_trial(
-                self.question, label, len(self.ledger.trials), self.settings.seed, mark
+                self.question, label, len(self.storage.trials), self.settings.seed, mark
             )
-            self.ledger.record([trial])
+            self.storage.record([trial])
             return trial
 
-        batch = _Batch(self.book, lambda trial: counts_toward(trial, label), n, new_trial)
+        batch = _Batch(self.recorder, lambda trial: counts_toward(trial, label), n, new_trial)
         batch.run(simulate, workers, str if shown else None)
 
     def _says_something(self, trial: Trial) -> bool:
@@ -153,12 +158,17 @@ class _Batch:
 
     def __init__(
         self,
-        book: Book,
+        recorder: Recorder,
         counts: Callable[[Trial], bool],
         budget: int,
         new_trial: Callable[[str], Trial | None],
     ) -> None:
-        self._book, self._counts, self._budget, self._new_trial = book, counts, budget, new_trial
+        self._recorder, self._counts, self._budget, self._new_trial = (
+            recorder,
+            counts,
+            budget,
+            new_trial,
+        )
 
     def run(
         self, simulate: Simulator, workers: Workers, headline: Callable[[], str] | None
@@ -169,24 +179,27 @@ class _Batch:
         def finished() -> int:
             return sum(trial.status != "pending" for trial in self._trials())
 
-        book, bar = self._book, Progress(self._budget, finished, headline or str, bool(headline))
-        with runners.running() as mark, bar:
+        recorder, bar = (
+            self._recorder,
+            Progress(self._budget, finished, headline or str, bool(headline)),
+        )
+        with leases.running() as mark, bar:
             Loop(
-                simulate, lambda: self._next(mark), book.keep_result, book.keep_crash, bar.update
+                simulate,
+                lambda: self._next(mark),
+                recorder.keep_result,
+                recorder.keep_crash,
+                bar.update,
             ).run(workers)
 
     def _trials(self) -> Sequence[Trial]:
-        return list(filter(self._counts, self._book.trials()))
+        return list(filter(self._counts, self._recorder.trials()))
 
     def _next(self, mark: str) -> Trial | None:
-        with self._book.ledger.transaction():
+        with self._recorder.storage.transaction():
             for trial in self._trials():
-                if (
-                    trial.status == "pending"
-                    and trial.runner
-                    and not runners.is_alive(trial.runner)
-                ):
-                    self._book.ledger.record([adopted := replace(trial, runner=mark)])
+                if trial.status == "pending" and trial.runner and not leases.is_alive(trial.runner):
+                    self._recorder.storage.record([adopted := replace(trial, runner=mark)])
                     return adopted
             while len(self._trials()) < self._budget:
                 if (new := self._new_trial(mark)) is None or new.status == "pending":

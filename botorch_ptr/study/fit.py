@@ -1,8 +1,8 @@
 """Models of the completed trials: one for each outcome, and one for where parts break."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, TypeAlias
 
@@ -13,9 +13,10 @@ from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ptr.environment import Environment
-from botorch_ptr.environment.points import Tolerances
+from botorch_ptr.checks import as_number
 from botorch_ptr.errors import InputError
+from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.models.breakage import BreakableOutcomes
 from botorch_ptr.models.covariance import Inputs
 from botorch_ptr.models.fitting import (
     ENSEMBLE_SIZE,
@@ -24,15 +25,17 @@ from botorch_ptr.models.fitting import (
     fit_outcome,
     off_the_limits,
 )
-from botorch_ptr.problem.conditions import deviation_of
+from botorch_ptr.models.mixture import GPMixture
+from botorch_ptr.models.outliers import sort_outcomes
+from botorch_ptr.optim.space import DesignSpace
+from botorch_ptr.problem.encoding import Encoding
+from botorch_ptr.problem.formulas import Formula
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Points
-from botorch_ptr.problem.variables import Columns, to_columns
+from botorch_ptr.problem.trials import Trial, is_broken
 from botorch_ptr.seeds import derive_seed, seeded
 from botorch_ptr.specs import Above, Spec
-from botorch_ptr.study.encoding import Encoding
-from botorch_ptr.study.outcomes import sort_outcomes
-from botorch_ptr.study.trials import Trial
+from botorch_ptr.variables import Value, row_of, to_columns
 
 # Maps `n x d` encoded rows and one outcome's `n x 1` values to a fitted BoTorch model.
 ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
@@ -40,6 +43,7 @@ ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
 
 # Each member of an ensemble keeps a factor and its inverse, for all specs and for its own.
 _MATRICES_PER_OUTCOME, _WORKING_MATRICES, _SMALL = 4 * ENSEMBLE_SIZE, 8, 10**9
+_AVERAGED_POINTS = 32
 
 
 class _Anything(Spec):
@@ -51,9 +55,8 @@ _ANYTHING = _Anything()
 
 @dataclass(frozen=True)
 class Part:
-    """One output: its spec, and how to get a model for searching and one for reporting."""
+    """How to get one output's model for searching, and its model for reporting."""
 
-    spec: Spec
     best: Callable[[], Model]
     ensemble: Callable[[], Model]
 
@@ -83,42 +86,65 @@ class Fit:
     ) -> None:
         self.question, self.trials, self.device, self.seed = question, trials, device, seed
         self.runs = to_columns([trial.parameters for trial in trials], list(question.variables))
-        self.encoding = Encoding(question, self.runs)
+        self.encoding = Encoding(question, self.runs, device)
+        self.tensor, self.features = self.encoding.tensor, self.encoding.features
+        self.environment = self.encoding.environment
         self._factory, self._rows = factory, self.encoding.encode(self.runs)
         self.train_X = self.tensor(self._rows)
         self.values, self.broken, self.left_out = {}, {}, {}
         for name in question.outcomes:
             screen = factory is None and name in question.specs
-            kinds = sort_outcomes(trials, name, self.spec(name), self._rows, screen)
+            told = [trial.outcomes.get(name) for trial in trials]
+            values = np.array([value if isinstance(value, float) else math.nan for value in told])
+            broken = np.array([is_broken(trial, name) for trial in trials], dtype=bool)
+            kinds = sort_outcomes(values, broken, self.spec(name), self._rows, screen)
             self.values[name], self.broken[name], self.left_out[name] = kinds
         self._parts: dict[Any, Part] = {}
         recent = list(earlier._fits.items())[-3 * len(self.values) :] if earlier else []
         self._fits: dict[Any, FittedOutcome] = dict(recent)
 
-    def tensor(self, values: np.ndarray) -> Tensor:
-        return torch.tensor(values, dtype=torch.float64, device=self.device)
+    def space(self, today: Mapping[str, Value]) -> DesignSpace:
+        """The designs in the model's terms, and the conditions that can be run `today`."""
+        limited = self.question.conditions.limits or today
+        return replace(
+            self.question.designs,
+            codec=self.encoding,
+            tried=self.train_X[:, : self.encoding.d_x],
+            nearest_runnable=partial(self.encoding.nearest_runnable, today) if limited else None,
+        )
 
-    def features(self, table: Columns) -> Tensor:
-        """Model inputs for named designs, conditions, or both."""
-        return self.tensor(self.encoding.encode(table))
+    def goal(self) -> Any:
+        """The goal as a plain loop would state it."""
+        goal: Any = self.question.goal
+        if self.question.cost is None:
+            return goal
+        each = isinstance(goal.alpha, Mapping)
+        alpha = [goal.alpha[name] for name in self.question.specs] if each else goal.alpha
+        return replace(goal, cost=self.costs, alpha=alpha)
 
-    def environment(self, points: Points) -> Environment:
-        conditions, weights = self.question.conditions, self.tensor(points.weights)
-        environment = Environment(weights, weights)  # There may be no w besides the tolerances.
-        environment.points, environment.rho = self.features(points.columns), conditions.rho
-        environment.sampling = points.sampling
-        if conditions.tolerances:
-            maps = [
-                self.encoding.number_axis(name).tolerance(
-                    points.columns[deviation_of(name)].astype(float), relative
-                )
-                for name, (_, relative) in conditions.tolerances.items()
-            ]
-            columns = [self.encoding.columns[name][0] for name in conditions.tolerances]
-            environment.tolerances = Tolerances(
-                columns, *self.tensor(np.transpose(maps, (1, 2, 0)))
-            )
-        return environment
+    @torch.no_grad()
+    def costs(self, X: Tensor) -> Tensor:
+        """The costs of `n x d_x` designs. One that is an outcome is averaged over p(w)."""
+        cost, table = self.question.cost, self.encoding.designs(X)
+        if isinstance(cost, str):
+            return self._mean_outcome(cost, X)
+        assert cost is not None
+        if isinstance(cost, Formula) and np.isfinite(values := cost(table)).all():
+            return self.tensor(np.broadcast_to(values, len(X)))
+        designs = (row_of(table, i) for i in range(len(X)))
+        return self.tensor(np.array([as_number(f"The cost of {d}", cost(d)) for d in designs]))
+
+    def _mean_outcome(self, name: str, X: Tensor) -> Tensor:
+        model, points = (
+            self.regression(name).best(),
+            self.question.conditions.points(_AVERAGED_POINTS, 0),
+        )
+        belief = PTRMeasure(model, self.environment(points), 0.0).belief
+        if isinstance(model, GPMixture):
+            means = belief.moments(X)[0].mean[0, 0]
+            return self.tensor(model.warp.inverse(means.cpu().numpy())) @ belief.layout.weights
+        means = torch.stack([model.posterior(rows).mean for rows in belief.layout.grid(X)])
+        return means.reshape(len(X), -1, belief.layout.n_w).mean(dim=1) @ belief.layout.weights
 
     def spec(self, name: str) -> Spec:
         """An outcome's spec. A cost may have none."""
@@ -147,35 +173,44 @@ class Fit:
                 return True
         return False
 
-    def parts(self, names: Sequence[str]) -> list[Part]:
-        """The models whose specs must all hold for these outcomes to pass."""
-        broken = np.any([self.broken[name] for name in names], axis=0)
-        measured = np.all([np.isfinite(self.values[name]) for name in names], axis=0)
-        parts = [self.regression(name) for name in names]
-        return [*parts, self._breakage(broken, measured)] if broken.any() else parts
+    def model(self, report: bool = False) -> BreakableOutcomes:
+        """The most probable model of each spec's outcome, or the ensemble to report with."""
+        names = list(self.question.specs)
+        own = report or len(self.question.requirements) > 1
+        groups = [tuple(range(len(names))), *((i,) for i in range(len(names)) if own)]
 
-    def search_model(self, names: Sequence[str] | None = None) -> tuple[Model, list[Spec]]:
-        """The most probable model of some specs, or of all, and a spec for each output."""
-        parts = self.parts(names or list(self.question.specs))
-        return _join([part.best() for part in parts]), [part.spec for part in parts]
+        def fitted(part: Part | None) -> Any:
+            return part and (part.ensemble() if report else part.best())
 
-    def report_model(self, names: Sequence[str] | None = None) -> tuple[Model, list[Spec]]:
-        """The same, with the doubt about the models themselves."""
-        parts = self.parts(names or list(self.question.specs))
-        return _join([part.ensemble() for part in parts]), [part.spec for part in parts]
+        classifiers = {g: fitted(self._breakage([names[i] for i in g])) for g in groups}
+        return BreakableOutcomes(
+            *(fitted(self.regression(n)) for n in names), classifiers=classifiers
+        )
+
+    def measure(self, points: Points) -> PTRMeasure:
+        """The most probable model on some points of w."""
+        return PTRMeasure(
+            self.model(), self.environment(points), list(self.question.specs.values())
+        )
+
+    def search_model(self) -> tuple[Model, list[Spec]]:
+        """The most probable model with broken parts as one more output, and each output's spec."""
+        model, specs = self.model(), list(self.question.specs.values())
+        if (intact := model.intact(range(len(specs)))) is not None:
+            return ModelList(*model.models, intact), [*specs, Above(0.0)]
+        return model.models[0] if len(specs) == 1 else ModelList(*model.models), specs
 
     def regression(self, name: str) -> Part:
         """The model of one outcome's values."""
         if name not in self._parts:
             self._require_memory()
-            spec = self.spec(name)
             seed = derive_seed(self.seed, self.question.outcomes.index(name))
             if self._factory is None:
                 search = cache(lambda: self._with_recent_hyperparameters(name).best())
                 report = cache(lambda: self.fitted(name).ensemble(ENSEMBLE_SIZE, seed))
             else:
                 search = report = cache(partial(self._own_model, self._factory, name, seed))
-            self._parts[name] = Part(spec, search, report)
+            self._parts[name] = Part(search, report)
         return self._parts[name]
 
     def fitted(self, name: str, count: int | None = None) -> FittedOutcome:
@@ -227,12 +262,15 @@ class Fit:
         deviation = self.question.noise.get(name)
         return None if deviation is None else deviation**2
 
-    def _breakage(self, broken: np.ndarray, measured: np.ndarray) -> Part:
+    def _breakage(self, names: Sequence[str]) -> Part | None:
+        if not (broken := np.any([self.broken[name] for name in names], axis=0)).any():
+            return None
+        measured = np.all([np.isfinite(self.values[name]) for name in names], axis=0)
         known, key = broken | measured, (broken.tobytes(), measured.tobytes())
         if key not in self._parts:
             fitted = fit_labels(self.tensor(self._rows[known]), self._inputs(known), ~broken[known])
             report = cache(partial(fitted.ensemble, ENSEMBLE_SIZE, self.seed))
-            self._parts[key] = Part(Above(0.0), cache(fitted.best), report)
+            self._parts[key] = Part(cache(fitted.best), report)
         return self._parts[key]
 
     def _inputs(self, known: np.ndarray) -> Inputs:
@@ -241,10 +279,6 @@ class Fit:
         widths = np.maximum(np.subtract(*np.quantile(rows, [0.9, 0.1], axis=0)), 1.0)
         categorical = all(variable.categories for variable in variables)
         return Inputs(rows, widths, list(self.encoding.columns.values()), categorical)
-
-
-def _join(models: Sequence[Model]) -> Model:
-    return models[0] if len(models) == 1 else ModelList(*models)
 
 
 def _last_refit(count: int) -> int:

@@ -8,15 +8,13 @@ from torch import Tensor
 
 from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.errors import InputError, NothingLeftError
-from botorch_ptr.problem.designs import count
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.variables import Value, row_of, take
+from botorch_ptr.problem.trials import Trial
 from botorch_ptr.seeds import derive_seed, seeded
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
-from botorch_ptr.study.tails import expects_rare_failures
-from botorch_ptr.study.trials import Trial
+from botorch_ptr.variables import Value, count, row_of, take
 
 _LEAST_VALUES = 3
 _SPARE_POINTS = 64
@@ -75,7 +73,7 @@ def _fill_space(
     designs, conditions = fit.question.designs, fit.question.conditions
     n, k = len(trials) + _SPARE_POINTS, len(designs.variables)
     levels = sobol_uniforms(n, k + conditions.dimension, seed)[:, k:]
-    if expects_rare_failures(fit.question):
+    if fit.question.expects_rare_failures:
         levels = special.ndtr(_WIDER * special.ndtri(levels))
     drawn = conditions.runnable(conditions.quantile(levels), today)
     sequence = conditions.runs(designs.sample(n, seed), drawn)

@@ -11,23 +11,20 @@ from torch import Tensor
 
 from botorch_ptr.acquisition.base import PTRAcquisitionFunction
 from botorch_ptr.environment import Environment
-from botorch_ptr.errors import NothingLeftError
-from botorch_ptr.optim.two_stage import optimize_two_stage
+from botorch_ptr.optim.evolution import Budget, Ranking
+from botorch_ptr.optim.space import DesignSpace
+from botorch_ptr.policies.step import Step
 from botorch_ptr.problem.sources import Points
-from botorch_ptr.problem.variables import Columns, Value, row_of, stack, to_columns
+from botorch_ptr.problem.trials import Trial
 from botorch_ptr.seeds import derive_seed
 from botorch_ptr.specs import Spec
-from botorch_ptr.study.explore import Ranking, by_score, explore
 from botorch_ptr.study.fit import Fit
-from botorch_ptr.study.tails import tail_points
-from botorch_ptr.study.trials import Trial
+from botorch_ptr.variables import Columns, Value, row_of, stack, to_columns
 
 _MAX_POINTS, _MIN_POINTS = 256, 32
 # Points of w × runs² that one design may cost before the search makes do with fewer points.
 _WORK_PER_DESIGN = 256 * 150**2
 _MAX_STEERING = 96
-# Conditions that exist only to be run get this share of their weight, so p(x) stays as it is.
-_NEGLIGIBLE = 1e-14
 
 
 class Search:
@@ -64,7 +61,16 @@ class Search:
     @cached_property
     def environment(self) -> Environment:
         """p(w). If experiments cannot reach all of it, the points that they can reach follow."""
-        return self.fit.environment(self._points)
+        return self.space.runnable(self.fit.environment(self.likely))[0]
+
+    @cached_property
+    def space(self) -> DesignSpace:
+        """The designs and the conditions that may be run. `suggest` takes it as its bounds."""
+        return self.fit.space(self._today)
+
+    @cached_property
+    def step(self) -> Step:
+        return Step(self.fit.measure(self.likely), self.space, self.pending, self.avoid, self.seed)
 
     @cached_property
     def bounds(self) -> Tensor:
@@ -87,51 +93,42 @@ class Search:
         """Rows that must not be run again."""
         return None if self.fit.noisy else torch.cat([self.train_X, self._unfinished_rows])
 
-    @cached_property
+    @property
     def choices(self) -> Tensor | None:
         """Every feasible design, if there are few enough to list."""
-        listed = self.fit.question.designs.listed
-        return None if listed is None else self.fit.features(listed)
+        return self.space.choices
 
     def sample_designs(self, n: int) -> Tensor:
         """`n` feasible designs that fill the space."""
-        return self.fit.features(self.fit.question.designs.sample(n, derive_seed(self.seed, 1)))
+        return self.step.spread(n)
 
     def explore(self, ranking: Ranking, **effort: Any) -> Tensor:
         """Promising feasible designs, best first."""
-        return self.fit.features(explore(self.fit, ranking, derive_seed(self.seed, 2), **effort))
+        return self.step.evolve(ranking, Budget(**effort))
 
     def pick(self, acquisition: PTRAcquisitionFunction, w_rule: str = "uncertainty") -> Tensor:
         """The best `1 x d` row for an acquisition function that was given `pending`."""
-
-        def among(choices: Tensor) -> Tensor:
-            options: dict[str, Any] = {"choices": choices, "w_rule": w_rule, "X_avoid": self.avoid}
-            return optimize_two_stage(acquisition, self.bounds, **options)[0]
-
-        if self.choices is not None:
-            return among(self.choices)
-        designs = self.explore(by_score(acquisition.scorer(acquisition.pending_rows, 0)))
-        try:
-            return among(designs[:4])
-        except NothingLeftError:
-            return among(designs)
+        return self.step.pick(acquisition, w_rule)
 
     def parameters(self, row: Tensor) -> dict[str, Value]:
         """A `1 x d` row in the user's names and units."""
         fit, features = self.fit, row.detach().double().cpu().numpy()
         table = fit.encoding.decode(features, fit.question.variables)
         # A point of the environment keeps its exact values, which scaling back would round.
-        gaps = np.abs(fit.encoding.encode(self._points.columns) - features[:, fit.encoding.d_x :])
+        points = stack([self.likely.columns, self._reachable(self.likely.columns)])
+        gaps = np.abs(fit.encoding.encode(points) - features[:, fit.encoding.d_x :])
         nearest = int(gaps.max(axis=1, initial=0).argmin())
         names = fit.question.conditions.variables
         if gaps[nearest].max(initial=0) < 1e-6:
-            table |= {name: self._points.columns[name][[nearest]] for name in names}
+            table |= {name: points[name][[nearest]] for name in names}
         return row_of(table | self._reachable({name: table[name] for name in names}), 0)
 
     def in_the_tails(self, designs: Tensor | None) -> "Search":
         """The same, with points of w that reach the rare failures of some designs, or of any."""
         other = Search(self.fit, self._unfinished, self._today, self.seed)
-        other.likely = tail_points(self.fit, designs, len(self.likely.weights), self.seed)
+        other.likely = self.fit.encoding.points_of(
+            self.step.in_the_tails(designs).measure.environment
+        )
         return other
 
     @cached_property
@@ -140,14 +137,6 @@ class Search:
         affordable = _WORK_PER_DESIGN // max(len(self.train_X), 1) ** 2
         n = min(max(2 ** affordable.bit_length(), _MIN_POINTS), _MAX_POINTS)
         return self.fit.question.conditions.points(n, derive_seed(self.seed, 0))
-
-    @cached_property
-    def _points(self) -> Points:
-        columns, weights, _ = self.likely
-        if not self.fit.question.conditions.limits and not self._today:
-            return self.likely
-        both = stack([columns, self._reachable(columns)])
-        return Points(both, np.concatenate([weights, _NEGLIGIBLE * weights]))
 
     def _reachable(self, conditions: Columns) -> Columns:
         return self.fit.question.conditions.runnable(conditions, self._today)

@@ -1,15 +1,19 @@
-"""How a study looks for its answer, and the stored form of that."""
+"""A study's settings, their stored form, and the match of a file with a new question."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
 from botorch_ptr.checks import as_count
-from botorch_ptr.errors import InputError, nearest_hint
-from botorch_ptr.problem.description import require_keys
+from botorch_ptr.errors import InputError, about, nearest_hint
+from botorch_ptr.problem.description import describe, parse, require_keys
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.trials import Trial
+from botorch_ptr.storage.json_file import JsonFile
 from botorch_ptr.study.fit import ModelFactory
-from botorch_ptr.study.lookahead import Lookahead
-from botorch_ptr.study.strategies import BPTLSE, BPTTS, BPTUCB, Strategy
+from botorch_ptr.study.strategies import BPTLSE, BPTTS, BPTUCB, Lookahead, Strategy
+from botorch_ptr.variables import Choices
 
 STRATEGIES: dict[str, Any] = {
     "lookahead": Lookahead,
@@ -94,3 +98,65 @@ def _needed(argument: str) -> InputError:
         f"This study was run with a {argument} of your own, which its file cannot hold. Pass it "
         f"again, as in Study.load(path, {argument}=...)."
     )
+
+
+def stored_setup(file: JsonFile) -> tuple[Question, Settings] | None:
+    """The file's latest question and settings, once its trials are known to fit them."""
+    if file.setup is None:
+        return None
+    try:
+        setup = require_keys(file.setup, ["question", "settings"])
+        question, settings = parse(setup["question"]), Settings.parse(setup["settings"])
+        for trial in file.trials:
+            with about(f"trial {trial.id}"):
+                _check_trial(trial, question)
+    except InputError as error:
+        raise file.log.damaged(str(error).rstrip(".")) from None
+    return question, settings
+
+
+def setup_event(question: Question, settings: Settings) -> dict[str, Any]:
+    """The stored form, as it will read back."""
+    return json.loads(json.dumps({"question": describe(question), "settings": settings.describe()}))
+
+
+def require_same_variables(old: Question, new: Question, source: Any) -> None:
+    """Refuse a question that the runs made for `old` cannot answer."""
+    before, now = describe(old)["design"], describe(new)["design"]
+    for name in {**old.variables, **new.variables}:
+        if name not in new.variables:
+            cause = f"it has a variable {name!r}, which is missing now"
+        elif name not in old.variables:
+            cause = f"it has no variable {name!r}"
+        elif before.get(name) != now.get(name):
+            cause = f"{name!r} is {_role(before.get(name))} there, but {_role(now.get(name))} now"
+        elif (
+            name in old.conditions.tolerances
+            and name not in new.conditions.tolerances
+            and "values" in now[name]
+        ):
+            cause = f"{name!r} has a tolerance there, so its runs are not among its choices"
+        elif bool(old.variables[name].categories) != bool(new.variables[name].categories):
+            cause = f"{name!r} changed between numbers and categories"
+        else:
+            continue
+        raise InputError(
+            f"The variables do not match {source}: {cause}. Nothing was changed. Use the same "
+            "variables, or start a study at another path and add these runs to it."
+        )
+
+
+def _role(description: Any) -> str:
+    return "part of the environment" if description is None else str(description)
+
+
+def _check_trial(trial: Trial, question: Question) -> None:
+    may_be_open = question.conditions.variables if trial.status != "completed" else {}
+    required = [name for name in question.variables if name not in may_be_open]
+    require_keys(trial.parameters, required, may_be_open)
+    for name, value in trial.parameters.items():
+        variable = question.variables[name]
+        if name in question.designs.variables and isinstance(variable, Choices):
+            variable.read(name, value)
+        elif isinstance(value, str) and not variable.categories:
+            raise InputError(f"{name!r} is {value!r}, which is not a number.")

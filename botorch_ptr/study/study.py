@@ -12,6 +12,10 @@ import torch
 
 from botorch_ptr.checks import as_count, as_device, as_probability
 from botorch_ptr.errors import InputError, StudyWarning, about
+from botorch_ptr.execution.loop import Simulator
+from botorch_ptr.execution.workers import open_workers
+from botorch_ptr.goals import Goal, MaximizeProbability, MinimizeCost
+from botorch_ptr.policies.level_set import DESIGN_SPACE_SIZE
 from botorch_ptr.problem.arguments import (
     read_conditions,
     read_designs,
@@ -20,33 +24,27 @@ from botorch_ptr.problem.arguments import (
     revise,
 )
 from botorch_ptr.problem.description import describe, parse
-from botorch_ptr.problem.goals import Goal, MaximizeProbability, MinimizeCost
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.variables import Value, to_columns
+from botorch_ptr.problem.trials import (
+    Trial,
+    label,
+    read_design_table,
+    read_values,
+    warn_of_other_units,
+)
+from botorch_ptr.storage.base import Storage
+from botorch_ptr.storage.json_file import JsonFile
 from botorch_ptr.study.answers import Answer
-from botorch_ptr.study.book import to_dataframe, warn_of_other_units
-from botorch_ptr.study.curve import cost_curve
 from botorch_ptr.study.diagnostics import leave_one_out
-from botorch_ptr.study.drivers import failure_drivers
 from botorch_ptr.study.engine import Engine
 from botorch_ptr.study.fit import ModelFactory
-from botorch_ptr.study.journal import Journal
-from botorch_ptr.study.ledger import Ledger
-from botorch_ptr.study.loop import Simulator
-from botorch_ptr.study.precision import DESIGN_SPACE_SIZE, Precision, Stopper, find_precision
-from botorch_ptr.study.reopening import require_same_variables, setup_event, stored_setup
+from botorch_ptr.study.precision import Precision, Stopper
 from botorch_ptr.study.search import Search
-from botorch_ptr.study.settings import Settings
+from botorch_ptr.study.settings import Settings, require_same_variables, setup_event, stored_setup
 from botorch_ptr.study.strategies import Strategy
-from botorch_ptr.study.trials import Trial, read_design_table, read_values
-from botorch_ptr.study.verification import (
-    Verification,
-    design_under_way,
-    label,
-    runs_needed,
-    summarize,
-)
-from botorch_ptr.study.workers import open_workers
+from botorch_ptr.study.trials import to_dataframe
+from botorch_ptr.study.verification import Verification, design_under_way, runs_needed, summarize
+from botorch_ptr.variables import Value, to_columns
 
 
 class Study:
@@ -104,13 +102,14 @@ class Study:
         # Going through the stored form makes a resumed study the same as an unbroken one.
         question = replace(parse(describe(question)), goal=question.goal)
         settings = Settings(seed or 0, initial, strategy, model)
-        ledger, device = Ledger(None if path is None else Journal(path)), as_device(device)
-        with ledger.transaction():
-            if (stored := stored_setup(ledger)) is not None:
-                require_same_variables(stored[0], question, path)
-                settings = replace(settings, seed=stored[1].seed) if seed is None else settings
-            ledger.record_setup(setup_event(question, settings))
-        self._engine = Engine(question, settings, ledger, device)
+        storage, device = Storage() if path is None else JsonFile(path), as_device(device)
+        if isinstance(storage, JsonFile):
+            with storage.transaction():
+                if (stored := stored_setup(storage)) is not None:
+                    require_same_variables(stored[0], question, path)
+                    settings = replace(settings, seed=stored[1].seed) if seed is None else settings
+                storage.record_setup(setup_event(question, settings))
+        self._engine = Engine(question, settings, storage, device)
 
     @classmethod
     def load(
@@ -123,14 +122,13 @@ class Study:
         device: torch.device | str | None = None,
     ) -> Self:
         """Open a saved study with its latest question. Functions must be passed again."""
-        journal = Journal(path)
-        if not journal.path.exists():
+        file = JsonFile(path)
+        if not file.log.path.exists():
             raise InputError(
-                f"There is no study at {journal.path}. Start one with Study(path=...)."
+                f"There is no study at {file.log.path}. Start one with Study(path=...)."
             )
-        ledger = Ledger(journal)
-        with ledger.transaction():
-            stored = stored_setup(ledger)
+        with file.transaction():
+            stored = stored_setup(file)
         assert stored is not None
         question, settings = stored
         if cost is not None:
@@ -140,11 +138,11 @@ class Study:
         settings = replace(
             settings, strategy=strategy or settings.strategy, model=model or settings.model
         )
-        return cls.from_parts(question, settings, ledger, as_device(device))
+        return cls.from_parts(question, settings, file, as_device(device))
 
     @classmethod
     def from_parts(
-        cls, question: Question, settings: Settings, ledger: Ledger, device: torch.device
+        cls, question: Question, settings: Settings, ledger: Storage, device: torch.device
     ) -> Self:
         """For this package's front ends, which keep the trials elsewhere."""
         study = cls.__new__(cls)
@@ -167,16 +165,16 @@ class Study:
     @property
     def trials(self) -> list[Trial]:
         """A copy of every trial, in the order of their ids."""
-        return copy.deepcopy(self._engine.book.trials())
+        return copy.deepcopy(self._engine.recorder.trials())
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each trial: id, status, purpose, parameters, outcomes and any error."""
         try:
-            trials = self._engine.book.trials()
+            trials = self._engine.recorder.trials()
         except (InputError, OSError) as error:
             # The way to rescue the runs must not depend on the file.
             warnings.warn(f"These are the runs in memory. {error}", StudyWarning, stacklevel=2)
-            trials = self._engine.ledger.trials
+            trials = self._engine.storage.trials
         return to_dataframe(self.question, trials)
 
     def ask(self, n: int = 1, *, conditions: Mapping[str, Value] | None = None) -> list[Trial]:
@@ -199,15 +197,15 @@ class Study:
             outcomes: Numbers, `BROKEN`, or None for what was not measured.
             parameters: The real settings, where they differ from those asked for or were open.
         """
-        return self._engine.book.tell(trial, outcomes, parameters)
+        return self._engine.recorder.tell(trial, outcomes, parameters)
 
     def fail(self, trial: Trial | int, error: Any = None) -> Trial:
         """Record that a trial's job crashed. That says nothing about the design."""
-        return self._engine.book.fail(trial, None if error is None else str(error))
+        return self._engine.recorder.fail(trial, None if error is None else str(error))
 
     def add(self, parameters: Mapping[str, Any], outcomes: Any) -> Trial:
         """Record a run that was made elsewhere."""
-        return self._engine.book.add(parameters, outcomes)
+        return self._engine.recorder.add(parameters, outcomes)
 
     def optimize(
         self,
@@ -261,11 +259,11 @@ class Study:
         if n is None:
             raise InputError("No number of runs can confirm this alpha within rho. Pass n.")
         n = as_count("n", n, minimum=0)
-        started = design_under_way(question, self._engine.book.trials())
+        started = design_under_way(question, self._engine.recorder.trials())
         chosen = started if design is None and started is not None else self._design(design)
         with open_workers(executor, workers) as pool:
             self._engine.verify(simulate, n, label(question, chosen), pool, progress)
-        return summarize(question, chosen, self._engine.book.trials(), claims, level)
+        return summarize(question, chosen, self._engine.recorder.trials(), claims, level)
 
     def recommend(self, level: float = 0.95) -> Answer:
         """The most reliable design, or the cheapest whose interval at `level` lies above α."""
@@ -300,7 +298,7 @@ class Study:
     ) -> pd.DataFrame:
         """The cheapest design for each α, by default for a few around the goal's."""
         answers = self._engine.checked_answers()
-        return cost_curve(answers, alphas, as_probability("level", level))
+        return answers.cost_curve(alphas, as_probability("level", level))
 
     def failure_drivers(self, design: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Rank the parts of w by how they make a design fail, by default the recommended one.
@@ -308,12 +306,12 @@ class Study:
         `importance` is the total variation distance between a variable's distribution and its
         distribution among the failures. `at_failure` has the likeliest failing conditions.
         """
-        chosen, fit = self._design(design), self._engine.checked_answers().fit
-        return failure_drivers(fit, fit.features(to_columns([chosen], list(chosen))))
+        chosen = self._design(design)
+        return self._engine.checked_answers().failure_drivers(to_columns([chosen], list(chosen)))
 
     def precision(self, level: float = 0.95) -> Precision:
         """How far the answer may still be from the truth. Print it for a sentence."""
-        return find_precision(self._engine.checked_answers(), as_probability("level", level))
+        return self._engine.checked_answers().policy.precision(as_probability("level", level))
 
     def diagnostics(self) -> pd.DataFrame:
         """Each run's outcomes as the default model predicts them from all other runs.
@@ -337,12 +335,14 @@ class Study:
         """
         question = revise(self.question, specs or {}, environment, goal, rho)
         require_same_variables(self.question, question, "this study")
-        ledger = Ledger(None, self._engine.book.trials())
-        return self.from_parts(question, self.settings, ledger, self.device)
+        storage = Storage(self._engine.recorder.trials())
+        return self.from_parts(question, self.settings, storage, self.device)
 
     def search_state(self) -> Search:
         """The fitted model, the environment and the runs as tensors, as a strategy sees them."""
-        unfinished = [trial for trial in self._engine.book.trials() if trial.status != "completed"]
+        unfinished = [
+            trial for trial in self._engine.recorder.trials() if trial.status != "completed"
+        ]
         return Search(self._engine.answers().fit, unfinished, {}, self.settings.seed)
 
     def _claims(self, alpha: float | None) -> list[tuple[list[str], float]]:

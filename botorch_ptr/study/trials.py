@@ -1,140 +1,141 @@
-"""One run, and the checks of what users say about it."""
+"""The rules for a trial's life: asked, and then told or failed, once."""
 
-import difflib
-import enum
-import math
+import copy
 import numbers
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
-from botorch_ptr.errors import InputError, about, nearest_hint
-from botorch_ptr.problem.question import RESERVED, Question
-from botorch_ptr.problem.variables import Columns, Value, Variable, to_columns
+import pandas as pd
 
+from botorch_ptr.errors import InputError, about
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.trials import (
+    BROKEN,
+    Broken,
+    Trial,
+    is_missing,
+    read_outcomes,
+    read_values,
+    warn_of_other_units,
+)
+from botorch_ptr.storage.base import Storage
 
-class Broken(enum.Enum):
-    """The outcome of a part that broke: it has no number, and it fails the spec."""
-
-    BROKEN = "broken"
-
-    def __repr__(self) -> str:
-        return "BROKEN"
-
-    __str__ = __repr__
-
-
-BROKEN = Broken.BROKEN
-# Only an outcome that has no spec may be text.
-Outcome: TypeAlias = float | Broken | str
-Status: TypeAlias = Literal["pending", "completed", "failed"]
-Purpose: TypeAlias = Literal["search", "verify"]
+__all__ = ["BROKEN", "Broken", "Recorder", "Trial", "to_dataframe"]
 
 
-@dataclass(frozen=True)
-class Trial:
-    """One run.
+class Recorder:
+    """Checks what users report against the question, and stores it."""
 
-    Attributes:
-        parameters: The design and the conditions, by name. While the trial is pending, it lacks
-            the observed conditions that were left open.
-        error: Why a failed trial tells us nothing.
-        runner: Marks the call of `optimize` that started a pending trial.
-        verifies: The nominal design and the p(w) that a verification run was drawn for.
-    """
+    def __init__(self, question: Question, storage: Storage) -> None:
+        self.question, self.storage = question, storage
 
-    id: int
-    parameters: dict[str, Value]
-    status: Status = "pending"
-    outcomes: dict[str, Outcome] = field(default_factory=dict)
-    purpose: Purpose = "search"
-    error: str | None = None
-    runner: str | None = field(default=None, repr=False, compare=False)
-    verifies: dict[str, Any] | None = field(default=None, repr=False)
+    def trials(self) -> list[Trial]:
+        """The current trials, with those of other processes. Callers must not change them."""
+        with self.storage.transaction():
+            return list(self.storage.trials)
 
+    def tell(self, which: Trial | int, result: Any, parameters: Any = None) -> Trial:
+        with self.storage.transaction():
+            trial = self._find(which)
+            if trial.status == "completed":
+                raise InputError(
+                    f"Trial {trial.id} was already told, with {trial.outcomes}. If you ran it "
+                    "again, record the replicate with study.add(parameters, outcomes)."
+                )
+            with about(f"Trial {trial.id}"):
+                return self._record(
+                    self._finished(trial, result, {} if parameters is None else parameters)
+                )
 
-def read_values(
-    given: Any, variables: Mapping[str, Variable], required: Collection[str] = ()
-) -> dict[str, Value]:
-    """Check values by name, and put them in the order of `variables`."""
-    values = as_dict(given, "The values")
-    for name in values:
-        if name not in variables:
-            raise InputError(f"{name!r} is not a variable here. {nearest_hint(name, variables)}")
-    if missing := [name for name in required if name not in values]:
-        raise InputError(f"There is no value for {', '.join(map(repr, missing))}. Give one.")
-    return {
-        name: item.read(name, values[name]) for name, item in variables.items() if name in values
-    }
+    def fail(self, which: Trial | int, error: str | None) -> Trial:
+        with self.storage.transaction():
+            trial = self._find(which)
+            if trial.status != "pending":
+                raise InputError(
+                    f"Trial {trial.id} is already {trial.status}. Only a pending trial can fail."
+                )
+            return self._record(replace(trial, status="failed", error=error, runner=None))
 
+    def add(self, parameters: Any, result: Any) -> Trial:
+        with self.storage.transaction(), about("The added run"):
+            blank = Trial(len(self.storage.trials), {})
+            return self._record(self._finished(blank, result, parameters))
 
-def read_design_table(designs: Any, question: Question) -> Columns:
-    """Check a DataFrame, a list of dicts or one dict of designs. Other columns are ignored."""
-    variables, checked = question.designs.variables, []
-    if hasattr(designs, "columns"):
-        designs = designs.to_dict("records")
-    for number, row in enumerate([designs] if hasattr(designs, "items") else designs):
-        with about(f"Design {number}"):
-            values = as_dict(row, "A design")
-            own = (
-                {name: values[name] for name in variables}
-                if variables.keys() <= values.keys()
-                else values
-            )
-            checked.append(read_values(own, variables, variables))
-    return to_columns(checked, list(variables))
+    def keep_result(self, trial: Trial, result: Any) -> Trial:
+        """Like `tell`. If someone finished or removed the trial meanwhile, the run is added."""
+        with self.storage.transaction():
+            if (current := self._still_pending(trial)) is not None:
+                return self.tell(current, result)
+            again = Trial(len(self.storage.trials), trial.parameters)
+            return self._record(self._finished(again, result, {}))
 
+    def keep_crash(self, trial: Trial, error: str) -> Trial:
+        """Like `fail`, but a trial that someone finished or removed meanwhile is left alone."""
+        with self.storage.transaction():
+            if (current := self._still_pending(trial)) is not None:
+                return self.fail(current, error)
+            return replace(trial, status="failed", error=error)
 
-def read_outcomes(given: Any, question: Question) -> tuple[dict[str, Outcome], dict[str, Any]]:
-    """Check a run's result. Return its outcomes, and any values of variables that it reports."""
-    wanted = question.outcomes
-    if given is BROKEN or given is None or (len(wanted) == 1 and not hasattr(given, "items")):
-        given = dict.fromkeys(wanted, given)
-    reported = as_dict(given, "The outcomes")
-    settings = {name: reported.pop(name) for name in list(reported) if name in question.variables}
-    # A simulator's own status or id is a note, and must not be taken for ours.
-    reported = {f"reported {n}" if n in RESERVED else n: value for n, value in reported.items()}
-    missing = [name for name in wanted if name not in reported]
-    for name in (name for name in reported if name not in wanted):
-        if not isinstance(name, str):
-            raise InputError(f"{name!r} cannot be the name of an outcome. Rename it.")
-        # Other outcomes are kept for later questions, unless they look like a slip.
-        similar = difflib.get_close_matches(name.casefold(), map(str.casefold, missing), cutoff=0.7)
-        if similar or len(missing) == len(wanted):
-            raise InputError(
-                f"{name!r} is not an outcome with a spec. {nearest_hint(name, missing)}"
-            )
-    outcomes = {name: _read_outcome(name, v, name in wanted) for name, v in reported.items()}
-    return outcomes, settings
+    def _still_pending(self, trial: Trial) -> Trial | None:
+        # In a spreadsheet, rows may have been sorted or removed while the run was under way.
+        same = [
+            t
+            for t in self.storage.trials
+            if t.status == "pending" and t.parameters == trial.parameters
+        ]
+        return min(same, key=lambda other: other.id != trial.id, default=None)
 
+    def _find(self, which: Trial | int) -> Trial:
+        number, trials = which.id if isinstance(which, Trial) else which, self.storage.trials
+        if not isinstance(number, numbers.Integral) or not 0 <= number < len(trials):
+            known = f"have the ids 0 to {len(trials) - 1}" if trials else "come from ask()"
+            raise InputError(f"There is no trial {number!r}. This study's trials {known}.")
+        trial = trials[number]
+        if isinstance(which, Trial) and trial.status == "pending":
+            asked = {name: which.parameters.get(name) for name in trial.parameters}
+            if asked != trial.parameters:
+                raise InputError(
+                    f"Trial {number} was asked with {trial.parameters}, so this one was changed or "
+                    "is from another study. To report other settings, pass its id and parameters=."
+                )
+        return trial
 
-def as_dict(given: Any, what: str) -> dict[str, Any]:
-    """Copy a dict or a pandas row."""
-    if not hasattr(given, "items"):
-        raise InputError(f"{what} must be a dict by name, not {given!r}.")
-    return dict(given.items())
-
-
-def is_missing(outcome: Outcome | None) -> bool:
-    """Whether an outcome says nothing."""
-    return outcome is not BROKEN and (not isinstance(outcome, float) or math.isnan(outcome))
-
-
-def _read_outcome(name: str, value: Any, needed: bool) -> Outcome:
-    if value is BROKEN or (isinstance(value, str) and value.strip().casefold() == "broken"):
-        return BROKEN
-    if value is None or type(value).__name__ == "NAType":
-        return math.nan
-    if not isinstance(value, str | bytes) and not (
-        isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real)
-    ):
-        try:
-            return float(value.item() if hasattr(value, "item") else value)
-        except (TypeError, ValueError, RuntimeError, OverflowError):
-            pass
-    if needed:
-        raise InputError(
-            f"The outcome {name!r} is {value!r}. Give one number, BROKEN for a part that broke, or "
-            "None if it was not measured."
+    def _finished(self, trial: Trial, result: Any, parameters: Any) -> Trial:
+        question = self.question
+        outcomes, reported = read_outcomes(result, question)
+        given = read_values(reported, question.variables) | read_values(
+            parameters, question.variables
         )
-    return str(value)
+        values = {name: (trial.parameters | given).get(name) for name in question.variables}
+        if missing := [name for name, value in values.items() if value is None]:
+            raise InputError(
+                f"There is no value for {', '.join(map(repr, missing))}. Give the value that the "
+                "run had, among its parameters."
+            )
+        warn_of_other_units(question, given)
+        known = {name: value for name, value in values.items() if value is not None}
+        done = Trial(trial.id, known, "completed", outcomes, trial.purpose, verifies=trial.verifies)
+        if all(is_missing(outcomes.get(name)) for name in question.outcomes):
+            error = "It has no value for any outcome with a spec."
+            return replace(done, status="failed", error=error)
+        return done
+
+    def _record(self, trial: Trial) -> Trial:
+        self.storage.record([trial])
+        return copy.deepcopy(trial)
+
+
+def to_dataframe(question: Question, trials: Sequence[Trial]) -> pd.DataFrame:
+    """A row for each trial."""
+    outcomes = dict.fromkeys([*question.outcomes, *(n for trial in trials for n in trial.outcomes)])
+    errors = ["error"] if any(trial.error for trial in trials) else []
+    rows = [
+        {"id": trial.id, "status": trial.status, "purpose": trial.purpose, "error": trial.error}
+        | trial.parameters
+        | trial.outcomes
+        for trial in trials
+    ]
+    return pd.DataFrame(
+        rows, columns=["id", "status", "purpose", *question.variables, *outcomes, *errors]
+    )

@@ -1,7 +1,5 @@
 """Fresh random runs at one design, and what they prove without any model."""
 
-import hashlib
-import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from botorch_ptr.problem.description import describe
+from botorch_ptr.measure.estimate import Interval
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.variables import Value, row_of, to_columns
+from botorch_ptr.problem.trials import BROKEN, Trial, is_missing, label
 from botorch_ptr.seeds import derive_seed
-from botorch_ptr.study.answers import Limits, describe_design
-from botorch_ptr.study.trials import BROKEN, Trial, is_missing
+from botorch_ptr.study.answers import describe_design
+from botorch_ptr.variables import Value, row_of, to_columns
 
 _VERIFY = 4
 _MAX_RUNS = 10**10
@@ -40,7 +38,7 @@ class Verification:
     runs: int
     passes: int
     unknown: int
-    interval: Limits
+    interval: Interval[float]
     alpha: float | None
     confirmed: bool
     refuted: bool
@@ -62,21 +60,6 @@ class Verification:
             return f"{text} Confirming the claim takes about {self.runs_needed:,} runs in all."
         doubtful = " At this rate of failures the claim cannot be confirmed."
         return text + doubtful * (self.alpha is not None or bool(self.specs))
-
-
-def label(question: Question, design: Mapping[str, Value]) -> dict[str, Any]:
-    """Marks the runs that verify this design under this p(w)."""
-    sections = describe(question)
-
-    def digest(*names: str) -> str:
-        text = json.dumps([sections[name] for name in names], sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()[:12]
-
-    hashes = {
-        "environment": digest("environment", "tolerances"),
-        "question": digest("design", "specs", "goal", "rho"),
-    }
-    return {"design": dict(design), **hashes}
 
 
 def counts_toward(trial: Trial, mark: Mapping[str, Any]) -> bool:
@@ -135,7 +118,7 @@ def summarize(
         verdicts = [_verdict(question, trial, names) for trial in own]
         runs, passes, unknown = len(own), verdicts.count(True), verdicts.count(None)
         upper = 1 - _lower_limit(runs - passes - unknown, runs, level)
-        interval = Limits(_lower_limit(passes, runs, level), upper)
+        interval = Interval(_lower_limit(passes, runs, level), upper)
         refuted = any(part.refuted for part in parts.values())
         if alpha is None:
             needs = [part.runs_needed for part in parts.values()]

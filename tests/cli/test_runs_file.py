@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import botorch_ptr as ptr
 from botorch_ptr.cli.problem_file import read_problem
-from botorch_ptr.cli.runs_file import RunsFile
-from botorch_ptr.problem.variables import Choices
+from botorch_ptr.storage.spreadsheet import RunsFile
+from botorch_ptr.variables import Choices
 
 PROBLEM = """
 [design]
@@ -66,8 +66,10 @@ def problem(tmp_path_factory):
 
 
 def opened(path, problem):
-    with (ledger := RunsFile(path, problem)).transaction():
-        return ledger
+    with (
+        storage := RunsFile(path, problem.question, problem.sheet, problem.decimal)
+    ).transaction():
+        return storage
 
 
 def workbook(rows, **formats):
@@ -89,9 +91,9 @@ ROWS += [["1,125", "001", 980, "broken"], ["31,0", "é", 1010]]
 @pytest.mark.parametrize("form", FILES)
 def test_each_form_reads_as_the_clean_file_and_keeps_its_bytes(form, problem, tmp_path):
     (path := tmp_path / "runs.csv").write_bytes(FILES[form])
-    ledger = opened(path, problem)
-    assert ledger.trials == EXPECTED
-    ledger.record([NEW])
+    storage = opened(path, problem)
+    assert storage.trials == EXPECTED
+    storage.record([NEW])
     assert opened(path, problem).trials == [*EXPECTED, NEW]
     assert path.read_bytes().startswith(FILES[form].removesuffix(b",,,,,,\n"))
 
@@ -107,9 +109,9 @@ def test_a_workbook_keeps_its_other_sheets_and_the_results_of_its_formulas(probl
     with zipfile.ZipFile(io.BytesIO(workbook(ROWS))) as old, zipfile.ZipFile(path, "w") as new:
         for name in old.namelist():
             new.writestr(name, old.read(name).replace(b"<v>-0.25</v>", b"<f>-1/4</f><v>-0.25</v>"))
-    ledger = opened(path, problem)
-    assert ledger.trials == EXPECTED
-    ledger.record([done := replace(EXPECTED[2], status="completed", outcomes={"sag": 1.5}), NEW])
+    storage = opened(path, problem)
+    assert storage.trials == EXPECTED
+    storage.record([done := replace(EXPECTED[2], status="completed", outcomes={"sag": 1.5}), NEW])
     assert opened(path, problem).trials == [*EXPECTED[:2], done, NEW]
     book = openpyxl.load_workbook(path)
     assert book["Notes"]["A1"].value == "=SUM(Runs!A:A)" and book["Runs"]["D3"].value == "=-1/4"
@@ -172,9 +174,9 @@ def test_a_label_that_a_spreadsheet_made_a_number_is_read_with_a_warning(problem
 
 def test_rows_that_were_sorted_or_added_meanwhile_are_kept(problem, tmp_path):
     (path := tmp_path / "runs.csv").write_text(CLEAN, "utf-8")
-    ledger, (header, *rows) = opened(path, problem), CLEAN.splitlines()
+    storage, (header, *rows) = opened(path, problem), CLEAN.splitlines()
     path.write_text("\n".join([header, "5,NA,900,2", *rows[::-1]]), "utf-8")
-    ledger.record([replace(EXPECTED[2], status="completed", outcomes={"sag": 7.0})])
+    storage.record([replace(EXPECTED[2], status="completed", outcomes={"sag": 7.0})])
     sags = [trial.outcomes["sag"] for trial in opened(path, problem).trials]
     assert sags == [2, 7, ptr.BROKEN, -0.25]
 
@@ -233,8 +235,8 @@ def test_likely_slips_get_a_warning(text, message, problem, tmp_path):
 
 def test_whatever_a_simulator_adds_leaves_the_file_readable(problem, tmp_path):
     (path := tmp_path / "runs.csv").write_text("width,alloy,load,sag,Error (%)\n31,NA,1010,,5\n")
-    ledger, extras = opened(path, problem), {"Width": 1.0, "trace": "0.5, " * 10**5, "log": "a\0b"}
-    ledger.record([replace(ledger.trials[0], status="completed", outcomes={"sag": 2.0} | extras)])
+    storage, extras = opened(path, problem), {"Width": 1.0, "trace": "0.5, " * 10**5, "log": "a\0b"}
+    storage.record([replace(storage.trials[0], status="completed", outcomes={"sag": 2.0} | extras)])
     assert opened(path, problem).trials[0].outcomes == {"sag": 2.0}
     assert path.read_text().splitlines()[1].startswith("31,NA,1010,2,5,")
 
@@ -252,10 +254,10 @@ def test_a_run_waits_for_a_half_typed_row(problem, tmp_path):
         reasons.append(reason)
         path.write_text(path.read_text() + "NA,900,1\n")
 
-    with (ledger := RunsFile(path, problem, finish_typing)).transaction():
-        ledger.record([first := replace(NEW, id=0)])
+    with (storage := RunsFile(path, problem.question, waiting=finish_typing)).transaction():
+        storage.record([first := replace(NEW, id=0)])
     path.write_text(path.read_text() + "40,")
-    with ledger.transaction():
-        ledger.record([replace(first, status="completed", outcomes={"sag": 2.0})])
+    with storage.transaction():
+        storage.record([replace(first, status="completed", outcomes={"sag": 2.0})])
     assert [trial.outcomes["sag"] for trial in opened(path, problem).trials] == [2, 1]
     assert len(reasons) == 1 and "row 3" in reasons[0]

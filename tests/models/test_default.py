@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 import botorch_ptr as ptr
-from botorch_ptr.mixture import GPMixture
+from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.models.outliers import gross_outliers
 
 X = torch.linspace(0.1, 0.9, 9, dtype=torch.float64).unsqueeze(-1)

@@ -13,7 +13,7 @@ from botorch.models import SingleTaskGP
 from scipy import stats
 
 import botorch_ptr as ptr
-from botorch_ptr.study.journal import Journal
+from botorch_ptr.storage.event_log import EventLog
 from tests.support import beam
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "study_format_1.json"
@@ -188,7 +188,7 @@ def test_a_write_that_a_power_cut_tore_is_undone(path, monkeypatch, cut):
     (study := beam.study(path=path)).add(RUN, RESULT)
     crashed = path.parent / "crashed"
 
-    def tear(self, offset, content, write=Journal._write_at):
+    def tear(self, offset, content, write=EventLog._write_at):
         with self.path.open("r+b") as file:
             file.seek(offset)
             file.write(content[:cut])
@@ -196,7 +196,7 @@ def test_a_write_that_a_power_cut_tore_is_undone(path, monkeypatch, cut):
         write(self, offset, content)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Journal, "_write_at", tear)
+        patch.setattr(EventLog, "_write_at", tear)
         study.add(RUN, RESULT | {"mass": 3.0})
     recovered = ptr.Study.load(crashed / path.name)
     assert recovered.trials == study.trials[: 2 if cut == -1 else 1]

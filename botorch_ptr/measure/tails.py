@@ -5,6 +5,7 @@ proposal mixes p(w), wider copies of it, and copies that are centered on the mod
 Centers are resampled a few times, so each separate failure region gets its own.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,15 +14,14 @@ from scipy import special
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from botorch_ptr.environment import Environment
 from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.environment.sampling import ImportanceDraws
+from botorch_ptr.goals import Requirement, allowed_failure
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.sources import Points
-from botorch_ptr.problem.variables import pick_by_weight
 from botorch_ptr.seeds import derive_seed
-from botorch_ptr.study.fit import Fit
+from botorch_ptr.variables import pick_by_weight
 
 # Below this failure probability, plain draws hold too few failures.
 RARE = 0.015
@@ -31,10 +31,11 @@ _CENTERED_SHARE, _CENTERS, _SCOUTS, _ROUNDS = 0.6, 48, 512, 2
 _MAX_SCORE = 8.0
 
 
-def expects_rare_failures(question: Question) -> bool:
-    """Whether the question is known to be about rare failures before any run is made."""
-    strict = any(question.allowance(alpha) < RARE for _, alpha in question.requirements)
-    return question.conditions.support is None and (strict or not question.designs.variables)
+def expects_rare_failures(
+    requirements: Sequence[Requirement], rho: float, has_design: bool
+) -> bool:
+    """Whether a problem is known to be about rare failures before any run is made."""
+    return not has_design or any(allowed_failure(alpha, rho) < RARE for _, alpha in requirements)
 
 
 @dataclass(frozen=True)
@@ -61,33 +62,34 @@ class Proposal:
         return scores.clip(-_MAX_SCORE, _MAX_SCORE), special.log_softmax(ratios)
 
 
-def adapt(fit: Fit, designs: Tensor | None, seed: int) -> Proposal:
+def adapt(measure: PTRMeasure, designs: Tensor | None, seed: int) -> Proposal:
     """A proposal for the failures of `n_x x d_x` designs, or a wide one if there are none."""
-    proposal = Proposal(np.zeros((0, fit.question.conditions.dimension)))
-    for step in range(0 if designs is None else _ROUNDS):
+    assert measure.environment.quantile_map is not None
+    proposal = Proposal(np.zeros((0, measure.environment.quantile_map.dimension)))
+    if designs is None or len(designs) == 0:
+        return proposal
+    for step in range(_ROUNDS):
         scores, log_weights = proposal.draw(_SCOUTS, derive_seed(seed, step))
-        failing = log_failing(fit, designs, points_at(fit, scores, log_weights))
-        # The root gives the lesser regions more than their share, so that none is lost.
+        failing = log_failing(measure, designs, at_scores(measure, scores, log_weights))
+        # Temper the weights (power 1/2), so that resampling keeps minor failure modes.
         mass = special.softmax((failing + log_weights) / 2, axis=1).mean(axis=0)
         proposal = Proposal(scores[pick_by_weight(mass, (np.arange(_CENTERS) + 0.5) / _CENTERS)])
     return proposal
 
 
-def tail_points(fit: Fit, designs: Tensor | None, n: int, seed: int) -> Points:
-    """`n` weighted points for the failures of some designs, or of any."""
-    return points_at(fit, *adapt(fit, designs, seed).draw(n, seed))
+def tail_environment(measure: PTRMeasure, designs: Tensor | None, n: int, seed: int) -> Environment:
+    """p(w) on `n` weighted points that resolve the failures of some designs, or of any."""
+    return at_scores(measure, *adapt(measure, designs, seed).draw(n, seed))
 
 
-def points_at(fit: Fit, scores: np.ndarray, log_weights: np.ndarray) -> Points:
-    conditions = fit.question.conditions
-    columns = conditions.quantile(special.ndtr(scores))
-    return Points(columns, np.exp(log_weights), conditions.sampling(ImportanceDraws()))
+def at_scores(measure: PTRMeasure, scores: np.ndarray, log_weights: np.ndarray) -> Environment:
+    """p(w) on the points that have these `n x dimension` normal scores."""
+    levels = special.ndtr(scores)
+    return measure.environment.at_levels(levels, np.exp(log_weights), ImportanceDraws())
 
 
 @torch.no_grad()
-def log_failing(fit: Fit, designs: Tensor | None, points: Points) -> np.ndarray:
-    """The `n_x x n_w` log chances that some spec fails, under the most probable model."""
-    assert designs is not None
-    model, specs = fit.search_model()
-    belief = PTRMeasure(model, fit.environment(points), specs).belief
+def log_failing(measure: PTRMeasure, designs: Tensor, environment: Environment) -> np.ndarray:
+    """The `n_x x n_w` log chances that some spec fails, at the points of `environment`."""
+    belief = measure.replace(environment=environment).belief
     return belief.rule.chances(belief.moments(designs), LOG).failing.cpu().numpy()

@@ -9,9 +9,9 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from botorch_ptr.errors import InputError, SimulationError
-from botorch_ptr.problem.variables import Value
-from botorch_ptr.study.trials import Trial
-from botorch_ptr.study.workers import Workers
+from botorch_ptr.execution.workers import Workers
+from botorch_ptr.problem.trials import Trial
+from botorch_ptr.variables import Value
 
 Simulator: TypeAlias = Callable[[dict[str, Value]], Any]
 

@@ -10,12 +10,19 @@ from typing import Any
 from botorch_ptr.errors import InputError, StudyWarning, nearest_hint
 from botorch_ptr.problem.description import require_keys
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.variables import Value, Variable
+from botorch_ptr.problem.trials import (
+    BROKEN,
+    Outcome,
+    Purpose,
+    Status,
+    Trial,
+    is_missing,
+    label,
+    warn_of_other_units,
+)
 from botorch_ptr.sheets.sheet import Cell
 from botorch_ptr.sheets.table import Table, fold
-from botorch_ptr.study.book import warn_of_other_units
-from botorch_ptr.study.trials import BROKEN, Outcome, Purpose, Status, Trial, is_missing
-from botorch_ptr.study.verification import label
+from botorch_ptr.variables import Value, Variable
 
 # Plain "error" and "runner" could well be columns of the user's own.
 ERROR, RUNNER = "run_error", "run_marker"

@@ -1,13 +1,18 @@
 """The map between named values and the model's inputs, which are about 0 to 1."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from botorch_ptr.problem.designs import count
+from botorch_ptr.environment import Environment
+from botorch_ptr.environment.points import Tolerances
+from botorch_ptr.problem.conditions import deviation_of
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.variables import Choices, Columns, Range, Value, Variable
+from botorch_ptr.problem.sources import Points
+from botorch_ptr.variables import Choices, Columns, Range, Value, Variable, count
 
 _CENTRAL = np.array([0.01, 0.5, 0.99])
 # A positive variable is modelled in its logarithm if its upper half is this much longer.
@@ -62,11 +67,14 @@ class CategoryAxis:
 class Encoding:
     """The design's columns and then the environment's, each in the order of the question.
 
+    It is the codec of the design space, and the quantile map of the environment.
+
     Args:
         runs: The values that trials used. Earlier questions may have had other categories.
     """
 
-    def __init__(self, question: Question, runs: Columns) -> None:
+    def __init__(self, question: Question, runs: Columns, device: torch.device) -> None:
+        self.question, self.device, self.dimension = question, device, question.conditions.dimension
         limits, tolerances = question.conditions.limits, question.conditions.tolerances
         shifted = [name for name, tolerance in tolerances.items() if not tolerance.relative]
         self.axes = {
@@ -76,11 +84,6 @@ class Encoding:
         edges = np.cumsum([0, *(axis.width for axis in self.axes.values())]).tolist()
         self.columns = {name: list(range(*edges[i : i + 2])) for i, name in enumerate(self.axes)}
         self.d, self.d_x = edges[-1], edges[len(question.designs.variables)]
-
-    def number_axis(self, name: str) -> NumberAxis:
-        axis = self.axes[name]
-        assert isinstance(axis, NumberAxis)
-        return axis
 
     def can_encode(self, name: str, value: Value) -> bool:
         axis = self.axes[name]
@@ -99,6 +102,60 @@ class Encoding:
             table[name] = axis.decode(features[:, start : start + axis.width])
             start += axis.width
         return table
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self.device)
+
+    def features(self, table: Columns) -> Tensor:
+        """Model inputs for named designs, conditions, or both."""
+        return self.tensor(self.encode(table))
+
+    def designs(self, X: Tensor) -> Columns:
+        """The nominal designs that are nearest to `n x d_x` model inputs."""
+        variables = self.question.designs.variables
+        table = self.decode(X.cpu().numpy(), variables)
+        return table | {n: variables[n].snap(table[n]) for n in self.question.conditions.tolerances}
+
+    def environment(self, points: Points) -> Environment:
+        """p(w) on some named points."""
+        conditions, weights = self.question.conditions, self.tensor(points.weights)
+        environment = Environment(weights, weights)  # There may be no w besides the tolerances.
+        environment.points, environment.tolerances = self._points(points.columns)
+        environment.sampling, environment.rho = points.sampling, conditions.rho
+        environment.quantile_map = self if conditions.support is None else None
+        return environment
+
+    def points_of(self, environment: Environment) -> Points:
+        """The named points of an environment that is finite, or was drawn through this map."""
+        conditions, weights = self.question.conditions, environment.weights.cpu().numpy()
+        if environment.levels is None:
+            return conditions.points(len(weights), 0)
+        return Points(conditions.quantile(environment.levels), weights, environment.sampling)
+
+    def __call__(self, levels: np.ndarray) -> tuple[Tensor, Tolerances | None]:
+        return self._points(self.question.conditions.quantile(levels))
+
+    def nearest_runnable(self, today: Mapping[str, Value], points: Tensor) -> Tensor:
+        """Move `n x d_w` model inputs inside the limits, and to `today`'s values."""
+        conditions, features = self.question.conditions, points.cpu().numpy().copy()
+        table = self.decode(features, conditions.variables)
+        for name, values in conditions.runnable(table, today).items():
+            if len(rows := np.flatnonzero(values != table[name])):  # The others keep their digits.
+                columns = np.array(self.columns[name]) - self.d_x
+                features[np.ix_(rows, columns)] = self.axes[name].encode(values[rows])
+        return self.tensor(features)
+
+    def _points(self, table: Columns) -> tuple[Tensor, Tolerances | None]:
+        if not (tolerances := self.question.conditions.tolerances):
+            return self.features(table), None
+        maps = [
+            self.axes[name].tolerance(table[deviation_of(name)].astype(float), relative)  # type: ignore[union-attr]
+            for name, (_, relative) in tolerances.items()
+        ]
+        columns = [self.columns[name][0] for name in tolerances]
+        return self.features(table), Tolerances(
+            columns, *self.tensor(np.transpose(maps, (1, 2, 0)))
+        )
 
 
 def _axis(

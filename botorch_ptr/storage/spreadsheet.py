@@ -1,57 +1,57 @@
-"""A runs file as a study's ledger. People may edit it between any two steps."""
+"""A runs file as a study's storage. People may edit it between any two steps."""
 
 import os
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
-from botorch_ptr.cli.problem_file import ProblemFile
-from botorch_ptr.cli.rows import ERROR, OPTIONAL_COLUMNS, RowReader, cells_of
 from botorch_ptr.errors import InputError
 from botorch_ptr.files import replace_file
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.trials import Trial
 from botorch_ptr.sheets.sheet import Cell, read_bytes
 from botorch_ptr.sheets.table import Table
-from botorch_ptr.study.ledger import Ledger
-from botorch_ptr.study.trials import Trial
+from botorch_ptr.storage.base import Storage
+from botorch_ptr.storage.rows import ERROR, OPTIONAL_COLUMNS, RowReader, cells_of
 
 _RETRY_SECONDS, _MAX_NOTE = 1.0, 4000
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 
 
-class RunsFile(Ledger):
+class RunsFile(Storage):
     """Trials are the rows in order.
 
     Args:
+        sheet: The workbook's sheet, and `decimal` the decimal mark, if the file leaves them open.
         waiting: Called with the reason while the file cannot be written. Without it, that raises.
     """
 
     def __init__(
-        self, path: Path, problem: ProblemFile, waiting: Callable[[str], None] | None = None
+        self,
+        path: Path,
+        question: Question,
+        sheet: str | None = None,
+        decimal: str | None = None,
+        waiting: Callable[[str], None] | None = None,
     ) -> None:
-        super().__init__(None)
-        self.path, self._problem, self._waiting = path, problem, waiting
+        super().__init__()
+        self.path, self._question, self._waiting = path, question, waiting
+        self._sheet, self._decimal = sheet, decimal
         self._content: bytes | None = None
         self._positions: list[int] = []
         self._has_written = False
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
-        with self._lock, ExitStack() as stack:
-            if not self._depth:
-                if self._waiting is not None:
-                    stack.enter_context(self._file_lock())
-                self._patiently(self._refresh, "")
-            self._depth += 1
-            try:
-                yield
-            finally:
-                self._depth -= 1
+    def _up_to_date(self) -> Iterator[None]:
+        with nullcontext() if self._waiting is None else self._file_lock():
+            self._patiently(self._refresh, "")
+            yield
 
     def record(self, trials: Sequence[Trial]) -> None:
         before = [
@@ -102,7 +102,7 @@ class RunsFile(Ledger):
 
     def _edit(self, old: Trial | None, new: Trial) -> tuple[int | None, dict[str, Cell]]:
         """The row that `old` has now, or None to add one, and the cells that differ."""
-        question, table = self._problem.question, self._table
+        question, table = self._question, self._table
         same = [
             t
             for t in self.trials
@@ -144,11 +144,11 @@ class RunsFile(Ledger):
             self._take(content, *self._parse(content))
 
     def _parse(self, content: bytes) -> tuple[Table, RowReader, dict[int, Trial]]:
-        question, problem = self._problem.question, self._problem
+        question = self._question
         required = [*question.variables, *question.outcomes]
-        table = Table(self.path, content, required, OPTIONAL_COLUMNS, problem.sheet)
+        table = Table(self.path, content, required, OPTIONAL_COLUMNS, self._sheet)
         table.warn_of_shifted_rows()
-        reader = RowReader(table, question, problem.decimal)
+        reader = RowReader(table, question, self._decimal)
         records = [(at, cells) for at, cells in table.records() if cells.keys() & set(required)]
         trials = {at: reader.trial(number, at, cells) for number, (at, cells) in enumerate(records)}
         return table, reader, trials

@@ -28,7 +28,7 @@ _FINGERPRINT = 256
 Event: TypeAlias = dict[str, Any]
 
 
-class Journal:
+class EventLog:
     """Call `read` and then `append` while `locked`.
 
     Attributes:

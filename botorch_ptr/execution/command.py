@@ -8,12 +8,13 @@ import signal
 import subprocess
 import tempfile
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import IO, Any, Self
 
 import psutil
 
-from botorch_ptr.cli.problem_file import ProblemFile
 from botorch_ptr.errors import InputError
 
 _STDOUT_BYTES, _STDERR_BYTES = 2**20, 1500
@@ -24,16 +25,13 @@ class SimulatorError(RuntimeError):
 
 
 class CommandSimulator:
-    """Runs in the problem file's folder. Leaving its `with` block ends every run under way."""
+    """Runs in `folder`. Leaving its `with` block ends every run under way."""
 
-    def __init__(self, problem: ProblemFile) -> None:
-        if problem.command is None:
-            raise InputError(
-                f'{problem.path} has no simulator. Add [simulator] with command = ["program", '
-                '"argument"].'
-            )
-        self._problem, self._folder = problem, problem.path.resolve().parent
-        program, *arguments = problem.command
+    def __init__(
+        self, command: Sequence[str], folder: Path, timeout: float, outcomes: Sequence[str]
+    ) -> None:
+        self._folder, self._timeout, self._wanted = folder, timeout, outcomes
+        program, *arguments = command
         found = shutil.which(self._folder / program if re.search(r"[/\\]", program) else program)
         if found is None:
             raise InputError(
@@ -84,10 +82,10 @@ class CommandSimulator:
             )
             self._running.add(process)
         try:
-            code = process.wait(self._problem.timeout)
+            code = process.wait(self._timeout)
             return f"It ended with exit code {code}." if code else None
         except subprocess.TimeoutExpired:
-            return f"It ran past the time limit of {self._problem.timeout:g} seconds."
+            return f"It ran past the time limit of {self._timeout:g} seconds."
         finally:
             with self._lock:
                 _end(process)
@@ -99,7 +97,7 @@ class CommandSimulator:
         for start in re.finditer(r"^[ \t\ufeff]*(?=\{)", output, re.MULTILINE):
             with suppress(ValueError, RecursionError):
                 objects.append(json.JSONDecoder().raw_decode(output, start.end())[0])
-        wanted = set(self._problem.question.outcomes)
+        wanted = set(self._wanted)
         return next(
             (each for each in reversed(objects) if wanted & each.keys()),
             objects[-1] if objects else None,

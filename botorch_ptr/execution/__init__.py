@@ -1,0 +1,1 @@
+"""Running simulators: workers, leases on their trials, and progress."""

@@ -1,0 +1,62 @@
+"""Which conditions make a design fail."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from torch import Tensor
+
+from botorch_ptr.environment import Environment
+from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.measure.tails import adapt, at_scores, log_failing
+
+_POINTS = 8192
+_STEPS, _TRIES = np.geomspace(0.4, 0.02, 10), 96
+
+
+class Failures(NamedTuple):
+    """The failures of one design.
+
+    Attributes:
+        environment: `n` points of w.
+        shifts: Their `n` probabilities given a failure, less those under p(w).
+        worst: The position of the likeliest failing conditions among them.
+    """
+
+    environment: Environment
+    shifts: np.ndarray
+    worst: int
+
+    def importance(self, bins: np.ndarray) -> float:
+        """The total variation distance by which a failure moves a variable, from its `n` bins."""
+        return float(np.abs(np.bincount(bins, self.shifts)).sum() / 2)
+
+
+def find_failures(measure: PTRMeasure, design: Tensor, seed: int) -> Failures:
+    """Weigh the points of w by how a `1 x d_x` design fails there."""
+    environment, sampled = measure.environment, measure.environment.quantile_map is not None
+    if sampled:
+        scores, log_weights = adapt(measure, design, seed).draw(_POINTS, seed)
+        scores = np.vstack([scores, _design_point(measure, design, scores, seed)])
+        environment = at_scores(measure, scores, np.r_[log_weights, -np.inf])
+    weights, (failing,) = (
+        environment.weights.cpu().numpy(),
+        log_failing(measure, design, environment),
+    )
+    given_failure = special.softmax(failing + np.log(weights.clip(min=1e-300)))
+    worst = _POINTS if sampled else int(given_failure.argmax())
+    return Failures(environment, given_failure - weights, worst)
+
+
+def _design_point(measure: PTRMeasure, design: Tensor, scores: np.ndarray, seed: int) -> np.ndarray:
+    """The likeliest scores that more likely fail than not, or else come nearest to that."""
+
+    def best(scores: np.ndarray) -> np.ndarray:
+        (failing,) = log_failing(measure, design, at_scores(measure, scores, np.zeros(len(scores))))
+        return scores[np.lexsort([(scores**2).sum(axis=1), -np.minimum(failing, np.log(0.5))])[0]]
+
+    rng, point = np.random.default_rng(seed), best(scores)
+    for step in _STEPS:
+        tried = point + step * rng.standard_normal((_TRIES, len(point)))
+        point = best(np.vstack([point, tried]).clip(-8, 8))
+    return point

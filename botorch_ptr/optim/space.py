@@ -1,0 +1,206 @@
+"""The designs that may be chosen, and the conditions under which they may be run.
+
+A design has three forms. A *table* has an array of values for each variable. *Levels* are its
+position in the unit cube, with an axis for each variable. A tensor has the model's `d_x` columns.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NoReturn, Protocol, Self
+
+import numpy as np
+import torch
+from botorch.optim.parameter_constraints import evaluate_feasibility
+from torch import Tensor
+
+from botorch_ptr.environment import Environment
+from botorch_ptr.environment.quadrature import sobol_uniforms
+from botorch_ptr.errors import InputError
+from botorch_ptr.optim.constraints import LinearConstraint, project
+from botorch_ptr.variables import MAX_LISTED, Choices, Columns, Range, count, rounded, take
+
+_MAX_TRIES = 2**16
+_MAX_PROJECTED = 2**11
+# The relative rounding error of a few values that were written in float32.
+_ROUNDING = 2e-7
+
+
+class Codec(Protocol):
+    """The map between tables and `n x d_x` tensors."""
+
+    def features(self, table: Columns) -> Tensor: ...
+
+    def designs(self, X: Tensor) -> Columns: ...
+
+
+@dataclass(frozen=True, eq=False)
+class DesignSpace:
+    """Variables and the constraints between them, or a list of designs.
+
+    Attributes:
+        box: `2 x d_x` bounds, if the model's columns are the variables themselves.
+        given: `n x d_x` feasible designs. If there are any, no others may be chosen.
+        tried: Designs that were run, from which a search also starts.
+        fixings: Alternative sets of fixed variables. One of them must hold.
+        nonlinear: BoTorch's nonlinear inequality constraints.
+        post_process: BoTorch's `post_processing_func`, such as rounding.
+        optimizer: Options for `optimize_acqf`, or None to search without gradients.
+        rounds: Whether a recommended design is tidied before it is judged.
+        w_bounds: `2 x d_w` bounds on the conditions that may be run.
+        nearest_runnable: Moves `n x d_w` conditions to ones that experiments can reach.
+    """
+
+    variables: Mapping[Any, Range | Choices]
+    constraints: Sequence[LinearConstraint] = ()
+    codec: Codec = field(default=None)  # type: ignore[assignment]
+    box: Tensor | None = None
+    given: Tensor | None = None
+    tried: Tensor | None = None
+    fixings: Sequence[Mapping[int, float]] = ({},)
+    nonlinear: Sequence[Any] = ()
+    post_process: Callable[[Tensor], Tensor] | None = None
+    optimizer: Mapping[str, Any] | None = None
+    rounds: bool = False
+    w_bounds: Tensor | None = None
+    nearest_runnable: Callable[[Tensor], Tensor] | None = None
+
+    @cached_property
+    def listed(self) -> Columns | None:
+        """The table of every feasible design, if there are few enough."""
+        supports = [variable.support for variable in self.variables.values()]
+        values = [support.table[0] for support in supports if support is not None]
+        if len(values) < len(supports) or math.prod(map(len, values)) > MAX_LISTED:
+            return None
+        grids = np.meshgrid(*values, indexing="ij")
+        return self._feasible(dict(zip(self.variables, map(np.ravel, grids), strict=True)))
+
+    @cached_property
+    def choices(self) -> Tensor | None:
+        """The same as a tensor."""
+        if self.given is not None or self.listed is None:
+            return self.given
+        return self.codec.features(self.listed)
+
+    def sample(self, n: int, seed: int) -> Columns:
+        """A table of `n` feasible designs that fill the space. They repeat if fewer are found."""
+        if not self.variables:
+            return {}
+        equalities = [constraint for constraint in self.constraints if constraint.equality]
+        tries = n
+        while True:
+            levels = sobol_uniforms(tries, len(self.variables), seed)
+            designs = self._at(levels, equalities, np.arange(tries) % len(self.fixings))
+            if count(designs) >= n or tries >= (_MAX_PROJECTED if equalities else _MAX_TRIES):
+                break
+            tries *= 8
+        if count(designs) < n:  # The feasible region is a sliver.
+            designs = self.listed or self._at(levels[: max(n, _MAX_PROJECTED)], self.constraints)
+        if count(designs) == 0:
+            self.refuse()
+        return take(designs, np.arange(n) % count(designs))
+
+    def spread(self, n: int, seed: int) -> Tensor:
+        """The same as a tensor, or at most `n` of the given designs."""
+        if self.given is None:
+            return self.codec.features(self.sample(n, seed))
+        return self.given[np.random.default_rng(seed).permutation(len(self.given))[:n].tolist()]
+
+    def near(self, levels: np.ndarray) -> Tensor:
+        """A feasible design at or near each row of levels. Rows that have none are left out."""
+        return self.codec.features(self._at(levels.clip(0, 1), self.constraints))
+
+    def levels(self, X: Tensor) -> np.ndarray:
+        """The `n x variables` levels of designs."""
+        table = self.codec.designs(X)
+        return np.column_stack([item.level(table[name]) for name, item in self.variables.items()])
+
+    def tidy(self, designs: Columns) -> Columns:
+        """Round a table's free ranges to digits that can be printed and set."""
+        tied = {name for constraint in self.constraints for name in constraint.coefficients}
+        tidied = dict(designs)
+        for name, variable in self.variables.items():
+            if isinstance(variable, Range) and not variable.integer and name not in tied:
+                span = variable.upper - variable.lower
+                tidied[name] = variable.snap(np.array([rounded(v, span) for v in designs[name]]))
+        return tidied
+
+    def settable(self, X: Tensor) -> Tensor:
+        """Designs as they will be reported."""
+        return self.codec.features(self.tidy(self.codec.designs(X))) if self.rounds else X
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Which of `n x d_x` designs meet the bounds, the fixed features and the constraints."""
+        inside = X.new_zeros(len(X), dtype=torch.bool)
+        for fixing in self.fixings:
+            matches = torch.ones_like(inside)
+            for column, value in fixing.items():
+                matches &= (X[:, column] - value).abs() <= 1e-7 * abs(value)
+            inside |= matches
+        if self.box is not None:
+            inside &= within(X, self.box)
+        if self.constraints:
+            sizes = X.abs() + (0 if self.box is None else self.box[1] - self.box[0])
+            table, size = (dict(enumerate(part.cpu().numpy().T)) for part in (X, sizes))
+            for constraint in self.constraints:
+                slack = _ROUNDING * sum(
+                    abs(c) * size[i] for i, c in constraint.coefficients.items()
+                )
+                inside &= torch.as_tensor(constraint.holds(table, slack), device=X.device)
+        if self.nonlinear and len(X):
+            inside &= evaluate_feasibility(
+                X.unsqueeze(-2), nonlinear_inequality_constraints=list(self.nonlinear)
+            )
+        return inside
+
+    def runnable(self, environment: Environment) -> tuple[Environment, Self]:
+        """Add the nearest runnable conditions to p(w), and bound the runs to those."""
+        if self.nearest_runnable is None:
+            return environment, self
+        moved = self.nearest_runnable(environment.points)
+        bounded = replace(self, w_bounds=torch.stack(moved.aminmax(dim=0)), nearest_runnable=None)
+        return environment.with_copies(moved), bounded
+
+    def refuse(self) -> NoReturn:
+        """Raise the error for a space in which no design was found."""
+        texts = " and ".join(repr(item.text) for item in self.constraints if item.text)
+        raise InputError(
+            f"No design within the ranges was found to meet {texts}. Loosen them."
+            if texts
+            else "No design meets the bounds, constraints and fixed features together. Loosen them."
+        )
+
+    def _at(
+        self, levels: np.ndarray, onto: Sequence[LinearConstraint], fixings: Any = None
+    ) -> Columns:
+        """Designs at `levels`, under their nearest fixings, and projected onto some constraints."""
+        pairs = zip(self.variables.items(), levels.T, strict=True)
+        designs = {name: variable.quantile(column) for (name, variable), column in pairs}
+        pinned: Columns = {}
+        if any(self.fixings):
+            gaps = [self._gap(designs, fixing) for fixing in self.fixings]
+            for position, fixing in enumerate(self.fixings):
+                rows = (np.argmin(gaps, axis=0) if fixings is None else fixings) == position
+                for column, value in fixing.items():
+                    designs[column] = np.where(rows, value, designs[column])
+                    pinned[column] = rows | pinned.get(column, False)
+        return self._feasible(project(designs, onto, self.variables, pinned))
+
+    def _gap(self, designs: Columns, fixing: Mapping[int, float]) -> np.ndarray:
+        assert self.box is not None
+        widths = (self.box[1] - self.box[0]).clamp_min(1e-300).tolist()
+        gaps = (((designs[i].astype(float) - v) / widths[i]) ** 2 for i, v in fixing.items())
+        return sum(gaps, np.zeros(count(designs)))
+
+    def _feasible(self, designs: Columns) -> Columns:
+        for constraint in self.constraints:
+            designs = take(designs, constraint.holds(designs))
+        return designs
+
+
+def within(values: Tensor, box: Tensor) -> Tensor:
+    """Which of `n x k` values lie in a `2 x k` box."""
+    # Bounds written in float32 must not shut out the float64 values that they stand for.
+    slack = torch.minimum(1e-7 * box.abs(), 1e-4 * (box[1] - box[0]).nan_to_num())
+    return ((values >= box[0] - slack[0]) & (values <= box[1] + slack[1])).all(dim=-1)

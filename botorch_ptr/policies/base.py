@@ -1,0 +1,101 @@
+"""What the policies share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_ptr.acquisition.lookahead import Effort
+from botorch_ptr.goals import Requirement, allowed_failure
+from botorch_ptr.measure.estimate import Interval
+from botorch_ptr.measure.measures import Measures
+from botorch_ptr.measure.tails import expects_rare_failures
+from botorch_ptr.measure.verdicts import Classification, classify
+from botorch_ptr.optim.space import DesignSpace
+from botorch_ptr.policies.answers import Precision, Recommendation
+from botorch_ptr.policies.step import Step
+
+LEVEL = 0.95
+POOL, EFFORT = 96, Effort(designs=24, points=48, nodes=12)
+
+
+class Choice(NamedTuple):
+    """A `1 x d_x` design, and the measures to report it with."""
+
+    design: Tensor
+    measures: Measures
+
+    def assess(
+        self, X: Tensor, level: float, requirements: Sequence[Requirement]
+    ) -> tuple[Tensor, Interval, Classification | None]:
+        """The means and intervals of `n x d_x` designs, and their verdicts on any requirements."""
+        full = self.measures.full
+        mean, joint = full().summarize(X, level)
+        each = [
+            classify(joint if full(own) is full() else full(own).credible_interval(X, level), alpha)
+            for own, alpha in requirements
+        ]
+        if not each:
+            return mean, joint, None
+        above, below, _ = map(torch.stack, zip(*each, strict=True))
+        above, below = above.all(dim=0), below.any(dim=0)
+        return mean, joint, Classification(above, below, ~(above | below))
+
+
+class Policy(ABC):
+    """Pursues one goal from one fit. The same fit and seed give the same answers."""
+
+    def __init__(self, goal: Any, measures: Measures, space: DesignSpace) -> None:
+        self.goal, self.measures, self.space, self.seed = goal, measures, space, measures.seed
+        self.requirements = goal.requirements(measures.search.outputs)
+        self._choices: dict[float, Choice] = {}
+
+    @torch.no_grad()
+    def suggest(self, pending: Tensor, avoid: Tensor | None, seed: int) -> Tensor:
+        """The `1 x d` row to run next."""
+        step = Step(self.measures.search, self.space, pending, avoid, seed)
+        return self._suggest(step.in_the_tails(None) if self.expects_rare_failures else step)
+
+    @torch.no_grad()
+    def choose(self, level: float = LEVEL) -> Choice:
+        """The design to recommend."""
+        if level not in self._choices:
+            self._choices[level] = self._choose(level)
+        return self._choices[level]
+
+    def recommend(self, level: float = LEVEL) -> Recommendation:
+        """That design, with its probability and its credible interval at `level`."""
+        design, measures = self.choose(level)
+        return Recommendation(design[0], *measures.full().summarize(design[0], level))
+
+    def meets_alpha(self, best: Any) -> bool | None:
+        """Whether a recommendation's intervals lie above the goal's α, if it has one."""
+        return None
+
+    @abstractmethod
+    def precision(self, level: float = LEVEL) -> Precision:
+        """How far the answer may still be from the truth."""
+
+    @abstractmethod
+    def _suggest(self, step: Step) -> Tensor: ...
+
+    @abstractmethod
+    def _choose(self, level: float) -> Choice: ...
+
+    @property
+    def can_resample(self) -> bool:
+        """Whether p(w) has other points than the given ones."""
+        return self.measures.search.environment.quantile_map is not None
+
+    @cached_property
+    def expects_rare_failures(self) -> bool:
+        layout = self.measures.search.belief.layout
+        return self.can_resample and expects_rare_failures(
+            self.requirements, layout.rho, layout.d_x > 0
+        )
+
+    def allowed(self, alpha: float) -> float:
+        return allowed_failure(alpha, self.measures.search.environment.rho)

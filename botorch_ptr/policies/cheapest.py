@@ -1,0 +1,163 @@
+"""The cheapest design with p(x) ≥ α."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.models import ModelList
+from torch import Tensor
+
+from botorch_ptr.acquisition.cost import PTRCostLookahead
+from botorch_ptr.measure.belief import Belief
+from botorch_ptr.measure.chances import LOG
+from botorch_ptr.measure.estimate import Interval
+from botorch_ptr.measure.measures import Measures
+from botorch_ptr.optim.evolution import Budget, Ranking, evolve
+from botorch_ptr.policies.answers import CostRecommendation, Precision
+from botorch_ptr.policies.base import EFFORT, LEVEL, Choice, Policy
+from botorch_ptr.policies.most_reliable import by_mean
+from botorch_ptr.policies.step import Step
+from botorch_ptr.specs import Above
+
+_MAX_CORRECTIONS, _LAST_RESORT = 6, 24
+# A design that uses this much of a limit leaves nothing worth saving.
+_CLOSE_ENOUGH = 0.9
+
+
+class Cheapest(Policy):
+    """Runs go to designs that may be reliable enough and cheaper. Precision is the saving left."""
+
+    def costs(self, X: Tensor) -> Tensor:
+        """The `n` costs of `n x d_x` designs."""
+        return self.goal.cost(X)
+
+    def recommend(self, level: float = LEVEL) -> CostRecommendation:
+        choice = self.choose(level)
+        mean, (lower, upper), verdicts = choice.assess(choice.design, level, self.requirements)
+        best = CostRecommendation(choice.design[0], mean[0], Interval(lower[0], upper[0]))
+        best.cost, best.meets_alpha = (
+            self.costs(choice.design)[0],
+            bool(verdicts and verdicts.above),
+        )
+        return best
+
+    def meets_alpha(self, best: Any) -> bool:
+        return best.meets_alpha
+
+    @torch.no_grad()
+    def precision(self, level: float = LEVEL) -> Precision:
+        if not (best := self.recommend(level)).meets_alpha:
+            cause = f"No design is known to be reliable enough, with {level:.0%} confidence."
+            return Precision(math.inf, cause)
+        beliefs = [self.choose(level).measures.quick(own).belief for own, _ in self.requirements]
+        hopeful = evolve(self._by_cost(beliefs, -0.5), self.space, self.seed, Budget(rounds=10))
+        saving = max(float(best.cost - self.costs(hopeful[:1])), 0) / (abs(float(best.cost)) or 1.0)
+        return Precision(saving, f"More runs might lower the cost by about {saving:.1%}.")
+
+    def _suggest(self, step: Step) -> Tensor:
+        beliefs = [step.belief(outputs) for outputs, _ in self.requirements]
+        hopeful = step.evolve(self._by_cost(beliefs, -0.3), Budget(first=64, rounds=2, brood=16))
+        careful = step.evolve(self._by_cost(beliefs, 0.3), Budget(first=32, rounds=6, brood=16))
+        designs = torch.cat([careful[:32], careful[32::4], hopeful[:32]]).unique(dim=0)
+        if self.expects_rare_failures:
+            step = step.in_the_tails(torch.cat([careful[:2], hopeful[:1]]))
+        alpha, model = self.goal.alpha, step.measure.model
+        if isinstance(alpha, list) and (intact := model.intact(step.measure.outputs)):
+            # Broken parts get the strictest α.
+            model, alpha = ModelList(*model.models, intact), [*alpha, max(alpha)]
+            specs = [*step.measure.specs, Above(0.0)]
+            step = replace(step, measure=step.measure.replace(model=model, specs=specs))
+        cost = self.costs(designs)
+        return step.look_ahead(
+            PTRCostLookahead, alpha=alpha, cost=cost, choices=designs, effort=EFFORT
+        )
+
+    def _choose(self, level: float) -> Choice:
+        """The cheapest design whose intervals lie above every α, or else the nearest one.
+
+        Intervals are too slow to search with. So it searches by the cheap measure, and corrects
+        that measure's limits by the intervals of what it finds.
+        """
+        allowed, measures = self._allowances, self.measures
+        if self.expects_rare_failures:
+            measures = replace(measures, focus=torch.empty(0))
+        ranked = self._search(measures, allowed, None)
+        if self.expects_rare_failures:
+            measures = replace(measures, focus=ranked[:1])
+        found: list[tuple[float, float, int, Tensor]] = []
+
+        def judge(ranked: Tensor) -> np.ndarray:
+            """Note the leader, and return the share of each allowance that its interval reaches."""
+            design = self.space.settable(ranked[:1])
+            lower = self._lower_limits(measures, design, level)[:, 0]
+            used = (1 - measures.search.environment.rho / 2 - lower).clip(1e-300) / allowed
+            found.append(
+                (max(math.log(used.max()), 0), float(self.costs(design)), len(found), design)
+            )
+            return used
+
+        limits = 0.8 * allowed
+        for attempt in range(_MAX_CORRECTIONS):
+            used = judge(ranked := self._search(measures, limits, ranked))
+            if used.max() <= 1 and (used.max() > _CLOSE_ENOUGH or attempt >= 2):
+                break
+            tighter, looser = 0.93 / used ** (1 + attempt / 2), np.minimum(0.97 / used, 1.2)
+            limits = limits * np.where(used > 1, tighter, looser)
+            if used.max() > 1.5:  # Small steps may not get there.
+                ranked = self._search(measures, limits, None)
+        if min(found)[0] > 0:  # The cheap measure misled us, so ask the intervals themselves.
+            judge(self._by_intervals(measures, level))
+        return Choice(min(found)[-1], measures)
+
+    @property
+    def _allowances(self) -> np.ndarray:
+        return np.array([self.allowed(alpha) for _, alpha in self.requirements])
+
+    def _search(self, measures: Measures, limits: np.ndarray, near: Tensor | None) -> Tensor:
+        """Search everywhere by the quick measure, or `near` some designs by the fine one."""
+        measure = measures.quick if near is None else measures.fine
+        ranking = self._by_cost([measure(own).belief for own, _ in self.requirements], 1.0, limits)
+        if near is not None:
+            return evolve(ranking, self.space, self.seed, Budget(0, 6, 10), near[:4])
+        first = 256 if self.space.choices is None else len(self.space.choices)
+        return evolve(ranking, self.space, self.seed, Budget(first, rounds=10, brood=24))
+
+    def _by_intervals(self, measures: Measures, level: float) -> Tensor:
+        X = torch.cat(
+            [self.space.spread(_LAST_RESORT, self.seed), by_mean(measures, self.space)[:1]]
+        )
+        alphas = np.array([[alpha] for _, alpha in self.requirements])
+        shortfalls = (alphas - self._lower_limits(measures, X, level)) / self._allowances[:, None]
+        return X[np.lexsort([self.costs(X).cpu().numpy(), shortfalls.max(axis=0).clip(0)]).tolist()]
+
+    def _lower_limits(self, measures: Measures, X: Tensor, level: float) -> np.ndarray:
+        """The `requirements x n` lower ends of the intervals of `n x d_x` designs."""
+        ends = [
+            measures.full(own).credible_interval(X, level).lower for own, _ in self.requirements
+        ]
+        return torch.stack(ends).double().cpu().numpy()
+
+    def _by_cost(self, beliefs: Sequence[Belief], caution: float, limits: Any = None) -> Ranking:
+        """Rank by cost, after the designs that fail too often, which are ranked by how much.
+
+        Args:
+            beliefs: One for each requirement.
+            caution: How many times its spread to add to a failure probability.
+            limits: The failure probabilities to allow, if not those of the goal.
+        """
+        pairs = list(zip(beliefs, self._allowances if limits is None else limits, strict=True))
+
+        def keys(X: Tensor) -> Tensor:
+            excess = X.new_zeros(len(X))
+            for belief, limit in pairs:
+                mean, variance = belief.tight_estimate(X)
+                failure = 1 - belief.layout.rho / 2 - mean + caution * variance.sqrt()
+                excess += (failure.clamp_min(1e-300) / limit).log().clamp_min(0)
+                if (hopeless := mean < 1e-9).any():  # Even these must lead somewhere.
+                    excess[hopeless] += (-belief.design_chances(X[hopeless], LOG).passing).log1p()
+            return -torch.stack([excess, self.costs(X)], dim=-1)
+
+        return keys

@@ -1,0 +1,129 @@
+"""The design with the highest p(x)."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ptr.acquisition.challengers import ChallengerLookahead
+from botorch_ptr.acquisition.lookahead import Effort, expected_excess
+from botorch_ptr.acquisition.scores import MomentScorer, UpperLimit
+from botorch_ptr.measure.doubtful import draw_lots, priority_sample
+from botorch_ptr.measure.estimate import Estimate
+from botorch_ptr.measure.intervals import regret_limit
+from botorch_ptr.measure.measures import Measures
+from botorch_ptr.measure.tails import RARE
+from botorch_ptr.optim.evolution import Budget, evolve
+from botorch_ptr.optim.search import best_design, best_first, by_score
+from botorch_ptr.optim.space import DesignSpace
+from botorch_ptr.policies.answers import Precision
+from botorch_ptr.policies.base import EFFORT, LEVEL, POOL, Choice, Policy
+from botorch_ptr.policies.step import Step
+
+# One design can afford many more cells.
+_EFFORT_FOR_ONE = Effort(designs=2, points=256, nodes=12)
+_FINALISTS = 24
+_RIVALS, _CHALLENGERS, _LONG_SHOTS = 48, 11, 24
+_LEAST_GAP = 0.1
+
+
+class MostReliable(Policy):
+    """Runs settle the contest between the leader and its challengers. Precision bounds regret."""
+
+    def choose(self, level: float = LEVEL) -> Choice:
+        return super().choose()  # The highest mean does not depend on the level.
+
+    def _suggest(self, step: Step) -> Tensor:
+        designs, failure = _contenders(step)
+        if failure < RARE and self.can_resample:
+            step = step.in_the_tails(designs[:1])
+            designs, _ = _contenders(step)
+        effort = EFFORT if len(designs) > 1 else _EFFORT_FOR_ONE
+        return step.look_ahead(ChallengerLookahead, choices=designs, effort=effort)
+
+    def _choose(self, level: float) -> Choice:
+        ranked, measures = self._shortlist()
+        # Ranks that spread out, so that the finalists are not all neighbours of the leader.
+        n, count = len(ranked), _FINALISTS // (3 if measures.in_the_tails else 1)
+        spread = np.geomspace(1, min(n, 8 * _FINALISTS), count).astype(int) - 1
+        finalists = self.space.settable(ranked[np.union1d(spread, np.arange(min(n, 6))).tolist()])
+        scorer = MomentScorer(measures.full().belief, UpperLimit())
+        return Choice(best_design(scorer, finalists)[0], measures)
+
+    def _shortlist(self) -> tuple[Tensor, Measures]:
+        """Designs in the order of their means, and the measures to report with."""
+        ranked = by_mean(self.measures, self.space)
+        rare = self.can_resample and self.measures.quick()(ranked[:1]).mean > 1 - RARE
+        if not rare and not self.expects_rare_failures:
+            return ranked, self.measures
+        ranked = by_mean(replace(self.measures, focus=ranked[:1]), self.space)
+        return ranked, replace(self.measures, focus=ranked[:1])
+
+    @torch.no_grad()
+    def precision(self, level: float = LEVEL) -> Precision:
+        confidence = f"with {level:.0%} confidence"
+        if self.choose().design.numel() == 0:
+            lower, upper = map(float, self.recommend(level).interval)
+            return Precision(
+                upper - lower, f"The interval is {upper - lower:.2g} wide, {confidence}."
+            )
+        gap = self._regret(1 - level)
+        return Precision(
+            gap, f"The recommended design is within {gap:.2g} of the best, {confidence}."
+        )
+
+    def _regret(self, tail: float) -> float:
+        best, measures = self.choose()
+        quick, belief = measures.quick().belief, measures.full().belief
+        hopeful = by_score(MomentScorer(quick, UpperLimit(beta=1.0)))
+        pool = evolve(hopeful, self.space, self.seed, Budget(first=256))
+        estimate = quick.tight_estimate(pool)
+        excess = expected_excess(Estimate(estimate.mean, 4 * estimate.gamma2), estimate.mean.max())
+        lots = draw_lots(len(pool), pool.device)
+        some = pool[priority_sample(excess.sqrt() + 1e-100, lots, _RIVALS)[0]]
+        closer = expected_excess(belief.tight_estimate(some), belief.estimate(best).mean)
+        challengers = some[closer.topk(min(_CHALLENGERS, len(some))).indices]
+        rivals = torch.cat([best, challengers[(challengers != best).any(dim=-1)]])
+        far = _long_shots(pool, excess, rivals)
+        return float(regret_limit(belief, rivals, far, tail, self.space.choices is None))
+
+
+def by_mean(measures: Measures, space: DesignSpace) -> Tensor:
+    """Designs in the order of their means under the quick measure."""
+    scorer = MomentScorer(measures.quick().belief, UpperLimit())
+    return best_first(scorer, space, measures.seed, Budget(first=256, rounds=7))
+
+
+def _contenders(step: Step) -> tuple[Tensor, float]:
+    """The leader and the designs that may beat it, and the leader's failure probability."""
+    belief, seen = step.belief(), []
+
+    def hopeful(X: Tensor) -> Tensor:
+        seen.append((X, *(estimate := belief.tight_estimate(X))))
+        # However doubtful a design is, it cannot gain more than all of its failures.
+        hope = estimate.mean + estimate.gamma2.sqrt().minimum(0.9 * (1 - estimate.mean))
+        return hope.unsqueeze(-1)
+
+    step.evolve(hopeful, Budget(first=96, rounds=3, brood=24))
+    X, means, variances = map(torch.cat, zip(*seen, strict=True))
+    failure = 1 - float(means.max())
+    if len(X) == 1:
+        return X, failure
+    if not 1e-9 < means.max() < 1 - 1e-12:
+        return step.evolve(by_score(MomentScorer(belief, UpperLimit(2.0))), Budget())[
+            :POOL
+        ], failure
+    leader = X[means.argmax(dim=0, keepdim=True)]
+    excess = expected_excess(Estimate(means, variances), means.max())
+    others = X[excess.argsort(descending=True)[:POOL]].unique(dim=0)
+    return torch.cat([leader, others[(others != leader).any(dim=-1)]]), failure
+
+
+def _long_shots(X: Tensor, promise: Tensor, rivals: Tensor) -> Tensor:
+    """Promising designs far from the rivals and from each other. Their small chances add up."""
+    gaps, chosen = torch.cdist(X, rivals).amin(dim=-1), X[:0]
+    while len(chosen) < _LONG_SHOTS and (apart := gaps > _LEAST_GAP).any():
+        next_one = X[((promise + 1e-100) ** 0.1 * gaps * apart).argmax(dim=0, keepdim=True)]
+        chosen, gaps = torch.cat([chosen, next_one]), gaps.minimum((X - next_one).norm(dim=-1))
+    return chosen

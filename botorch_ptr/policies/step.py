@@ -1,0 +1,73 @@
+"""The state from which one run is chosen."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+from torch import Tensor
+
+from botorch_ptr.acquisition.analytic import PTRUpperConfidenceBound
+from botorch_ptr.acquisition.base import PTRAcquisitionFunction
+from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction
+from botorch_ptr.errors import NothingLeftError
+from botorch_ptr.measure.belief import Belief
+from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.measure.tails import tail_environment
+from botorch_ptr.optim.evolution import Budget, Ranking, evolve
+from botorch_ptr.optim.space import DesignSpace
+from botorch_ptr.optim.two_stage import pick_runs
+from botorch_ptr.seeds import derive_seed
+
+_SPREAD_STREAM, _SEARCH_STREAM = 1, 2
+
+
+@dataclass(frozen=True)
+class Step:
+    """A fit on p(w), a space, the `k x d` pending rows, and any rows that must not be run."""
+
+    measure: PTRMeasure
+    space: DesignSpace
+    pending: Tensor
+    avoid: Tensor | None
+    seed: int
+
+    @cached_property
+    def runnable(self) -> tuple[PTRMeasure, DesignSpace]:
+        """The measure with points that experiments can reach, and the space that bounds those."""
+        environment, space = self.space.runnable(self.measure.environment)
+        return self.measure.replace(environment=environment), space
+
+    def belief(self, outputs: list[int] | None = None) -> Belief:
+        """The fit of some specs, or of all, given the pending runs."""
+        return self.runnable[0].only(outputs).belief.given(self.pending)
+
+    def spread(self, n: int) -> Tensor:
+        """`n` feasible designs that fill the space."""
+        return self.space.spread(n, derive_seed(self.seed, _SPREAD_STREAM))
+
+    def evolve(self, ranking: Ranking, budget: Budget) -> Tensor:
+        """Promising feasible designs, best first."""
+        return evolve(ranking, self.space, derive_seed(self.seed, _SEARCH_STREAM), budget)
+
+    def in_the_tails(self, designs: Tensor | None) -> Self:
+        """The same, with points of w that reach the rare failures of some designs, or of any."""
+        n = len(self.measure.environment.weights)
+        environment = tail_environment(self.measure, designs, n, self.seed)
+        return replace(self, measure=self.measure.replace(environment=environment))
+
+    def pick(self, acquisition: PTRAcquisitionFunction, w_rule: str = "uncertainty") -> Tensor:
+        """The best `1 x d` row for an acquisition function that was given the pending rows."""
+        space, seed = self.runnable[1], derive_seed(self.seed, _SEARCH_STREAM)
+        return pick_runs(acquisition, space, w_rule=w_rule, avoid=self.avoid, seed=seed)[0]
+
+    def look_ahead(self, kind: type[LookaheadAcquisitionFunction], **arguments: Any) -> Tensor:
+        """The best `1 x d` row for a look-ahead with these further arguments."""
+        measure, space = self.runnable
+        fit = measure.model, measure.environment, measure.specs
+        acquisition = kind(*fit, X_pending=self.pending, **arguments)
+        try:
+            return pick_runs(
+                acquisition, replace(space, given=acquisition.choices), avoid=self.avoid
+            )[0]
+        except NothingLeftError:  # The designs at stake are used up, but others may not be.
+            return self.pick(PTRUpperConfidenceBound(*fit, X_pending=self.pending))

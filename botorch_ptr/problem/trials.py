@@ -1,0 +1,181 @@
+"""One run, and the checks of what users say about it."""
+
+import difflib
+import enum
+import hashlib
+import json
+import math
+import numbers
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+from botorch_ptr.errors import InputError, StudyWarning, about, nearest_hint
+from botorch_ptr.problem.description import describe
+from botorch_ptr.problem.question import RESERVED, Question
+from botorch_ptr.variables import Columns, Range, Value, Variable, to_columns
+
+
+class Broken(enum.Enum):
+    """The outcome of a part that broke: it has no number, and it fails the spec."""
+
+    BROKEN = "broken"
+
+    def __repr__(self) -> str:
+        return "BROKEN"
+
+    __str__ = __repr__
+
+
+BROKEN = Broken.BROKEN
+# Only an outcome that has no spec may be text.
+Outcome: TypeAlias = float | Broken | str
+Status: TypeAlias = Literal["pending", "completed", "failed"]
+Purpose: TypeAlias = Literal["search", "verify"]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run.
+
+    Attributes:
+        parameters: The design and the conditions, by name. While the trial is pending, it lacks
+            the observed conditions that were left open.
+        error: Why a failed trial tells us nothing.
+        runner: Marks the call of `optimize` that started a pending trial.
+        verifies: The nominal design and the p(w) that a verification run was drawn for.
+    """
+
+    id: int
+    parameters: dict[str, Value]
+    status: Status = "pending"
+    outcomes: dict[str, Outcome] = field(default_factory=dict)
+    purpose: Purpose = "search"
+    error: str | None = None
+    runner: str | None = field(default=None, repr=False, compare=False)
+    verifies: dict[str, Any] | None = field(default=None, repr=False)
+
+
+def read_values(
+    given: Any, variables: Mapping[str, Variable], required: Collection[str] = ()
+) -> dict[str, Value]:
+    """Check values by name, and put them in the order of `variables`."""
+    values = as_dict(given, "The values")
+    for name in values:
+        if name not in variables:
+            raise InputError(f"{name!r} is not a variable here. {nearest_hint(name, variables)}")
+    if missing := [name for name in required if name not in values]:
+        raise InputError(f"There is no value for {', '.join(map(repr, missing))}. Give one.")
+    return {
+        name: item.read(name, values[name]) for name, item in variables.items() if name in values
+    }
+
+
+def read_design_table(designs: Any, question: Question) -> Columns:
+    """Check a DataFrame, a list of dicts or one dict of designs. Other columns are ignored."""
+    variables, checked = question.designs.variables, []
+    if hasattr(designs, "columns"):
+        designs = designs.to_dict("records")
+    for number, row in enumerate([designs] if hasattr(designs, "items") else designs):
+        with about(f"Design {number}"):
+            values = as_dict(row, "A design")
+            own = (
+                {name: values[name] for name in variables}
+                if variables.keys() <= values.keys()
+                else values
+            )
+            checked.append(read_values(own, variables, variables))
+    return to_columns(checked, list(variables))
+
+
+def read_outcomes(given: Any, question: Question) -> tuple[dict[str, Outcome], dict[str, Any]]:
+    """Check a run's result. Return its outcomes, and any values of variables that it reports."""
+    wanted = question.outcomes
+    if given is BROKEN or given is None or (len(wanted) == 1 and not hasattr(given, "items")):
+        given = dict.fromkeys(wanted, given)
+    reported = as_dict(given, "The outcomes")
+    settings = {name: reported.pop(name) for name in list(reported) if name in question.variables}
+    # A simulator's own status or id is a note, and must not be taken for ours.
+    reported = {f"reported {n}" if n in RESERVED else n: value for n, value in reported.items()}
+    missing = [name for name in wanted if name not in reported]
+    for name in (name for name in reported if name not in wanted):
+        if not isinstance(name, str):
+            raise InputError(f"{name!r} cannot be the name of an outcome. Rename it.")
+        # Other outcomes are kept for later questions, unless they look like a slip.
+        similar = difflib.get_close_matches(name.casefold(), map(str.casefold, missing), cutoff=0.7)
+        if similar or len(missing) == len(wanted):
+            raise InputError(
+                f"{name!r} is not an outcome with a spec. {nearest_hint(name, missing)}"
+            )
+    outcomes = {name: _read_outcome(name, v, name in wanted) for name, v in reported.items()}
+    return outcomes, settings
+
+
+def as_dict(given: Any, what: str) -> dict[str, Any]:
+    """Copy a dict or a pandas row."""
+    if not hasattr(given, "items"):
+        raise InputError(f"{what} must be a dict by name, not {given!r}.")
+    return dict(given.items())
+
+
+def is_missing(outcome: Outcome | None) -> bool:
+    """Whether an outcome says nothing."""
+    return outcome is not BROKEN and (not isinstance(outcome, float) or math.isnan(outcome))
+
+
+def is_broken(trial: Trial, name: str) -> bool:
+    """Whether a trial failed the spec of this outcome without a number."""
+    if name in trial.outcomes:
+        return trial.outcomes[name] is BROKEN
+    # A part that broke before anything was measured has no value for later questions either.
+    return set(trial.outcomes.values()) == {BROKEN}
+
+
+def _read_outcome(name: str, value: Any, needed: bool) -> Outcome:
+    if value is BROKEN or (isinstance(value, str) and value.strip().casefold() == "broken"):
+        return BROKEN
+    if value is None or type(value).__name__ == "NAType":
+        return math.nan
+    if not isinstance(value, str | bytes) and not (
+        isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real)
+    ):
+        try:
+            return float(value.item() if hasattr(value, "item") else value)
+        except (TypeError, ValueError, RuntimeError, OverflowError):
+            pass
+    if needed:
+        raise InputError(
+            f"The outcome {name!r} is {value!r}. Give one number, BROKEN for a part that broke, or "
+            "None if it was not measured."
+        )
+    return str(value)
+
+
+def warn_of_other_units(question: Question, values: Mapping[str, Value], place: str = "") -> None:
+    """A run a little outside its range is useful. One far outside is probably in other units."""
+    for name, variable in question.designs.variables.items():
+        if isinstance(variable, Range) and name in values:
+            value, span = float(values[name]), variable.upper - variable.lower
+            if not variable.lower - span / 2 <= value <= variable.upper + span / 2:
+                warnings.warn(
+                    f"{place}{name!r} = {value:g} is far outside its range, {variable.lower:g} to "
+                    f"{variable.upper:g}. It is used as it is. Check its units.",
+                    StudyWarning,
+                    stacklevel=5,
+                )
+
+
+def label(question: Question, design: Mapping[str, Value]) -> dict[str, Any]:
+    """Marks the runs that verify this design under this p(w)."""
+    sections = describe(question)
+
+    def digest(*names: str) -> str:
+        text = json.dumps([sections[name] for name in names], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+    hashes = {
+        "environment": digest("environment", "tolerances"),
+        "question": digest("design", "specs", "goal", "rho"),
+    }
+    return {"design": dict(design), **hashes}

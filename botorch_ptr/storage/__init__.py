@@ -1,0 +1,1 @@
+"""Where trials are kept: in memory, in a JSON file, or in a spreadsheet."""
