@@ -10,10 +10,14 @@ from .acquisition.lookahead import PTRKnowledgeGradient as PTRKnowledgeGradient
 from .acquisition.lookahead import PTRLevelSetLookahead as PTRLevelSetLookahead
 from .acquisition.thompson import PTRThompsonSampling as PTRThompsonSampling
 from .decisions import classify as classify
+from .decisions import failure_drivers as failure_drivers
+from .decisions import precision as precision
 from .decisions import recommend as recommend
+from .decisions import suggest as suggest
 from .environment import Environment as Environment
 from .environment.copula import GaussianCopula as GaussianCopula
 from .environment.points import Relative as Relative
+from .errors import IgnoredInputWarning as IgnoredInputWarning
 from .errors import InputError as InputError
 from .errors import SimulationError as SimulationError
 from .errors import StudyWarning as StudyWarning

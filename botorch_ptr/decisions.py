@@ -1,21 +1,98 @@
-"""Turn a measure into an answer."""
+"""For a plain loop: the next runs, the design to use, and when to stop."""
 
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ptr.goals import MaximizeProbability
+from botorch_ptr.acquisition.cost import read_requirements
+from botorch_ptr.checks import as_count, as_probability
+from botorch_ptr.environment import Environment, Layout
+from botorch_ptr.errors import InputError
+from botorch_ptr.goals import Goal, MaximizeProbability
+from botorch_ptr.measure.drivers import find_failures
 from botorch_ptr.measure.measures import Measures
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.verdicts import Classification, classify
 from botorch_ptr.optim.arguments import read_space
-from botorch_ptr.policies import policy_for
-from botorch_ptr.policies.answers import Recommendation
-from botorch_ptr.second_stage import require_measure
+from botorch_ptr.policies import policy_of
+from botorch_ptr.policies.answers import CostRecommendation, Precision, Recommendation
+from botorch_ptr.policies.base import Policy
+from botorch_ptr.reading.interfaces import most_probable
+from botorch_ptr.second_stage import SecondStage, require_measure
+from botorch_ptr.seeds import derive_seed, resolve_seed
+from botorch_ptr.specs import SpecLike
 
-__all__ = ["Classification", "Recommendation", "classify", "recommend"]
+__all__ = [
+    "Classification",
+    "CostRecommendation",
+    "Precision",
+    "Recommendation",
+    "classify",
+    "failure_drivers",
+    "precision",
+    "recommend",
+    "suggest",
+]
+
+_MOST_RELIABLE = MaximizeProbability()
+_BATCH_STREAM = 3
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def suggest(
+    model: Model,
+    environment: Environment,
+    spec: SpecLike,
+    bounds: Any = None,
+    *,
+    goal: Goal = _MOST_RELIABLE,
+    choices: Tensor | None = None,
+    q: int = 1,
+    X_pending: Tensor | None = None,
+    X_avoid: Tensor | None = None,
+    seed: int | None = None,
+    posterior_transform: PosteriorTransform | None = None,
+    **constraints: Any,
+) -> Tensor:
+    """Choose the next `q` runs as a study does: x and w together, by what they may change.
+
+    Args:
+        model: A BoTorch model over (x, w). Of a `fit_model` ensemble it uses the most probable GP.
+        environment: The distribution of w. If it came from distributions and failures are rare,
+            runs go to new points in its tails.
+        spec: As for `PTRMeasure`.
+        bounds: `2 x d_x` bounds on the design, or `2 x d` bounds on whole rows.
+        goal: `MaximizeProbability()`, `FindDesignSpace(alpha)` or `MinimizeCost(cost, alpha)`.
+        choices: `n_x x d_x` designs to pick from, instead of the whole box.
+        q: The number of runs. Each is chosen with those before it pending.
+        X_pending: Runs under way, as whole rows or as designs alone.
+        X_avoid: `k x d` rows not to run, such as the past runs of a deterministic function.
+        seed: Fixes the search. By default it follows torch's global random state.
+        posterior_transform: As for `PTRMeasure`.
+        constraints: The constraints, fixed features and `post_processing_func` of BoTorch's
+            `optimize_acqf`, and `fixed_features_list`. Their indices count the design columns only.
+
+    Returns:
+        The `q x d` rows, in the model's column order.
+    """
+    q, seed = as_count("q", q), resolve_seed(seed)
+    measure = PTRMeasure(
+        most_probable(model), environment, spec, posterior_transform=posterior_transform
+    )
+    space = read_space(measure.belief.snapshot, bounds, choices, constraints, gradients=False)
+    policy = policy_of(goal)(_check(goal, measure), Measures(measure, measure, seed), space)
+    avoid = None if X_avoid is None else measure.belief.layout.read_rows("X_avoid", X_avoid)
+    pending = SecondStage(measure.belief).read_pending(X_pending)
+    for pick in range(q):
+        own_seed = derive_seed(seed, _BATCH_STREAM, pick) if pick else seed
+        pending = torch.cat([pending, policy.suggest(pending, avoid, own_seed)])
+    return pending[-q:].to(measure.dtype)
 
 
 @torch.no_grad()
@@ -25,9 +102,10 @@ def recommend(
     *,
     choices: Tensor | None = None,
     level: float = 0.95,
+    goal: Goal | None = None,
     **kwargs: Any,
 ) -> Recommendation:
-    """Find the design with the highest posterior mean of p(x). Every call gives the same one.
+    """Find the most reliable design, or the cheapest reliable one. Every call gives the same.
 
     Args:
         measure: The current fit.
@@ -35,12 +113,77 @@ def recommend(
         choices: `n_x x d_x` designs to pick from instead. With neither, it picks among the
             designs that were run, as the paper does.
         level: The probability of the interval.
+        goal: With a goal it answers as a study does, and resolves rare failures by importance
+            sampling. `MinimizeCost` gives a `CostRecommendation`. With none it gives the highest
+            mean of p(x) on the environment's own points.
         kwargs: Constraints and options, as for `optimize_two_stage`.
     """
-    belief = require_measure(measure).belief
-    rows = belief.snapshot.training_rows
-    tried = None if rows is None else belief.layout.split(rows)[0]
-    choices = tried if bounds is None and choices is None else choices
-    space = replace(read_space(belief.layout, bounds, choices, kwargs), tried=tried)
-    best = policy_for(MaximizeProbability(), Measures(measure, measure, 0), space).recommend(level)
-    return best._replace(x=best.x.to(measure.dtype))
+    policy = _policy(measure, bounds, choices, goal or _MOST_RELIABLE, kwargs)
+    policy.can_resample &= goal is not None
+    return policy.recommend(as_probability("level", level))
+
+
+@torch.no_grad()
+def precision(
+    measure: PTRMeasure,
+    bounds: Tensor | None = None,
+    *,
+    choices: Tensor | None = None,
+    level: float = 0.95,
+    goal: Goal = _MOST_RELIABLE,
+    **kwargs: Any,
+) -> Precision:
+    """How far the answer of `recommend` with the same arguments may still be from the truth.
+
+    Stop when its `value` is small enough. A model of very few runs can be sure of itself only
+    because it has seen no surprise, so a study waits for 10 runs and 5 more for each variable.
+    """
+    return _policy(measure, bounds, choices, goal, kwargs).precision(as_probability("level", level))
+
+
+@torch.no_grad()
+def failure_drivers(measure: PTRMeasure, x: Tensor) -> pd.DataFrame:
+    """Rank the model's input columns that vary by how they make one `d_x` design fail.
+
+    `importance` is the total variation distance between a column's distribution and its
+    distribution among the failures. `at_failure` has the likeliest failing input.
+    """
+    layout = require_measure(measure).belief.layout
+    design = layout.read_designs("x", x)
+    if design.shape[:-1].numel() != 1:
+        raise InputError(f"x must be one design, but it has shape {tuple(design.shape)}.")
+    design = layout.read_design_list(
+        "x", design.reshape(1, -1) if layout.d_x else design.new_zeros(1, 0)
+    )
+    failures = find_failures(measure.replace(model=most_probable(measure.model)), design, seed=0)
+    (rows,) = Layout(failures.environment, layout.d, layout.device).grid(design).cpu().numpy()
+    table = [
+        (column, failures.importance(failures.bins(values)), values[failures.worst])
+        for column, values in enumerate(rows.T)
+        if column in layout.w_columns or values.min() < values.max()
+    ]
+    frame = pd.DataFrame(table, columns=["column", "importance", "at_failure"])
+    return frame.sort_values("importance", ascending=False, ignore_index=True)
+
+
+def _policy(
+    measure: PTRMeasure, bounds: Any, choices: Any, goal: Goal, options: dict[str, Any]
+) -> Policy:
+    snapshot, kind = require_measure(measure).belief.snapshot, policy_of(goal)
+    if bounds is None and choices is None and snapshot.training_rows is not None:
+        choices = snapshot.layout.split(snapshot.training_rows)[0]
+    space = read_space(snapshot, bounds, choices, options, kind.climbs)
+    # Without gradients a search scores many more designs, so it uses a cheaper model.
+    search = measure if kind.climbs else measure.replace(model=most_probable(measure.model), eta=0)
+    return kind(_check(goal, measure), Measures(measure, search, seed=0), space)
+
+
+def _check(goal: Any, measure: PTRMeasure) -> Goal:
+    if hasattr(goal, "cost"):
+        if not callable(goal.cost) or isinstance(goal.alpha, Mapping):
+            raise InputError(
+                "A plain loop has no names. Give MinimizeCost a function from n x d_x designs to "
+                "n costs, and as alpha a number or a list with one for each output."
+            )
+        read_requirements(goal.alpha, measure)
+    return goal

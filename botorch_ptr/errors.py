@@ -1,6 +1,8 @@
 """What can go wrong."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -20,6 +22,22 @@ class SimulationError(RuntimeError):
 
 class StudyWarning(UserWarning):
     """A reason to doubt a study's answer."""
+
+
+class IgnoredInputWarning(UserWarning):
+    """An argument or an assignment that cannot take effect."""
+
+
+def warn_ignored(message: str) -> None:
+    """Warn at the caller's own line, however deep in this package the cause was found."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
+        __package__,
+        "torch",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, IgnoredInputWarning, stacklevel=level)
 
 
 def nearest_hint(name: Any, known: Iterable[Any]) -> str:

@@ -77,6 +77,13 @@ class Between(Spec):
 SpecLike: TypeAlias = Spec | float | Sequence[Spec | float | None]
 
 
+def spec_between(lower: float, upper: float) -> Spec:
+    """The spec with these limits, one of which may be infinite."""
+    if math.isinf(lower):
+        return Below(upper)
+    return Above(lower) if math.isinf(upper) else Between(lower, upper)
+
+
 def as_spec(spec: Any) -> Spec:
     """Read one spec, where a number means `Above`."""
     if isinstance(spec, Spec):

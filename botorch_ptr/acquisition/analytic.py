@@ -1,10 +1,15 @@
 """BPT-UCB and BPT-LSE (Iwazaki, Inatsu and Takeuchi, 2020), and the posterior mean."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ptr.acquisition.base import PTRAcquisitionFunction, Scorer
+from botorch_ptr.acquisition.constructors import with_input_constructor
 from botorch_ptr.acquisition.running import RunningScores
 from botorch_ptr.acquisition.scores import MomentScorer, Score, Straddle, UpperLimit
 from botorch_ptr.checks import as_probability
@@ -19,8 +24,21 @@ from botorch_ptr.specs import SpecLike
 _MAX_KEPT_TILES = 4
 
 
+def _of_the_score(field: str, check: Callable[[Any], float]) -> Any:
+    def assign(self: Any, value: Any) -> None:
+        self.score = replace(self.score, **{field: check(value)})
+
+    return property(lambda self: getattr(self.score, field), assign)
+
+
+_BETA = _of_the_score("beta", lambda beta: read_beta_and_m(beta, 2)[0])
+_M = _of_the_score("m", lambda m: read_beta_and_m(0, m)[1])
+
+
 class MomentAcquisitionFunction(PTRAcquisitionFunction):
     """Scores a design by mean(x) and γ²(x)."""
+
+    score: Score
 
     def __init__(
         self, model: Model, measure: PTRMeasure, score: Score, X_pending: Tensor | None
@@ -55,6 +73,7 @@ class MomentAcquisitionFunction(PTRAcquisitionFunction):
         return first.reduce(X, tile)[0]
 
 
+@with_input_constructor
 class PTRPosteriorMean(MomentAcquisitionFunction):
     """The posterior mean of p(x). The arguments are those of `PTRMeasure`."""
 
@@ -66,11 +85,13 @@ class PTRPosteriorMean(MomentAcquisitionFunction):
         *,
         X_pending: Tensor | None = None,
         tile_dtype: torch.dtype | None = None,
+        **options: Any,
     ) -> None:
-        measure = PTRMeasure(model, environment, spec, tile_dtype=tile_dtype)
+        measure = PTRMeasure(model, environment, spec, tile_dtype=tile_dtype, **options)
         super().__init__(model, measure, UpperLimit(), X_pending)
 
 
+@with_input_constructor
 class PTRUpperConfidenceBound(MomentAcquisitionFunction):
     """BPT-UCB, which seeks the highest p(x): mean(x) + (β γ²(x))^(1/m).
 
@@ -81,6 +102,8 @@ class PTRUpperConfidenceBound(MomentAcquisitionFunction):
 
     The other arguments are those of `PTRMeasure`.
     """
+
+    beta, m = _BETA, _M
 
     def __init__(
         self,
@@ -93,12 +116,14 @@ class PTRUpperConfidenceBound(MomentAcquisitionFunction):
         X_pending: Tensor | None = None,
         *,
         tile_dtype: torch.dtype | None = None,
+        **options: Any,
     ) -> None:
         score = UpperLimit(*read_beta_and_m(beta, m))
-        measure = PTRMeasure(model, environment, spec, eta, tile_dtype=tile_dtype)
+        measure = PTRMeasure(model, environment, spec, eta, tile_dtype=tile_dtype, **options)
         super().__init__(model, measure, score, X_pending)
 
 
+@with_input_constructor
 class PTRStraddle(MomentAcquisitionFunction):
     """BPT-LSE, which seeks every design with p(x) ≥ α: min(u − α, α − l).
 
@@ -107,6 +132,9 @@ class PTRStraddle(MomentAcquisitionFunction):
 
     The other arguments are those of `PTRUpperConfidenceBound`.
     """
+
+    beta, m = _BETA, _M
+    alpha = _of_the_score("target", lambda alpha: as_probability("alpha", alpha))
 
     def __init__(
         self,
@@ -120,7 +148,8 @@ class PTRStraddle(MomentAcquisitionFunction):
         X_pending: Tensor | None = None,
         *,
         tile_dtype: torch.dtype | None = None,
+        **options: Any,
     ) -> None:
         score = Straddle(*read_beta_and_m(beta, m), target=as_probability("alpha", alpha))
-        measure = PTRMeasure(model, environment, spec, eta, tile_dtype=tile_dtype)
+        measure = PTRMeasure(model, environment, spec, eta, tile_dtype=tile_dtype, **options)
         super().__init__(model, measure, score, X_pending)

@@ -4,13 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import torch
-from botorch.acquisition import AcquisitionFunction
-from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ptr.acquisition.module import MeasureAcquisitionFunction
 from botorch_ptr.errors import InputError
-from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.second_stage import SecondStage
 
 
 class Scorer(ABC):
@@ -37,45 +34,11 @@ class Scorer(ABC):
         return None
 
 
-class PTRAcquisitionFunction(AcquisitionFunction, ABC):
-    """An acquisition function over designs alone: `batch x q x d_x` to `batch`.
+class PTRAcquisitionFunction(MeasureAcquisitionFunction, ABC):
+    """An acquisition function over designs alone: `batch x q x d_x` to `batch`."""
 
-    Attributes:
-        measure: The fit. It never includes pending runs.
-        pending_rows: The `k x d` pending runs.
-        X_pending: Their designs, to which stock optimizers append their own picks.
-    """
-
-    def __init__(self, model: Model, measure: PTRMeasure, X_pending: Tensor | None) -> None:
-        super().__init__(model=None)
-        # As a submodule, the user's model would be changed by our `to()` and `train()`.
-        object.__setattr__(self, "model", model)
-        self.measure = measure
-        self.X_pending: Tensor | None = None
-        self._pending_rows: Tensor | None = None
-        if X_pending is not None:
-            self.set_X_pending(X_pending)
-
-    @property
-    def pending_rows(self) -> Tensor:
-        return SecondStage(self.measure.belief).read_pending(None, self._pending_rows)
-
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Replace the pending runs, given as whole rows or as designs alone."""
-        layout, dtype = self.measure.belief.layout, self.measure.dtype
-        if X_pending is None:
-            self.X_pending = self._pending_rows = None
-            return
-        with torch.inference_mode(False):
-            new = layout.read_rows_or_designs("X_pending", X_pending)
-            kept = self.pending_rows[:0]
-            # Stock optimizers hand back our designs with theirs appended. Ours keep their w.
-            if self.X_pending is not None and new.shape[-1] == layout.d_x:
-                shared = min(len(new), len(self.X_pending))
-                if torch.equal(new[:shared].to(dtype), self.X_pending[:shared]):
-                    kept = self.pending_rows[:shared]
-            rows = SecondStage(self.measure.belief).read_pending(new[len(kept) :], kept)
-            self._pending_rows, self.X_pending = rows, layout.split(rows)[0].to(dtype)
+    def _inputs(self, rows: Tensor) -> Tensor:
+        return self.measure.belief.layout.split(rows)[0]
 
     def forward(self, X: Tensor) -> Tensor:
         """Sum the scores of each batch's `q` designs, each with those before it pending."""

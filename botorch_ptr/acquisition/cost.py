@@ -7,6 +7,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ptr.acquisition.constructors import with_input_constructor
 from botorch_ptr.acquisition.lookahead import (
     Effort,
     LookaheadAcquisitionFunction,
@@ -17,15 +18,40 @@ from botorch_ptr.acquisition.scores import Straddle
 from botorch_ptr.checks import as_probability, as_tensor
 from botorch_ptr.environment import Environment
 from botorch_ptr.errors import InputError
+from botorch_ptr.goals import Requirement
 from botorch_ptr.measure.doubtful import draw_lots, priority_sample
 from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.lookahead import Outlook
+from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.specs import SpecLike
 
 # A design counts as known to be reliable enough above this chance.
 _SURE = 0.95
 
 
+def evaluate_cost(cost: Any, X: Tensor, dtype: torch.dtype) -> Tensor:
+    """The `n` checked costs of `n x d_x` designs, from a function of them or from a list."""
+    costs = as_tensor("cost", cost(X.to(dtype)) if callable(cost) else cost, X.device)
+    if costs.numel() != len(X) or not costs.isfinite().all():
+        raise InputError(
+            f"cost must give one finite number for each of {len(X)} designs, but its result has "
+            f"shape {tuple(costs.shape)}, or holds NaN or infinity. It is given n x d_x designs."
+        )
+    return costs.detach().double().flatten()
+
+
+def read_requirements(alpha: Any, measure: PTRMeasure) -> list[Requirement]:
+    """Read one α for all specs together, or a list with one for each output."""
+    if not isinstance(alpha, Sequence):
+        return [(measure.outputs, as_probability("alpha", alpha))]
+    if len(alpha) != len(measure.specs):
+        raise InputError(
+            f"alpha must be one number, or a list of {len(measure.specs)}: one an output."
+        )
+    return [([output], as_probability("alpha", alpha[output])) for output in measure.outputs]
+
+
+@with_input_constructor
 class PTRCostLookahead(LookaheadAcquisitionFunction):
     """The share of doubt that a run removes at designs that may be reliable enough, and cheaper.
 
@@ -49,25 +75,33 @@ class PTRCostLookahead(LookaheadAcquisitionFunction):
         X_pending: Tensor | None = None,
         *,
         effort: Effort | None = None,
+        **options: Any,
     ) -> None:
-        super().__init__(model, environment, spec, choices, X_pending, effort=effort)
-        costs = cost(self.choices.to(self.measure.dtype)) if callable(cost) else cost
-        self.costs = as_tensor("cost", costs, self.choices.device).detach().double().flatten()
-        if len(self.costs) != len(self.choices) or not self.costs.isfinite().all():
-            raise InputError(
-                f"cost must give one finite number for each of {len(choices)} choices."
-            )
-        specs = self.measure.specs
-        if not isinstance(alpha, Sequence):
-            self.requirements = [(self.measure, as_probability("alpha", alpha))]
-        elif len(alpha) == len(specs):
-            self.requirements = [
-                (self.measure.only([output]), as_probability("alpha", alpha[output]))
-                for output in self.measure.outputs
-            ]
-        else:
-            raise InputError(f"alpha must be one number, or a list of {len(specs)}: one an output.")
-        self.fallback = Straddle(1.5, 2.0, min(level for _, level in self.requirements))
+        super().__init__(model, environment, spec, choices, X_pending, effort=effort, **options)
+        self._set_cost(cost)
+        self._set_alpha(alpha)
+
+    def _set_cost(self, cost: Any) -> None:
+        self._costs, self._cost = evaluate_cost(cost, self.choices, self.measure.dtype), cost
+
+    def _set_choices(self, choices: Tensor) -> None:
+        self._costs, self._choices = evaluate_cost(self._cost, choices, self.measure.dtype), choices
+
+    def _set_alpha(self, alpha: Any) -> None:
+        levels = [level for _, level in read_requirements(alpha, self.measure)]
+        self._alpha, self.fallback = alpha, Straddle(1.5, 2.0, min(levels))
+
+    alpha: Any = property(lambda self: self._alpha, _set_alpha)
+    cost: Any = property(lambda self: self._cost, _set_cost)
+    costs: Any = property(lambda self: self._costs.to(self.choices), _set_cost)
+
+    @property
+    def requirements(self) -> list[tuple[PTRMeasure, float]]:
+        """The measure of each group of specs, with its α."""
+        if "requirements" not in self._cache:
+            pairs = read_requirements(self._alpha, self.measure)
+            self._cache["requirements"] = [(self.measure.only(own), a) for own, a in pairs]
+        return self._cache["requirements"]
 
     @torch.inference_mode(False)
     @torch.no_grad()

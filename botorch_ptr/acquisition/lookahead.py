@@ -4,12 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ptr.acquisition.constructors import with_input_constructor
+from botorch_ptr.acquisition.module import MeasureAcquisitionFunction
 from botorch_ptr.acquisition.scores import Score, Straddle, UpperLimit
 from botorch_ptr.checks import as_count, as_probability, as_tensor
 from botorch_ptr.environment import Environment
@@ -20,7 +22,6 @@ from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.lookahead import Outlook
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.posterior.tiles import map_tiles
-from botorch_ptr.second_stage import SecondStage
 from botorch_ptr.specs import SpecLike
 
 _MAX_BATCHES = 256
@@ -61,11 +62,10 @@ class Stakes:
     outlooks: Sequence[Outlook]
 
 
-class LookaheadAcquisitionFunction(AcquisitionFunction, ABC):
+class LookaheadAcquisitionFunction(MeasureAcquisitionFunction, ABC):
     """Maps `batch x q x d` rows to the value of making the `q` runs together.
 
     Attributes:
-        measure: The fit. It never includes pending runs.
         fallback: Scores designs when no run is expected to change anything.
     """
 
@@ -80,19 +80,29 @@ class LookaheadAcquisitionFunction(AcquisitionFunction, ABC):
         X_pending: Tensor | None = None,
         *,
         effort: Effort | None = None,
+        **options: Any,
     ) -> None:
-        super().__init__(model=None)
-        object.__setattr__(self, "model", model)  # As a submodule, our `to()` would change it.
-        self.measure, self.effort = PTRMeasure(model, environment, spec), effort or Effort()
-        self.choices = self.measure.belief.layout.read_design_list("choices", choices)
-        self.set_X_pending(X_pending)
+        super().__init__(model, PTRMeasure(model, environment, spec, **options), X_pending)
+        self._set_effort(effort)
+        self._choices = self.measure.belief.layout.read_design_list("choices", choices)
 
-    @torch.inference_mode(False)
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Replace the pending runs, given as whole rows or as designs alone."""
-        self.pending_rows = SecondStage(self.measure.belief).read_pending(X_pending)
-        self.X_pending = None if X_pending is None else self.pending_rows.to(self.measure.dtype)
-        self._stakes: Stakes | None = None
+    @property
+    def choices(self) -> Tensor:
+        return self._choices.to(self.measure.belief.layout.device)
+
+    @choices.setter
+    def choices(self, choices: Tensor) -> None:
+        self._set_choices(self.measure.belief.layout.read_design_list("choices", choices))
+
+    def _set_effort(self, effort: Effort | None) -> None:
+        if effort is not None and not isinstance(effort, Effort):
+            raise InputError(f"effort must be an Effort(designs, points, nodes), not {effort!r}.")
+        self._effort = effort or Effort()
+
+    effort: Any = property(lambda self: self._effort, _set_effort)
+
+    def _set_choices(self, choices: Tensor) -> None:
+        self._choices = choices
 
     def forward(self, X: Tensor) -> Tensor:
         layout = self.measure.belief.layout
@@ -102,9 +112,9 @@ class LookaheadAcquisitionFunction(AcquisitionFunction, ABC):
                 f"X must be a non-empty batch x q x {layout.d} tensor of whole rows, with x and w, "
                 f"but it has shape {tuple(rows.shape)}."
             )
-        if self._stakes is None:
-            self._stakes = self.stakes(self.pending_rows)
-        values = self.value(self._stakes, rows.reshape(-1, *rows.shape[-2:]))
+        if "stakes" not in self._cache:
+            self._cache["stakes"] = self.stakes(self.pending_rows)
+        values = self.value(self._cache["stakes"], rows.reshape(-1, *rows.shape[-2:]))
         return values.reshape(rows.shape[:-2] or (1,)).to(self.measure.dtype)
 
     def value(self, stakes: Stakes, runs: Tensor) -> Tensor:
@@ -146,6 +156,7 @@ class LookaheadAcquisitionFunction(AcquisitionFunction, ABC):
         """Map one tile of `b x q x d` runs to `b` values."""
 
 
+@with_input_constructor
 class PTRKnowledgeGradient(LookaheadAcquisitionFunction):
     """The expected rise of the highest mean of p(x) among `choices`.
 
@@ -171,6 +182,7 @@ class PTRKnowledgeGradient(LookaheadAcquisitionFunction):
         return (behind[:, None, None] + changes).amax(dim=0) @ chances
 
 
+@with_input_constructor
 class PTRLevelSetLookahead(LookaheadAcquisitionFunction):
     """The expected rise of Σ |mean(x) − α| / s(x) over `choices`.
 
@@ -193,10 +205,16 @@ class PTRLevelSetLookahead(LookaheadAcquisitionFunction):
         X_pending: Tensor | None = None,
         *,
         effort: Effort | None = None,
+        **options: Any,
     ) -> None:
-        super().__init__(model, environment, spec, choices, X_pending, effort=effort)
-        self.alpha = as_probability("alpha", alpha)
-        self.fallback = Straddle(1.5, 2.0, self.alpha)
+        super().__init__(model, environment, spec, choices, X_pending, effort=effort, **options)
+        self._set_alpha(alpha)
+
+    def _set_alpha(self, alpha: float) -> None:
+        self._alpha = as_probability("alpha", alpha)
+        self.fallback = Straddle(1.5, 2.0, self._alpha)
+
+    alpha: Any = property(lambda self: self._alpha, _set_alpha)
 
     def _relevance(self, estimate: Estimate) -> Tensor:
         return misclassification(estimate, self.alpha)

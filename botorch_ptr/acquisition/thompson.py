@@ -9,6 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ptr.acquisition.base import PTRAcquisitionFunction, Scorer
+from botorch_ptr.acquisition.constructors import with_input_constructor
 from botorch_ptr.environment import Environment
 from botorch_ptr.errors import InputError
 from botorch_ptr.measure.belief import Belief
@@ -28,11 +29,13 @@ _SMOOTHING = 0.02
 _MIN_SMOOTHING = 1e-4
 
 
+@with_input_constructor
 class PTRThompsonSampling(PTRAcquisitionFunction):
     """BPT-TS: p(x) under one joint posterior draw of f.
 
     The draw is fixed, so calls agree. Each position in a batch has a draw of its own, and
-    `set_X_pending` replaces them all. Pending runs steer the choice of w, not the draw.
+    `set_X_pending` replaces them all, unless it returns to earlier pending runs. Pending runs steer
+    the choice of w, not the draw.
 
     Args:
         choices: `n_x x d_x` designs. The draw is exact on them, and no others can be scored.
@@ -54,29 +57,52 @@ class PTRThompsonSampling(PTRAcquisitionFunction):
         X_pending: Tensor | None = None,
         *,
         eta: float = 0.0,
+        **options: Any,
     ) -> None:
-        measure = PTRMeasure(model, environment, spec, eta)
-        super().__init__(model, measure, None)
-        layout = measure.belief.layout
-        self.choices = None if choices is None else layout.read_design_list("choices", choices)
-        self._seed = resolve_seed(seed)
-        self._draws: dict[int, Scorer] = {}
-        super().set_X_pending(X_pending)
+        super().__init__(model, PTRMeasure(model, environment, spec, eta, **options), X_pending)
+        self._choices, self._seed = self._read_choices(choices), resolve_seed(seed)
+        self._latest_seed = self._seed
+        self._seeds: dict[str, int] = {}
 
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        super().set_X_pending(X_pending)
-        self._seed, self._draws = derive_seed(self._seed), {}
+    @property
+    def choices(self) -> Tensor | None:
+        return (
+            None if self._choices is None else self._choices.to(self.measure.belief.layout.device)
+        )
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Draws are closures, which cannot be pickled. The seed brings them back.
-        return {**super().__getstate__(), "_draws": {}}
+    @choices.setter
+    def choices(self, choices: Tensor | None) -> None:
+        self._choices = self._read_choices(choices)
+
+    @property
+    def seed(self) -> int:
+        return self._seed
+
+    @seed.setter
+    def seed(self, seed: int | None) -> None:
+        self._seed = self._latest_seed = resolve_seed(seed)
+        self._seeds = {}
+
+    def _read_choices(self, choices: Tensor | None) -> Tensor | None:
+        layout = self.measure.belief.layout
+        return None if choices is None else layout.read_design_list("choices", choices)
+
+    def _set_pending(self, X_pending: Tensor | None) -> None:
+        before = str(self.pending_rows.tolist())
+        super()._set_pending(X_pending)
+        after = str(self.pending_rows.tolist())
+        self._seeds = self._seeds | {before: self._seed}
+        if after != before and len(self.pending_rows) and after in self._seeds:
+            self._seed = self._seeds[after]
+        else:
+            self._seed = self._latest_seed = derive_seed(self._latest_seed)
 
     def scorer(self, pending: Tensor, pick: int) -> Scorer:
-        if pick not in self._draws:
+        if pick not in self._cache:
             generator = torch.Generator().manual_seed(derive_seed(self._seed, pick))
             with torch.inference_mode(False), torch.no_grad():
-                self._draws[pick] = self._draw(generator)
-        return self._draws[pick]
+                self._cache[pick] = self._draw(generator)
+        return self._cache[pick]
 
     def _draw(self, generator: torch.Generator) -> Scorer:
         belief, choices = self.measure.belief, self.choices

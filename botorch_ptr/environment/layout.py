@@ -31,6 +31,7 @@ class Layout:
         self.weights = environment.weights.to(device, torch.float64, copy=True)
         self.sampling, self._indices = environment.sampling, environment.indices
         self.rho, self._toleranced = environment.rho, list[int]()
+        self._built_bounds: Tensor | None = None
         self._exact = self.sampling.size(self.weights[:1], self.weights[:1]) is None
         # Importance weights estimate the failures alone, so what they lack of one passes.
         self._surplus = (
@@ -41,7 +42,10 @@ class Layout:
             self.weights /= self.weights.sum() if self._exact else 1
         if (tolerances := environment.tolerances) is not None:
             self._toleranced = list(tolerances.columns)
-            self.points = torch.cat([self.points, *(p.to(self.points) for p in tolerances[1:])], -1)
+            self.points = torch.cat(
+                [self.points, *(p.to(self.points) for p in tolerances[1:3])], -1
+            )
+            self._built_bounds = tolerances.bounds
         self._place(d)
 
     @property
@@ -74,6 +78,12 @@ class Layout:
             self._selector = torch.eye(d, dtype=torch.float64, device="cpu")[self._toleranced].to(
                 self.device
             )
+            if self._built_bounds is not None:
+                ends = torch.tensor(
+                    [[-torch.inf], [torch.inf]], dtype=torch.float64, device="cpu"
+                ).repeat(1, d)
+                ends[:, self._toleranced] = self._built_bounds
+                self._clamps = ends.to(self.device).unbind()
             self._order = torch.tensor(self.x_columns + self.w_columns, device=self.device)
             self._inverse_order = self._order.argsort()
 
@@ -101,10 +111,9 @@ class Layout:
         if not self.separable:
             k = len(self._toleranced)
             W, shifts, stretches = W.split([self.d - self.d_x, k, k], dim=-1)
-            return (
-                self._side_by_side(X, W) * (1 + stretches @ self._selector)
-                + shifts @ self._selector
-            )
+            rows = self._side_by_side(X, W) * (1 + stretches @ self._selector)
+            rows = rows + shifts @ self._selector
+            return rows if self._built_bounds is None else rows.clamp(*self._clamps)
         return self._side_by_side(X, W)
 
     def _side_by_side(self, X: Tensor, W: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import copy
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,7 +12,8 @@ from torch import Tensor
 
 from botorch_ptr.checks import as_count, as_number, as_tensor, require_finite
 from botorch_ptr.environment.copula import as_copula, draws_of
-from botorch_ptr.environment.quadrature import sobol_points
+from botorch_ptr.environment.quadrature import has_quantiles, sobol_uniforms
+from botorch_ptr.environment.quantiles import IndependentQuantiles, QuantileMap, Tolerances
 from botorch_ptr.environment.sampling import (
     EXACT,
     ImportanceDraws,
@@ -20,6 +21,7 @@ from botorch_ptr.environment.sampling import (
     Sampling,
     SobolDraws,
 )
+from botorch_ptr.environment.transforms import read_expansion
 from botorch_ptr.errors import InputError
 from botorch_ptr.seeds import resolve_seed
 
@@ -32,25 +34,6 @@ class Relative:
     """A tolerance in proportion to the nominal value: the built part is x (1 + δ)."""
 
     distribution: Any
-
-
-class Tolerances(NamedTuple):
-    """In `k` of the model's columns, x is built as x (1 + stretch) + shift, each `n_w x k`."""
-
-    columns: Sequence[int]
-    shifts: Tensor
-    stretches: Tensor
-
-
-class QuantileMap(Protocol):
-    """Turns uniform numbers, which we call levels, into draws of w."""
-
-    @property
-    def dimension(self) -> int:
-        """The number of levels that one draw takes."""
-
-    def __call__(self, levels: np.ndarray) -> tuple[Tensor, Tolerances | None]:
-        """Map `n x dimension` levels to `n x d_w` points and their tolerances."""
 
 
 class Environment:
@@ -69,10 +52,12 @@ class Environment:
         rho: The L1 distance within which the true p(w) may lie.
         quantile_map: Draws more points, as rare failures need. None if there are no others.
         levels: What that map turned into these points, if they came from `at_levels`.
+        replaces_transform: Whether it stands in for a model's one-to-many input transform.
     """
 
     quantile_map: QuantileMap | None = None
     levels: np.ndarray | None = None
+    replaces_transform = False
 
     def __init__(
         self, points: Any, weights: Any = None, indices: Sequence[int] | None = None
@@ -84,6 +69,11 @@ class Environment:
         self.sampling: Sampling = EXACT
         self.tolerances: Tolerances | None = None
         self.rho = 0.0
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("points", "weights", "tolerances"):  # The map would describe another p(w).
+            vars(self).pop("quantile_map", None)
+        super().__setattr__(name, value)
 
     @classmethod
     def from_distributions(
@@ -107,9 +97,10 @@ class Environment:
         )
         if not sources:
             raise InputError("The environment is empty. Pass at least one distribution.")
-        environment = cls(
-            sobol_points(sources, as_count("n", n), resolve_seed(seed)), indices=indices
-        )
+        quantiles = IndependentQuantiles(sources, resolve_seed(seed))
+        levels = sobol_uniforms(as_count("n", n), quantiles.dimension, quantiles.seed)
+        environment = cls(quantiles(levels)[0], indices=indices)
+        environment.quantile_map = quantiles if all(map(has_quantiles, sources)) else None
         environment.distributions = sources
         environment.sampling = _sampling_of(sources, *environment.points.shape)
         return environment
@@ -170,12 +161,30 @@ class Environment:
             raise InputError("tolerances must be a dict from column numbers to distributions.")
         k, relative = len(tolerances), [isinstance(t, Relative) for t in tolerances.values()]
         own = [t.distribution if isinstance(t, Relative) else t for t in tolerances.values()]
-        environment = cls.from_distributions([*distributions, *own], n, seed=seed)
-        environment.points, deltas = environment.points[:, :-k], environment.points[:, -k:]
+        sources, seed = (*distributions, *own), resolve_seed(seed)
+        environment = cls.from_distributions(sources, n, seed=seed)
+        quantiles = IndependentQuantiles(
+            sources, seed, _read_indices(list(tolerances), k) or (), relative
+        )
+        exact = environment.quantile_map is not None
+        environment.points, environment.tolerances = quantiles.split(environment.points)
         environment.indices = _read_indices(indices, environment.points.shape[-1])
-        stretches = deltas * deltas.new_tensor(relative)
-        columns = _read_indices(list(tolerances), k) or ()
-        environment.tolerances = Tolerances(columns, deltas - stretches, stretches)
+        environment.quantile_map = quantiles if exact else None
+        return environment
+
+    @classmethod
+    def from_model(cls, model: Any, *, exact: bool = False) -> Self:
+        """Read a model's `AppendFeatures` or `InputPerturbation`. Measures then take that model.
+
+        Args:
+            exact: Whether the transform's points are all the conditions that there are. By
+                default they are a sample, and intervals include its error.
+        """
+        points, tolerances, draws = read_expansion(model)
+        environment = cls(points.new_zeros(len(points)))  # There may be no w besides tolerances.
+        environment.points, environment.tolerances = points, tolerances
+        environment.sampling = EXACT if exact else ObservedDraws(draws)
+        environment.replaces_transform = True
         return environment
 
     def within(self, rho: float) -> Self:
@@ -188,13 +197,19 @@ class Environment:
         environment.rho = read_rho(rho)
         return environment
 
+    def cpu(self) -> Self:
+        """A copy whose points are on the CPU, which suits a model on any device."""
+        other = copy.copy(self)
+        vars(other).update(points=self.points.cpu(), weights=self.weights.cpu())
+        return other
+
     def at_levels(self, levels: np.ndarray, weights: np.ndarray, sampling: Sampling) -> Self:
         """The same p(w) on other points: those of `n x dimension` levels, with `n` weights."""
         assert self.quantile_map is not None
         other = copy.copy(self)
         other.points, other.tolerances = self.quantile_map(levels)
         other.weights, other.levels = _read_weights(weights, other.points), levels
-        other.sampling = self.sampling.summed_by(sampling)
+        other.sampling, other.quantile_map = self.sampling.summed_by(sampling), self.quantile_map
         return other
 
     def with_copies(self, points: Tensor) -> Self:
@@ -202,10 +217,12 @@ class Environment:
         other = copy.copy(self)
         other.points, other.sampling = torch.cat([self.points, points]), EXACT
         weights = torch.cat([self.weights, _NEGLIGIBLE * self.weights])
-        other.weights, other.quantile_map = _read_weights(weights, other.points), None
+        other.weights = _read_weights(weights, other.points)
         if self.tolerances is not None:
-            columns, *parts = self.tolerances
-            other.tolerances = Tolerances(columns, *(part.repeat(2, 1) for part in parts))
+            columns, shifts, stretches, bounds = self.tolerances
+            other.tolerances = Tolerances(
+                columns, shifts.repeat(2, 1), stretches.repeat(2, 1), bounds
+            )
         return other
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution, Independent, TransformedDistribution
 
 from botorch_ptr.environment.copula import as_copula, draws_of
 from botorch_ptr.errors import InputError
@@ -22,10 +22,27 @@ def sobol_uniforms(n: int, dim: int, seed: int) -> np.ndarray:
     return engine.random_base2((n - 1).bit_length())[:n] + 2.0**-31
 
 
-def sobol_points(distributions: Sequence[Any], n: int, seed: int) -> Tensor:
-    """Return `n x d_w` points that follow independent distributions."""
-    widths = [_width(position, item) for position, item in enumerate(distributions)]
-    uniforms = torch.from_numpy(sobol_uniforms(n, sum(widths), seed)).split(widths, dim=-1)
+def count_levels(distributions: Sequence[Any]) -> int:
+    """The number of uniform numbers that one draw from independent distributions takes."""
+    return sum(_width(position, item) for position, item in enumerate(distributions))
+
+
+def has_quantiles(distribution: Any) -> bool:
+    """Whether its points come from a quantile function, which reaches into the tails."""
+    if as_copula(distribution) is not None:
+        return True
+    if not isinstance(distribution, Distribution):
+        return draws_of(distribution, 1, 0) is None
+    base = _unwrap(distribution)
+    while isinstance(base, TransformedDistribution):
+        base = base.base_dist
+    return type(base).icdf is not Distribution.icdf
+
+
+def points_at(distributions: Sequence[Any], levels_of_all: np.ndarray, seed: int) -> Tensor:
+    """Map `n x count_levels` uniform numbers to `n x d_w` draws from independent distributions."""
+    n, widths = len(levels_of_all), [_width(*pair) for pair in enumerate(distributions)]
+    uniforms = torch.from_numpy(levels_of_all).split(widths, dim=-1)
     columns = []
     for position, (distribution, levels) in enumerate(zip(distributions, uniforms, strict=True)):
         if (copula := as_copula(distribution)) is not None:
@@ -60,8 +77,8 @@ def _width(position: int, distribution: Any) -> int:
         return 1
     if isinstance(distribution, Distribution) and not _unwrap(distribution).event_shape:
         return _unwrap(distribution).batch_shape.numel()
-    has_quantiles = hasattr(distribution, "ppf") or hasattr(distribution, "icdf")
-    if has_quantiles and not isinstance(distribution, Distribution):
+    invertible = hasattr(distribution, "ppf") or hasattr(distribution, "icdf")
+    if invertible and not isinstance(distribution, Distribution):
         medians = _scipy_quantiles(position, distribution, torch.full((1,), 0.5, device="cpu"))
         if medians.ndim != 1:
             raise InputError(

@@ -124,7 +124,8 @@ class PassRule:
     """All specs together, applied to one `members x outputs x ...` set of moments per block."""
 
     def __init__(self, blocks: Sequence[Block], specs: Sequence[Spec | None], eta: float) -> None:
-        self._blocks, specs = blocks, [*specs, Above(0.0)]  # The last is that of `INTACT`.
+        self._blocks, self.specs = blocks, specs
+        specs = [*specs, Above(0.0)]  # The last is that of `INTACT`.
         self.limits = [
             [
                 read_limits(spec, warp, eta)

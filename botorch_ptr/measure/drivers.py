@@ -9,8 +9,9 @@ from torch import Tensor
 from botorch_ptr.environment import Environment
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import adapt, at_scores, log_failing
+from botorch_ptr.variables import pick_by_weight
 
-_POINTS = 8192
+_POINTS, BINS = 8192, 16
 _STEPS, _TRIES = np.geomspace(0.4, 0.02, 10), 96
 
 
@@ -27,9 +28,20 @@ class Failures(NamedTuple):
     shifts: np.ndarray
     worst: int
 
+    def bins(self, values: np.ndarray) -> np.ndarray:
+        """Cut a variable's `n` values at its quantiles."""
+        order, weights = values.argsort(), self.environment.weights.cpu().numpy()
+        edges = values[order][pick_by_weight(weights[order], np.arange(1, BINS) / BINS)]
+        return bins_between(edges, values)
+
     def importance(self, bins: np.ndarray) -> float:
         """The total variation distance by which a failure moves a variable, from its `n` bins."""
         return float(np.abs(np.bincount(bins, self.shifts)).sum() / 2)
+
+
+def bins_between(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Number the gaps between sorted edges, and the edges themselves."""
+    return np.searchsorted(edges, values) + np.searchsorted(edges, values, side="right")
 
 
 def find_failures(measure: PTRMeasure, design: Tensor, seed: int) -> Failures:

@@ -38,19 +38,21 @@ class Measures:
 
     def full(self, outputs: list[int] | None = None) -> PTRMeasure:
         """The reported model on the reported points."""
-        return self._only("_full", outputs)
+        return self._only(self._full, outputs)
 
     def fine(self, outputs: list[int] | None = None) -> PTRMeasure:
         """The search's model on the reported points."""
-        return self._only("_fine", outputs)
+        return self._only(self._fine, outputs)
 
     def quick(self, outputs: list[int] | None = None) -> PTRMeasure:
         """The search's model on the search's points."""
-        return self._only("_quick", outputs)
+        return self._only(self._quick, outputs)
 
-    def _only(self, kind: str, outputs: list[int] | None) -> PTRMeasure:
-        key = kind, *(outputs or self.report.outputs)
-        return self._made.setdefault(key, getattr(self, kind).only(outputs))
+    def _only(self, whole: PTRMeasure, outputs: list[int] | None) -> PTRMeasure:
+        key = whole, *(outputs or self.report.outputs)
+        if key not in self._made:
+            self._made[key] = whole.only(outputs)
+        return self._made[key]
 
     @cached_property
     def _full(self) -> PTRMeasure:

@@ -1,31 +1,45 @@
 """The probability threshold robustness measure."""
 
 import copy
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ptr.assignments import Assignable
 from botorch_ptr.checks import as_count, as_number, as_probability
 from botorch_ptr.environment import Environment
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import PassRule
 from botorch_ptr.measure.estimate import Estimate, Interval
 from botorch_ptr.measure.intervals import credible_limits
+from botorch_ptr.measure.objectives import refuse_objectives
 from botorch_ptr.measure.sampling import sample_jointly
 from botorch_ptr.reading import count_outputs, read_model
 from botorch_ptr.reading.copies import private_copy
+from botorch_ptr.reading.transformed import under_transform
 from botorch_ptr.seeds import resolve_seed
-from botorch_ptr.specs import SpecLike, as_specs
+from botorch_ptr.specs import Spec, SpecLike, as_specs
 
 
-class PTRMeasure:
+def _argument(name: str) -> Any:
+    """A property that reads the fit again when it is assigned."""
+
+    def assign(measure: "PTRMeasure", value: Any) -> None:
+        changed = measure.replace(**{name: value})
+        vars(measure).update(_arguments=changed._arguments, _belief=changed.belief)
+
+    return property(lambda measure: measure._arguments[name], assign)
+
+
+class PTRMeasure(Assignable):
     """The posterior of p(x), the probability over w that f(x, w) meets the spec.
 
-    A measure is a snapshot of one fit: later changes to the model do not reach it. Results have
-    the model's dtype and device.
+    A measure is a snapshot of one fit: later changes to the model do not reach it, and its `model`
+    is a copy. Results have the model's dtype and device.
 
     Args:
         model: A BoTorch model over (x, w).
@@ -36,7 +50,16 @@ class PTRMeasure:
             failing. It affects the moments and the choice of w, but not draws.
         tile_dtype: The precision of the costliest product in large surfaces. By default the
             model's. float32 is used only where it passes a check against float64.
+        posterior_transform: A BoTorch transform of the outputs. The spec is about its result.
+        objectives: BoTorch's `objective` and `constraints` raise an error that shows the spec.
     """
+
+    model = _argument("model")
+    environment = _argument("environment")
+    spec = specs = _argument("specs")
+    eta = _argument("eta")
+    tile_dtype = _argument("tile_dtype")
+    posterior_transform = _argument("posterior_transform")
 
     def __init__(
         self,
@@ -46,29 +69,39 @@ class PTRMeasure:
         eta: float = 0.0,
         *,
         tile_dtype: torch.dtype | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        **objectives: Any,
     ) -> None:
-        self.specs = as_specs(spec, count_outputs(model))
-        self.model, self.environment = private_copy(model), environment
-        self.eta, self.tile_dtype = as_number("eta", eta, minimum=0), tile_dtype
-        self.dtype = self.belief.snapshot.dtype
+        refuse_objectives(spec, count_outputs(model), **objectives)
+        self._arguments: dict[str, Any] = {}
+        self._change(
+            model=model,
+            environment=environment,
+            specs=spec,
+            eta=eta,
+            tile_dtype=tile_dtype,
+            posterior_transform=posterior_transform,
+        )
+        self._belief: Belief | None = self._read()
+
+    @property
+    def belief(self) -> Belief:
+        self._belief = self._belief or self._read()
+        return self._belief
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.belief.snapshot.dtype
 
     @property
     def outputs(self) -> list[int]:
-        """The model's outputs that have a spec."""
-        return [output for output, spec in enumerate(self.specs) if spec is not None]
-
-    @cached_property
-    def belief(self) -> Belief:
-        snapshot = read_model(self.model, self.environment, self.outputs, self.tile_dtype)
-        return Belief(snapshot, PassRule(snapshot.blocks, self.specs, self.eta))
+        """The outputs that have a spec."""
+        return _with_specs(self.specs)
 
     def replace(self, **changes: Any) -> Self:
-        """A measure with another `model`, `environment` or `specs`, read when it is first used."""
-        if all(getattr(self, name) is value for name, value in changes.items()):
-            return self
+        """A measure with other arguments, by name, which reads the model when it is first used."""
         other = copy.copy(self)
-        vars(other).pop("belief", None)
-        vars(other).update(changes)
+        other._change(**{"specs" if name == "spec" else name: v for name, v in changes.items()})
         return other
 
     def only(self, outputs: list[int] | None) -> Self:
@@ -76,6 +109,26 @@ class PTRMeasure:
         if outputs is None or outputs == self.outputs:
             return self
         return self.replace(specs=[s if i in outputs else None for i, s in enumerate(self.specs)])
+
+    def _change(self, **changes: Any) -> None:
+        for name in changes.keys() & {"model", "posterior_transform"}:
+            changes[name] = private_copy(changes[name])
+        new = self._arguments | changes
+        size = count_outputs(new["model"])
+        if new["posterior_transform"] is not None:  # Reading checks the width of its result.
+            size = len(new["specs"]) if isinstance(new["specs"], list | tuple) else 1
+        new |= {
+            "specs": as_specs(new["specs"], size),
+            "eta": as_number("eta", new["eta"], minimum=0),
+        }
+        self._arguments, self._belief = new, None
+
+    def _read(self) -> Belief:
+        model, specs, eta = self.model, self.specs, self.eta
+        if (transform := self.posterior_transform) is not None:
+            model, specs, eta = under_transform(model, count_outputs(model), transform, specs, eta)
+        snapshot = read_model(model, self.environment, _with_specs(specs), self.tile_dtype)
+        return Belief(snapshot, PassRule(snapshot.blocks, specs, eta))
 
     def __call__(self, X: Tensor) -> Estimate:
         """Map `... x d_x` designs to the mean of p(x) and γ²(x), each of shape `...`."""
@@ -107,8 +160,8 @@ class PTRMeasure:
         designs, shape = self._flatten(X)
         results = designs.new_zeros(3, 0)
         if len(designs):
-            blocks = self.belief.snapshot.blocks
-            unshifted = Belief(self.belief.snapshot, PassRule(blocks, self.specs, 0.0))
+            snapshot, specs = self.belief.snapshot, self.belief.rule.specs
+            unshifted = Belief(snapshot, PassRule(snapshot.blocks, specs, 0.0))
             mean, lower, upper = credible_limits(unshifted, designs, tail)
             mean = self.belief.estimate(designs).mean if self.eta else mean
             results = torch.stack([mean, lower.minimum(mean), upper.maximum(mean)])
@@ -119,3 +172,7 @@ class PTRMeasure:
         designs = self.belief.layout.read_designs("X", X)
         shape = designs.shape[:-1]
         return designs.reshape(shape.numel(), designs.shape[-1]), shape
+
+
+def _with_specs(specs: Sequence[Spec | None]) -> list[int]:
+    return [output for output, spec in enumerate(specs) if spec is not None]

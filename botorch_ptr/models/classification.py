@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 
 from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, invert
-from botorch_ptr.models.mixture import Member
+from botorch_ptr.models.members import Member
 
 # The variance of a constant term, which learns how common breaking is.
 _BIAS = 1.0

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,15 +21,17 @@ class Inputs:
         widths: The `d` widths of the region of interest.
         variables: The columns of each variable: one, or one for each of its categories.
         discrete: Whether every variable is a category.
+        coded: The columns that hold the codes of categories, in place of one column for each.
     """
 
     rows: np.ndarray
     widths: np.ndarray
     variables: Sequence[Sequence[int]]
     discrete: bool = False
+    coded: tuple[int, ...] = ()
 
     def take(self, runs: np.ndarray) -> "Inputs":
-        return Inputs(self.rows[runs], self.widths, self.variables, self.discrete)
+        return replace(self, rows=self.rows[runs])
 
     @cached_property
     def membership(self) -> np.ndarray:
@@ -44,7 +46,10 @@ class Inputs:
     def distances(self) -> np.ndarray:
         """The `variables x n²` squared distances."""
         parts = (self.rows[:, scales > 0] * scales[scales > 0] for scales in self.membership)
-        return np.stack([cdist(part, part, "sqeuclidean").ravel() for part in parts])
+        metrics = ("hamming" if own[0] in self.coded else "sqeuclidean" for own in self.variables)
+        return np.stack(
+            [cdist(p, p, metric).ravel() for p, metric in zip(parts, metrics, strict=True)]
+        )
 
 
 class Kernel:
@@ -63,7 +68,7 @@ class Kernel:
             effects = k + 2
             self.prior_mean = np.r_[np.full(k, math.log(0.7)), np.full(effects, -math.log(effects))]
             self.prior_std = np.full(k + effects, 1.0)
-        else:
+        else:  # Length scales grow as √d (Hvarfner, Hellsten and Nardi, 2024).
             self.prior_mean = np.r_[np.full(k, math.log(0.35 * math.sqrt(k))), 0.5]
             self.prior_std = np.r_[np.full(k, 1.2), 2.0]
 

@@ -1,17 +1,18 @@
 """The default model, for a plain BoTorch loop."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ptr.checks import as_count, as_number, as_tensor, require_finite
 from botorch_ptr.errors import InputError
 from botorch_ptr.models.covariance import Inputs
-from botorch_ptr.models.fitting import ENSEMBLE_SIZE, fit_outcome
+from botorch_ptr.models.fitting import ENSEMBLE_SIZE, fit_labels, fit_outcome
+from botorch_ptr.models.outcomes import WHOLE_RUN, OutcomeModels
 from botorch_ptr.models.outliers import pull_in_outliers
 from botorch_ptr.seeds import derive_seed
 from botorch_ptr.specs import SpecLike, as_specs
@@ -26,6 +27,8 @@ def fit_model(
     noise: float | None = None,
     members: int = ENSEMBLE_SIZE,
     seed: int = 0,
+    categorical: Sequence[int] = (),
+    broken: Any = None,
 ) -> Model:
     """Fit a mixture of warped GPs, whose credible intervals include the doubt about the model.
 
@@ -38,6 +41,9 @@ def fit_model(
         members: About how many GPs to mix. 1 gives the most probable one, which is enough to
             search with and costs less.
         seed: Fixes the draws of hyperparameters.
+        categorical: The columns of `train_X` that hold categories, numbered 0, 1, 2 and so on.
+        broken: An `n` mask of the runs whose part broke, or an `n x m` mask of single outcomes.
+            Their values are not read. Measures count the chance of breaking as a failure.
     """
     rows = as_tensor("train_X", train_X).detach()
     outcomes = as_tensor("train_Y", train_Y, rows.device).detach()
@@ -48,12 +54,20 @@ def fit_model(
         )
     require_finite("train_X", rows)
     columns = outcomes.double().cpu().numpy().reshape(len(rows), -1).T
+    marks = None if broken is None else _read_broken(broken, columns.shape)
+    columns = columns if marks is None else np.where(marks, np.nan, columns)
     if np.isinf(columns).any() or np.isnan(columns).all(axis=1).any():
-        raise InputError("train_Y has infinity, or a column without numbers. Drop those entries.")
+        raise InputError(
+            "train_Y has infinity, or a column without numbers. Drop those entries, or mark "
+            "parts that broke with broken=."
+        )
     specs = [None] * len(columns) if spec is None else as_specs(spec, len(columns))
     variance = None if noise is None else as_number("noise", noise, minimum=0) ** 2
     size, d = as_count("members", members), rows.shape[-1]
-    inputs = Inputs(rows.double().cpu().numpy(), _widths(rows, bounds), [[i] for i in range(d)])
+    coded, widths = _read_categorical(categorical, d), _widths(rows, bounds)
+    widths[list(coded)] = 1.0
+    variables = [[i] for i in range(d)]
+    inputs = Inputs(rows.double().cpu().numpy(), widths, variables, len(coded) == d, coded)
     models = []
     for output, (values, own) in enumerate(zip(columns, specs, strict=True)):
         known = np.flatnonzero(~np.isnan(values))
@@ -62,7 +76,52 @@ def fit_model(
         fitted = fit_outcome(rows[known.tolist()], inputs.take(known), tamed, variance, limits)
         stream = derive_seed(as_count("seed", seed, minimum=0), output)
         models.append(fitted.best() if size == 1 else fitted.ensemble(size, stream))
-    return models[0] if len(models) == 1 else ModelList(*models)
+    if marks is None:
+        return models[0] if len(models) == 1 else OutcomeModels(*models)
+    classifiers, fits = {}, dict[bytes, Model]()
+    for group, (breaks, known) in _labels(marks, ~np.isnan(columns), specs).items():
+        if breaks.any() and (key := breaks.tobytes() + known.tobytes()) not in fits:
+            fitted = fit_labels(rows[known.tolist()], inputs.take(known), ~breaks[known])
+            fits[key] = fitted.best() if size == 1 else fitted.ensemble(size, seed)
+        classifiers[group] = fits[key] if breaks.any() else None
+    return OutcomeModels(*models, classifiers=classifiers)
+
+
+def _labels(
+    marks: np.ndarray, measured: np.ndarray, specs: Sequence[Any]
+) -> dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]]:
+    """For each group of outputs, the runs in which it broke, and those in which that is known."""
+    if (marks == marks[0]).all():
+        return {WHOLE_RUN: (marks[0], np.flatnonzero(marks[0] | measured.any(axis=0)))}
+    outputs = range(len(marks))
+    chosen = [i for i in outputs if specs[i] is not None] or list(outputs)
+    labels: dict[tuple[int, ...], Any] = {}
+    for group in [list(outputs), chosen, *([i] for i in outputs)]:
+        breaks = marks[group].any(axis=0)
+        labels[tuple(group)] = breaks, np.flatnonzero(breaks | measured[group].all(axis=0))
+    return labels
+
+
+def _read_broken(broken: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The `m x n` mask."""
+    (m, n), marks = shape, as_tensor("broken", broken).cpu().numpy()
+    if marks.shape not in ((n,), (n, 1), (n, m)) or not np.isin(marks, (0, 1)).all():
+        raise InputError(
+            f"broken must be a mask of True and False with shape {n} or {n} x {m}, but it has "
+            f"shape {marks.shape}, or other values. Mark each run, and do not list positions."
+        )
+    return np.broadcast_to(marks.reshape(n, -1).T == 1, shape)
+
+
+def _read_categorical(categorical: Any, d: int) -> tuple[int, ...]:
+    columns = categorical.tolist() if hasattr(categorical, "tolist") else categorical or ()
+    if not isinstance(columns, Sequence) or not all(
+        isinstance(i, int | np.integer) and not isinstance(i, bool) and -d <= i < d for i in columns
+    ):
+        raise InputError(
+            f"categorical must be a list of column numbers from 0 to {d - 1}, not {categorical!r}."
+        )
+    return tuple(sorted({int(i) % d for i in columns}))
 
 
 def _widths(rows: Tensor, bounds: Any) -> np.ndarray:

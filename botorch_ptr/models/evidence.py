@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from botorch_ptr.models.covariance import Inputs
-from botorch_ptr.models.mixture import Member
+from botorch_ptr.models.members import Member
 
 # Hyperparameters stay within this many prior standard deviations.
 _REACH = 4.0

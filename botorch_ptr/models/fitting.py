@@ -13,7 +13,8 @@ from torch import Tensor
 from botorch_ptr.models.classification import Classification
 from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, Mode
-from botorch_ptr.models.mixture import GPMixture, SinhWarp
+from botorch_ptr.models.members import SinhWarp
+from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.models.regression import Regression, WarpedRegression, starting_warps
 
 ENSEMBLE_SIZE = 12
@@ -59,7 +60,7 @@ class FittedOutcome:
         evidence, mode = self.candidates[int(self.weights.argmax())]
         with _one_thread():
             member = evidence.member(mode.theta, self.inputs, self.values)
-        return GPMixture(self.train_X, [member], [1.0], self.warp)
+        return GPMixture(self.train_X, [member], [1.0], self.warp, None, self.inputs.coded)
 
     def ensemble(self, size: int, seed: int) -> GPMixture:
         """About `size` GPs that together carry the doubt about kernel and hyperparameters."""
@@ -72,11 +73,14 @@ class FittedOutcome:
                     weights.append(weight / count)
         # Evenly spread shares of the widening, in an order that does not follow the kernels.
         shares = (0.5 + _GOLDEN_RATIO * np.arange(len(members))) % 1
-        factors = self._widest() ** shares
+        best = self.best()
+        factors = self._widest(best) ** shares
         members = [member.widened(f) for member, f in zip(members, factors, strict=True)]
-        return GPMixture(self.train_X, members, weights, self.warp)
+        return GPMixture(
+            self.train_X, members, weights, self.warp, best.members[0], self.inputs.coded
+        )
 
-    def _widest(self) -> float:
+    def _widest(self, best: GPMixture) -> float:
         """How many times too sure of itself the model may be where runs are few.
 
         Adaptive runs gather in one region, and the hyperparameters describe that one. The first
@@ -85,7 +89,7 @@ class FittedOutcome:
         if not isinstance(self.candidates[0][0], Regression) or np.ptp(self.values) == 0:
             return 1.0
         first = slice(max(2 * len(self.inputs.variables) + 1, _LEAST_WITNESSES))
-        mean, deviation = self.best().leave_one_out()
+        mean, deviation = best.leave_one_out()
         surprise = np.mean(((self.values - mean) / deviation)[first] ** 2)
         return float(np.clip(surprise, _MIN_WIDENING, _MAX_WIDENING))
 

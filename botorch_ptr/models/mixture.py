@@ -2,22 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from botorch.posteriors import GPyTorchPosterior
-from botorch.posteriors.transformed import TransformedPosterior
-from gpytorch.distributions import MultivariateNormal
-from linear_operator import to_linear_operator
 from torch import Tensor
 
 from botorch_ptr.environment import Environment, Layout
+from botorch_ptr.errors import warn_ignored
+from botorch_ptr.models.conditioning import ConditionableMixture, FantasyMixture, Runs
+from botorch_ptr.models.members import STATE_KEYS, Member, SinhWarp, from_state, to_state
 from botorch_ptr.posterior.base import Posterior
 from botorch_ptr.posterior.exact import ExactPosterior, Observations
 from botorch_ptr.posterior.kernels import Term
-from botorch_ptr.posterior.priors import StationaryPrior
+from botorch_ptr.posterior.priors import CategoricalPrior, StationaryPrior
 from botorch_ptr.posterior.scatter import ScatteredPosterior
 from botorch_ptr.posterior.stack import StackedPosterior
 from botorch_ptr.posterior.tuned import stationary_posterior
@@ -25,72 +24,41 @@ from botorch_ptr.reading.interfaces import SelfReadingModel
 from botorch_ptr.reading.warps import Warp
 
 
-@dataclass(frozen=True)
-class SinhWarp:
-    """The increasing map asinh((y − center) / width), or the identity if `width` is None.
-
-    It is a logarithm far from its center and a straight line near it.
-    """
-
-    center: float = 0.0
-    width: float | None = None
-
-    def __call__(self, value: Any) -> Any:
-        return value if self.width is None else np.arcsinh((value - self.center) / self.width)
-
-    def inverse(self, warped: np.ndarray) -> np.ndarray:
-        return warped if self.width is None else self.center + self.width * np.sinh(warped)
-
-    def scalar(self, value: float) -> float:
-        return float(self(value))
-
-
-@dataclass(frozen=True)
-class Member:
-    """One GP, on the warped scale.
-
-    Attributes:
-        variances: Those of its `t` kernel terms.
-        inverse_lengthscales: `t x d`, in the units of the model's inputs.
-        nu: The smoothness of its terms.
-        mean: The constant prior mean.
-        targets: The `n` observed values.
-        noise: Their `n` noise variances.
-        scatter: The variance of a random part of each run that counts toward the spec.
-        one_hot: Whether all inputs are indicators of categories.
-    """
-
-    variances: np.ndarray
-    inverse_lengthscales: np.ndarray
-    nu: float
-    mean: float
-    targets: np.ndarray
-    noise: np.ndarray
-    scatter: float = 0.0
-    one_hot: bool = False
-
-    def widened(self, factor: float) -> "Member":
-        """The same posterior mean, with `factor` times the standard deviation."""
-        return replace(self, variances=factor**2 * self.variances, noise=factor**2 * self.noise)
-
-
-class GPMixture(SelfReadingModel):
+class GPMixture(ConditionableMixture, SelfReadingModel):
     """A weighted mixture of exact GPs on a warped outcome. It follows `.to(device)`.
 
-    A measure reads every member. For other BoTorch code, `posterior` gives the Gaussian with the
-    mixture's moments on the warped scale, mapped back to the outcome's units.
+    A measure reads every member. Other BoTorch code sees one Gaussian, through `posterior`.
+
+    Args:
+        mode: The most probable GP, if the members are draws around it.
+        categorical: The columns that hold the codes of categories.
     """
 
-    num_outputs = 1
     train_X: Tensor
+    mode: Member | None = None
+    _factors: Any = None
 
     def __init__(
-        self, train_X: Tensor, members: Sequence[Member], weights: Any, warp: SinhWarp
+        self,
+        train_X: Tensor,
+        members: Sequence[Member],
+        weights: Any,
+        warp: SinhWarp,
+        mode: Member | None = None,
+        categorical: Sequence[int] = (),
     ) -> None:
         super().__init__()
         self.register_buffer("train_X", train_X.detach().clone())
-        self.members, self.warp = tuple(members), warp
+        self.members, self.warp, self.mode = tuple(members), warp, mode
         self.weights = np.asarray(weights, dtype=np.float64) / np.sum(weights)
+        self.categorical = tuple(categorical)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_factors": None}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        object.__setattr__(self, "_factors", None)
+        super().__setattr__(name, value)
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -100,14 +68,18 @@ class GPMixture(SelfReadingModel):
     def batch_shape(self) -> torch.Size:
         return torch.Size()
 
+    def most_probable(self) -> "GPMixture":
+        if self.mode is None:
+            return self
+        return GPMixture(self.train_X, [self.mode], [1.0], self.warp, None, self.categorical)
+
     def read(self, layout: Layout, tile_dtype: torch.dtype) -> tuple[Posterior, Warp, Tensor]:
         processes = [[self._process(member, layout, tile_dtype)] for member in self.members]
         return StackedPosterior(processes), self.warp.scalar, self._tensor(self.weights)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each run's warped value, given the other runs."""
-        layout = Layout(Environment([[0.0]]), self.train_X.shape[-1], self.train_X.device)
-        means, variances = [], []
+        layout, means, variances = self._any_layout(), [], []
         for member in self.members:
             process = self._exact(member, layout, torch.float64)
             precisions = torch.cholesky_inverse(process.factor).diagonal()
@@ -117,37 +89,77 @@ class GPMixture(SelfReadingModel):
         mean = self.weights @ means
         return mean, np.sqrt(self.weights @ (np.array(variances) + (means - mean) ** 2))
 
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool = False,
-        posterior_transform: Any = None,
-    ) -> Any:
-        rows, anywhere = X.double(), Environment([[0.0]])
-        stack, _, weights = self.read(Layout(anywhere, X.shape[-1], X.device), torch.float64)
-        means, covariances = stack.marginals(rows).mean[:, 0], stack.covariance(rows, rows)[:, 0]
-        if observation_noise:
-            covariances = covariances + stack.noise(rows)[:, 0].diag_embed()
-        mean = torch.tensordot(weights, means, dims=1)
-        gaps = (means - mean).unsqueeze(-1)
-        covariance = torch.tensordot(weights, covariances + gaps @ gaps.mT, dims=1)
-        normal = MultivariateNormal(mean.to(X), to_linear_operator(covariance.to(X)))
-        posterior = self._unwarp(GPyTorchPosterior(normal))
-        return posterior if posterior_transform is None else posterior_transform(posterior)
+    def _parts(self) -> tuple[Posterior, Tensor, None]:
+        # `to` replaces the buffer without an assignment.
+        factors = self._factors
+        if factors is None or factors[0] is not self.train_X:
+            with torch.inference_mode(False), torch.no_grad():
+                factors = self.train_X, *self.read(self._any_layout(), torch.float64)
+            self._factors = factors
+        return factors[1], factors[3], None
 
-    def _unwarp(self, posterior: GPyTorchPosterior) -> Any:
-        center, width = self.warp.center, self.warp.width
-        if width is None:
-            return posterior
-        return TransformedPosterior(
-            posterior,
-            sample_transform=lambda z: center + width * z.sinh(),
-            mean_transform=lambda m, v: center + width * (v / 2).exp() * m.sinh(),
-            variance_transform=lambda m, v: (
-                width**2 * v.expm1() * (v.exp() * (2 * m).cosh() + 1) / 2
-            ),
+    def _given(self, runs: Runs) -> ConditionableMixture:
+        fantasy = FantasyMixture(self, runs)
+        if fantasy.batch_shape or runs.noise.ndim > 2 or any(part.requires_grad for part in runs):
+            return fantasy
+        values, noise = runs.values.cpu().numpy(), runs.noise.cpu().numpy()
+
+        def extended(member: Member, variances: np.ndarray) -> Member:
+            return replace(
+                member, targets=np.r_[member.targets, values], noise=np.r_[member.noise, variances]
+            )
+
+        members = [extended(*pair) for pair in zip(self.members, noise.T, strict=True)]
+        mode = self.mode
+        if mode is not None:  # The members share a noise only if it was given.
+            given = (noise == noise[:, :1]).all()
+            mode = extended(mode, noise[:, 0] if given else np.full(len(values), mode.noise.mean()))
+        weights = fantasy.member_normals(runs.rows[:1])[2].cpu().numpy()
+        train_X = torch.cat([self.train_X, runs.rows.to(self.train_X)])
+        return GPMixture(
+            train_X, members, weights.clip(min=1e-300), self.warp, mode, self.categorical
         )
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # The mode is one more member, which has no weight.
+        state = to_state([*self.members, *filter(None, [self.mode])], self.weights, self.warp)
+        state["categorical"] = torch.tensor(self.categorical, dtype=torch.long, device="cpu")
+        destination.update({prefix + key: value for key, value in state.items()})
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: list[str],
+        unexpected: list[str],
+        errors: list[str],
+    ) -> None:
+        """Take the saved fit whole, whatever its numbers of runs and members."""
+        keys = {"train_X", "categorical", *STATE_KEYS}
+        state = {
+            key.removeprefix(prefix): v for key, v in state_dict.items() if key.startswith(prefix)
+        }
+        unexpected.extend(prefix + key for key in state.keys() - keys)
+        if state.keys() == {"train_X"}:
+            warn_ignored(
+                "This state_dict is from a release that saved no fit in it, so the model stays as "
+                "it is. Fit the model again."
+            )
+        elif lacking := keys - state.keys():
+            missing.extend(prefix + key for key in sorted(lacking))
+            warn_ignored(f"The state_dict lacks {min(lacking)}, so the model stays as it is.")
+        else:
+            members, self.weights, self.warp = from_state(state)
+            n = len(self.weights)
+            self.members, self.mode = tuple(members[:n]), members[n] if members[n:] else None
+            self.categorical = tuple(int(i) for i in state["categorical"].tolist())
+            self.train_X = state["train_X"].detach().to(self.train_X, copy=True)
+
+    def _any_layout(self) -> Layout:
+        return Layout(Environment([[0.0]]), self.train_X.shape[-1], self.train_X.device)
 
     def _process(self, member: Member, layout: Layout, tile_dtype: torch.dtype) -> Posterior:
         process = self._exact(member, layout, tile_dtype)
@@ -167,6 +179,8 @@ class GPMixture(SelfReadingModel):
             self._tensor(member.mean),
             self._tensor(deviation),
         )
+        if self.categorical:
+            return ExactPosterior(layout, CategoricalPrior(terms, self.categorical), data)
         return stationary_posterior(layout, StationaryPrior(None, terms), data, tile_dtype)
 
     def _tensor(self, values: Any) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 
 from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, invert
-from botorch_ptr.models.mixture import Member, SinhWarp
+from botorch_ptr.models.members import Member, SinhWarp
 
 # The least noise, as a share of the prior variance. It keeps the factorization accurate.
 _NUGGET = 1e-10

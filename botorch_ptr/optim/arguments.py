@@ -2,7 +2,9 @@
 
 import difflib
 import inspect
+import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,10 +16,11 @@ from torch import Tensor
 
 from botorch_ptr.checks import as_count, as_number, as_tensor, require_finite
 from botorch_ptr.environment import Layout
-from botorch_ptr.errors import InputError
+from botorch_ptr.errors import InputError, warn_ignored
 from botorch_ptr.optim.constraints import TOLERANCE, LinearConstraint
 from botorch_ptr.optim.space import DesignSpace, within
-from botorch_ptr.variables import Choices, Columns, Range
+from botorch_ptr.reading import Snapshot
+from botorch_ptr.variables import MAX_LISTED, Choices, Columns, Range
 
 LINEAR_CONSTRAINTS = ("inequality_constraints", "equality_constraints")
 NONLINEAR_CONSTRAINTS = "nonlinear_inequality_constraints"
@@ -26,6 +29,13 @@ _OPTIONS = {
     *inspect.signature(gen_batch_initial_conditions).parameters,
     "fixed_features_list",
 } - {"acq_function", "acq_function_sequence", "bounds", "q", "ic_gen_kwargs", "fixed_X_fantasies"}
+# Runs are picked one after another, and the best rows are returned with their scores.
+_FIXED_OPTIONS = {
+    "sequential": True,
+    "return_best_only": True,
+    "return_acq_values": True,
+    "return_full_tree": False,
+}
 
 
 @dataclass(frozen=True)
@@ -33,19 +43,47 @@ class _Numbers:
     """The codec of a plain loop, in which each of the model's columns is a variable."""
 
     device: torch.device
+    variables: Mapping[int, Range | Choices]
 
     def features(self, table: Columns) -> Tensor:
         values = np.column_stack(list(table.values())).astype(np.float64)
         return torch.tensor(values, device=self.device)
 
     def designs(self, X: Tensor) -> Columns:
-        return dict(enumerate(X.cpu().numpy().T))
+        # A run may lie outside the bounds, or have a category that they leave out.
+        return {i: self.variables[i].snap(values) for i, values in enumerate(X.cpu().numpy().T)}
 
 
-def read_space(layout: Layout, bounds: Any, choices: Any, options: dict[str, Any]) -> DesignSpace:
-    """Check a caller's arguments. A `DesignSpace` in the place of the bounds is used as it is."""
+class Codes(Choices):
+    """Numbers that stand for categories, and so have no order."""
+
+    @property
+    def categories(self) -> tuple[Any, ...]:
+        return self.values
+
+
+def read_space(
+    snapshot: Snapshot,
+    bounds: Any,
+    choices: Any,
+    options: dict[str, Any],
+    gradients: bool = True,
+    discrete: Mapping[int, Choices] | None = None,
+) -> DesignSpace:
+    """Check a caller's arguments. A `DesignSpace` in the place of the bounds is used as it is.
+
+    Args:
+        options: Those of `optimize_acqf`, with its constraints, and `fixed_features_list`.
+        gradients: Whether the caller can search by gradients.
+        discrete: The values of any design columns that are not continuous.
+    """
     if isinstance(bounds, DesignSpace):
+        if choices is not None or options:
+            raise InputError(
+                "A study's space holds its own choices and constraints. Pass no others."
+            )
         return bounds
+    layout = snapshot.layout
     if choices is not None:
         choices = layout.read_design_list("choices", choices)
     elif layout.d_x == 0 and not layout.provisional:
@@ -62,25 +100,70 @@ def read_space(layout: Layout, bounds: Any, choices: Any, options: dict[str, Any
     if (starts := options.get("batch_initial_conditions")) is not None:
         starts = layout.read_designs("batch_initial_conditions", starts)
         options["batch_initial_conditions"] = starts.reshape(-1, 1, layout.d_x)
-    ends = [] if box is None or choices is not None else box.T.tolist()
+    variables = (
+        {} if box is None or choices is not None else _variables(snapshot, box, discrete or {})
+    )
+    # Gradients cannot choose among values, unless the fixed features do that for them.
+    open_choices = {i for i, v in variables.items() if v.support and len(v.support.values) > 1}
+    gradients = gradients and choices is None and all(open_choices <= one.keys() for one in fixings)
+    if variables and len(fixings) == 1:
+        variables |= {i: Choices((value,)) for i, value in fixings[0].items()}
+    rows = snapshot.training_rows
     space = DesignSpace(
-        {i: Range(a, b) if a < b else Choices((a,)) for i, (a, b) in enumerate(ends)},
+        variables,
         [_read_linear(layout, n, c, box) for n in LINEAR_CONSTRAINTS for c in options.pop(n, ())],
-        _Numbers(layout.device),
+        _Numbers(layout.device, variables),
         box,
+        tried=None if rows is None else layout.split(rows)[0],
         fixings=fixings,
         nonlinear=_read_nonlinear(options.pop(NONLINEAR_CONSTRAINTS, ())),
         post_process=options.pop("post_processing_func", None),
-        optimizer=options,
+        optimizer=options if gradients else None,
         w_bounds=w_bounds,
     )
-    if choices is None:
-        return space
-    if len(choices := choices[space.contains(choices)]) == 0:
+    space = space if choices is None else replace(space, given=_feasible_choices(space, choices))
+    if options and (not gradients or space.choices is not None):
+        warn_ignored(
+            f"{', '.join(sorted(options))} cannot take effect, because this search uses no "
+            f"gradients: it {'is evolutionary' if space.choices is None else 'scores each design'}."
+        )
+    return space
+
+
+def _variables(
+    snapshot: Snapshot, box: Tensor, discrete: Mapping[int, Choices]
+) -> dict[int, Range | Choices]:
+    variables: dict[int, Range | Choices] = {}
+    for i, (lower, upper) in enumerate(box.T.tolist()):
+        variables[i] = discrete.get(i, Range(lower, upper) if lower < upper else Choices((lower,)))
+        column = snapshot.layout.x_columns[i]
+        if (
+            i not in discrete
+            and column in snapshot.categorical
+            and snapshot.training_rows is not None
+        ):
+            seen = snapshot.training_rows[:, column].unique().tolist()
+            # Categories are numbered from 0 or 1, and some may not have been run yet.
+            numbered = lower <= 1 and upper - lower < MAX_LISTED and not any(v % 1 for v in seen)
+            codes = range(math.ceil(lower), math.floor(upper) + 1) if numbered else seen
+            if inside := tuple(float(code) for code in codes if lower <= code <= upper):
+                variables[i] = Codes(inside)
+    return variables
+
+
+def _feasible_choices(space: DesignSpace, choices: Tensor) -> Tensor:
+    feasible = choices[space.contains(choices)]
+    if space.post_process is not None:
+        processed = space.processed(choices).unique(dim=0)
+        if len(kept := processed[space.contains(processed)]):
+            return kept
+        if len(feasible):
+            warn_ignored("post_processing_func is not applied: it leaves no choice feasible.")
+    if len(feasible) == 0:
         raise InputError(
             "None of the choices meets the bounds, constraints and fixed features. Loosen them."
         )
-    return replace(space, given=choices)
+    return feasible
 
 
 def _read_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -92,6 +175,12 @@ def _read_options(options: dict[str, Any]) -> dict[str, Any]:
             + (f"Did you mean {similar[0]}?" if similar else "Leave it out.")
         )
     given = {name: value for name, value in options.items() if value is not None}
+    for name in given.keys() & _FIXED_OPTIONS.keys():
+        if bool(value := given.pop(name)) != _FIXED_OPTIONS[name]:
+            warn_ignored(
+                f"{name}={value} has no effect: the best runs are picked one after another, and "
+                "returned with their scores. Leave it out, or use BoTorch's optimize_acqf."
+            )
     for name in given.keys() & {"num_restarts", "raw_samples"}:
         given[name] = as_count(name, given[name])
     return given

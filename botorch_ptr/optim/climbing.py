@@ -8,6 +8,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import BadInitialCandidatesWarning
 from botorch.exceptions.errors import CandidateGenerationError
+from botorch.models.deterministic import GenericDeterministicModel
 from botorch.optim import optimize_acqf
 from botorch.utils.sampling import draw_sobol_samples
 from torch import Tensor
@@ -20,7 +21,11 @@ from botorch_ptr.optim.space import DesignSpace
 
 # When p(x) is this near 0 or 1, slopes are too small for the optimizer's stopping tests.
 _FLAT = 1e-3
-_DEFAULTS = {"num_restarts": 8, "raw_samples": 256, "retry_on_optimization_warning": False}
+_DEFAULTS: dict[str, Any] = {
+    "num_restarts": 8,
+    "raw_samples": 256,
+    "retry_on_optimization_warning": False,
+}
 # Scores have kinks and steps, where further iterations polish nothing that matters.
 _DEFAULT_OPTIONS = {"maxiter": 40}
 # These work in the caller's units, so the box cannot be rescaled under them.
@@ -51,18 +56,26 @@ def climb(objective: Callable[[Tensor], Tensor], space: DesignSpace) -> Tensor:
     """Return the feasible end points of gradient ascents on `objective`."""
     designs = torch.cat([_climb_fixed(objective, space, fixing) for fixing in space.fixings])
     designs = designs[space.contains(designs)]
-    if len(designs) == 0:
-        space.refuse()
-    return designs
+    # The optimizer may have failed where feasible designs exist.
+    return designs if len(designs) else space.spread(_DEFAULTS["raw_samples"], seed=0)
 
 
 class _Objective(AcquisitionFunction):
-    def __init__(self, objective: Callable[[Tensor], Tensor], origin: Tensor, unit: Tensor) -> None:
-        super().__init__(model=None)
-        self.objective, self.origin, self.unit = objective, origin, unit
+    def __init__(
+        self,
+        objective: Callable[[Tensor], Tensor],
+        origin: Tensor,
+        unit: Tensor,
+        tried: Tensor | None,
+    ) -> None:
+        # The option `sample_around_best` ranks the baseline by the model's mean.
+        super().__init__(GenericDeterministicModel(lambda X: objective(origin + unit * X)[:, None]))
+        self.score, self.origin, self.unit = objective, origin, unit
+        if tried is not None:
+            self.X_baseline = (tried - origin) / unit
 
     def forward(self, X: Tensor) -> Tensor:
-        return self.objective(self.origin + self.unit * X.reshape(-1, X.shape[-1]))
+        return self.score(self.origin + self.unit * X.reshape(-1, X.shape[-1]))
 
 
 def _climb_fixed(
@@ -95,10 +108,13 @@ def _climb_fixed(
         options["fixed_features"] = {
             i: float((value - origin[i]) / unit[i]) for i, value in pinned.items()
         } or None
+        tried = None if space.tried is None else space.tried.clamp(lower, upper)
         scaled = _optimize(
-            _Objective(objective, origin, unit), (space.box - origin) / unit, options
+            _Objective(objective, origin, unit, tried), (space.box - origin) / unit, options
         )
         designs = (origin + unit * scaled).clamp(lower, upper)
+        if space.nonlinear and starts is not None:  # SLSQP may stop outside the constraints.
+            designs = torch.cat([designs, space.processed(starts.squeeze(-2))])
     return _pin(designs, pinned)
 
 

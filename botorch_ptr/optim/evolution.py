@@ -37,13 +37,14 @@ def evolve(
     """Return all `n x d_x` designs that were ranked, best first.
 
     Each generation mutates the elites, in shrinking steps. Given some designs to `start` from, it
-    only refines those.
+    only refines those. Designs that can be listed are all ranked, or those nearest to the start.
     """
     rng, rounds = np.random.default_rng(seed), budget.rounds
-    if space.choices is not None and (
-        space.given is not None or len(space.choices) <= budget.first + rounds * budget.brood
-    ):
-        return rank(ranking, space.choices)
+    if (choices := space.choices) is not None:
+        if start is not None and len(choices) > (most := rounds * budget.brood):
+            distances = torch.cdist(space.scaled(choices), space.scaled(start)).amin(dim=-1)
+            choices = choices[distances.topk(most, largest=False).indices]
+        return rank(ranking, choices)
     designs = _first_generation(space, budget.first, seed) if start is None else start
     designs, keys = _sorted(designs, ranking(designs).cpu().numpy())
     steps = (_FIRST_STEP, _LAST_STEP * min(1, 3 / max(rounds, 1))) if start is None else _FINE_STEPS

@@ -35,10 +35,16 @@ def by_score(scorer: Scorer) -> Ranking:
     return keys
 
 
-def best_first(scorer: Scorer, space: DesignSpace, seed: int, budget: Budget) -> Tensor:
-    """Good `n x d_x` designs in the order of their scores. The seed fixes them."""
+def best_first(
+    scorer: Scorer, space: DesignSpace, seed: int, budget: Budget, only_best: bool = False
+) -> Tensor:
+    """Good `n x d_x` designs in the order of their scores. The seed fixes them.
+
+    Args:
+        only_best: Whether listed designs that cannot be the best may be left out.
+    """
     if space.choices is not None:
-        return rank(by_score(scorer), space.choices)
+        return rank(by_score(scorer), prune(scorer, space.choices) if only_best else space.choices)
     if space.optimizer is None:
         return evolve(by_score(scorer), space, seed, budget)
     with seeded(seed):

@@ -81,7 +81,10 @@ class DesignSpace:
         """The same as a tensor."""
         if self.given is not None or self.listed is None:
             return self.given
-        return self.codec.features(self.listed)
+        if self.variables and count(self.listed) == 0:
+            self.refuse()
+        X = self.codec.features(self.listed)
+        return X if self.post_process is None else X.unique(dim=0)
 
     def sample(self, n: int, seed: int) -> Columns:
         """A table of `n` feasible designs that fill the space. They repeat if fewer are found."""
@@ -129,6 +132,20 @@ class DesignSpace:
     def settable(self, X: Tensor) -> Tensor:
         """Designs as they will be reported."""
         return self.codec.features(self.tidy(self.codec.designs(X))) if self.rounds else X
+
+    def processed(self, X: Tensor) -> Tensor:
+        """`n x d_x` designs after any post-processing."""
+        if self.post_process is None or len(X) == 0:
+            return X
+        return self.post_process(X.unsqueeze(-2).clone()).detach().to(X).reshape(X.shape)
+
+    def scaled(self, X: Tensor) -> Tensor:
+        """Designs in units in which each variable spans about one. A study's already are."""
+        extent = self.given if self.box is None else self.box
+        if extent is None:
+            return X
+        widths = extent.amax(dim=0) - extent.amin(dim=0)
+        return X / torch.where(widths > 0, widths, 1.0)
 
     def contains(self, X: Tensor) -> Tensor:
         """Which of `n x d_x` designs meet the bounds, the fixed features and the constraints."""
@@ -196,7 +213,10 @@ class DesignSpace:
     def _feasible(self, designs: Columns) -> Columns:
         for constraint in self.constraints:
             designs = take(designs, constraint.holds(designs))
-        return designs
+        if self.box is None or count(designs) == 0:
+            return designs
+        X = self.processed(self.codec.features(designs))
+        return self.codec.designs(X[self.contains(X)])
 
 
 def within(values: Tensor, box: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The two-stage optimizer: first the design, then the environment."""
 
+import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import tee
@@ -12,12 +13,12 @@ from botorch_ptr.acquisition.base import PTRAcquisitionFunction, Scorer
 from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction
 from botorch_ptr.acquisition.scores import MomentScorer
 from botorch_ptr.checks import as_count
-from botorch_ptr.errors import InputError, NothingLeftError
+from botorch_ptr.errors import InputError, NothingLeftError, warn_ignored
 from botorch_ptr.optim.arguments import read_space
 from botorch_ptr.optim.joint import pick_jointly
 from botorch_ptr.optim.search import best_design, shortlists
 from botorch_ptr.optim.space import DesignSpace, within
-from botorch_ptr.second_stage import SecondStage
+from botorch_ptr.second_stage import SecondStage, require_w_rule
 
 # Designs closer than this share of the box in every column are the same design.
 _RESOLUTION = 1e-3
@@ -61,7 +62,14 @@ def optimize_two_stage(
         )
     measure, layout = acq_function.measure, acq_function.measure.belief.layout
     choices = getattr(acq_function, "choices", None) if choices is None else choices
-    space = read_space(layout, bounds, choices, kwargs)
+    space = read_space(measure.belief.snapshot, bounds, choices, kwargs)
+    if isinstance(acq_function, LookaheadAcquisitionFunction):
+        require_w_rule(w_rule)
+        if w_rule != "uncertainty":
+            warn_ignored(f"w_rule={w_rule!r} has no effect: a look-ahead chooses w itself.")
+    elif space.post_process is not None and getattr(acq_function, "choices", None) is not None:
+        acq_function = copy.copy(acq_function)  # Its draw must exist on the processed designs.
+        acq_function.choices = space.choices
     avoid = None if X_avoid is None else layout.read_rows("X_avoid", X_avoid)
     rows, values = pick_runs(acq_function, space, as_count("q", q), w_rule, X_pending, avoid)
     return rows.to(measure.dtype), values.to(measure.dtype)

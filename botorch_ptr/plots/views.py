@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from botorch_ptr.decisions import classify, recommend
-from botorch_ptr.errors import InputError, nearest_hint
+from botorch_ptr.errors import InputError, nearest_hint, warn_ignored
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.study.study import Study
 from botorch_ptr.variables import Columns, Range, Value, Variable, row_of
@@ -141,6 +141,8 @@ class MeasureView(View):
 
 def view_of(source: Any, bounds: Any, names: Sequence[str] | None) -> View:
     if isinstance(source, Study):
+        if bounds is not None or names is not None:
+            warn_ignored("bounds and names have no effect on a study's plot: it has its own.")
         return StudyView(source)
     if isinstance(source, PTRMeasure):
         return MeasureView(source, bounds, names)

@@ -1,8 +1,7 @@
 """One policy for each goal. It suggests runs, recommends a design and says how sure that is."""
 
+from botorch_ptr.errors import InputError
 from botorch_ptr.goals import FindDesignSpace, Goal, MaximizeProbability, MinimizeCost
-from botorch_ptr.measure.measures import Measures
-from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.policies.base import Policy
 from botorch_ptr.policies.cheapest import Cheapest
 from botorch_ptr.policies.level_set import LevelSet
@@ -15,7 +14,11 @@ _POLICIES: dict[type[Goal], type[Policy]] = {
 }
 
 
-def policy_for(goal: Goal, measures: Measures, space: DesignSpace) -> Policy:
-    """The policy of a goal, for one fit."""
-    kind = next(policy for known, policy in _POLICIES.items() if isinstance(goal, known))
-    return kind(goal, measures, space)
+def policy_of(goal: Goal) -> type[Policy]:
+    """The policy that pursues a goal."""
+    for known, policy in _POLICIES.items():
+        if isinstance(goal, known):
+            return policy
+    raise InputError(
+        f"goal must be one such as MaximizeProbability() or FindDesignSpace(0.9), not {goal!r}."
+    )

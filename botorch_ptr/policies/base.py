@@ -46,11 +46,19 @@ class Choice(NamedTuple):
 
 
 class Policy(ABC):
-    """Pursues one goal from one fit. The same fit and seed give the same answers."""
+    """Pursues one goal from one fit. The same fit and seed give the same answers.
+
+    Attributes:
+        climbs: Whether its search for the design to recommend can use gradients.
+        can_resample: Whether p(w) has other points than the given ones.
+    """
+
+    climbs = True
 
     def __init__(self, goal: Any, measures: Measures, space: DesignSpace) -> None:
         self.goal, self.measures, self.space, self.seed = goal, measures, space, measures.seed
         self.requirements = goal.requirements(measures.search.outputs)
+        self.can_resample = measures.search.environment.quantile_map is not None
         self._choices: dict[float, Choice] = {}
 
     @torch.no_grad()
@@ -69,7 +77,8 @@ class Policy(ABC):
     def recommend(self, level: float = LEVEL) -> Recommendation:
         """That design, with its probability and its credible interval at `level`."""
         design, measures = self.choose(level)
-        return Recommendation(design[0], *measures.full().summarize(design[0], level))
+        full = measures.full()
+        return Recommendation(design[0].to(full.dtype), *full.summarize(design[0], level))
 
     def meets_alpha(self, best: Any) -> bool | None:
         """Whether a recommendation's intervals lie above the goal's α, if it has one."""
@@ -84,11 +93,6 @@ class Policy(ABC):
 
     @abstractmethod
     def _choose(self, level: float) -> Choice: ...
-
-    @property
-    def can_resample(self) -> bool:
-        """Whether p(w) has other points than the given ones."""
-        return self.measures.search.environment.quantile_map is not None
 
     @cached_property
     def expects_rare_failures(self) -> bool:

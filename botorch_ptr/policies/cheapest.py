@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.models import ModelList
 from torch import Tensor
 
-from botorch_ptr.acquisition.cost import PTRCostLookahead
+from botorch_ptr.acquisition.cost import PTRCostLookahead, evaluate_cost
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.estimate import Interval
@@ -20,7 +19,6 @@ from botorch_ptr.policies.answers import CostRecommendation, Precision
 from botorch_ptr.policies.base import EFFORT, LEVEL, Choice, Policy
 from botorch_ptr.policies.most_reliable import by_mean
 from botorch_ptr.policies.step import Step
-from botorch_ptr.specs import Above
 
 _MAX_CORRECTIONS, _LAST_RESORT = 6, 24
 # A design that uses this much of a limit leaves nothing worth saving.
@@ -30,16 +28,18 @@ _CLOSE_ENOUGH = 0.9
 class Cheapest(Policy):
     """Runs go to designs that may be reliable enough and cheaper. Precision is the saving left."""
 
+    climbs = False
+
     def costs(self, X: Tensor) -> Tensor:
         """The `n` costs of `n x d_x` designs."""
-        return self.goal.cost(X)
+        return evaluate_cost(self.goal.cost, X, self.measures.search.dtype)
 
     def recommend(self, level: float = LEVEL) -> CostRecommendation:
         choice = self.choose(level)
         mean, (lower, upper), verdicts = choice.assess(choice.design, level, self.requirements)
-        best = CostRecommendation(choice.design[0], mean[0], Interval(lower[0], upper[0]))
+        best = CostRecommendation(choice.design[0].to(mean), mean[0], Interval(lower[0], upper[0]))
         best.cost, best.meets_alpha = (
-            self.costs(choice.design)[0],
+            self.costs(choice.design)[0].to(mean),
             bool(verdicts and verdicts.above),
         )
         return best
@@ -64,12 +64,7 @@ class Cheapest(Policy):
         designs = torch.cat([careful[:32], careful[32::4], hopeful[:32]]).unique(dim=0)
         if self.expects_rare_failures:
             step = step.in_the_tails(torch.cat([careful[:2], hopeful[:1]]))
-        alpha, model = self.goal.alpha, step.measure.model
-        if isinstance(alpha, list) and (intact := model.intact(step.measure.outputs)):
-            # Broken parts get the strictest α.
-            model, alpha = ModelList(*model.models, intact), [*alpha, max(alpha)]
-            specs = [*step.measure.specs, Above(0.0)]
-            step = replace(step, measure=step.measure.replace(model=model, specs=specs))
+        alpha = self.goal.alpha
         cost = self.costs(designs)
         return step.look_ahead(
             PTRCostLookahead, alpha=alpha, cost=cost, choices=designs, effort=EFFORT
@@ -122,8 +117,7 @@ class Cheapest(Policy):
         ranking = self._by_cost([measure(own).belief for own, _ in self.requirements], 1.0, limits)
         if near is not None:
             return evolve(ranking, self.space, self.seed, Budget(0, 6, 10), near[:4])
-        first = 256 if self.space.choices is None else len(self.space.choices)
-        return evolve(ranking, self.space, self.seed, Budget(first, rounds=10, brood=24))
+        return evolve(ranking, self.space, self.seed, Budget(256, rounds=10, brood=24))
 
     def _by_intervals(self, measures: Measures, level: float) -> Tensor:
         X = torch.cat(

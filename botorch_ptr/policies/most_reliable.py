@@ -85,14 +85,20 @@ class MostReliable(Policy):
         closer = expected_excess(belief.tight_estimate(some), belief.estimate(best).mean)
         challengers = some[closer.topk(min(_CHALLENGERS, len(some))).indices]
         rivals = torch.cat([best, challengers[(challengers != best).any(dim=-1)]])
-        far = _long_shots(pool, excess, rivals)
+        far = pool[_long_shots(self.space.scaled(pool), excess, self.space.scaled(rivals))]
         return float(regret_limit(belief, rivals, far, tail, self.space.choices is None))
 
 
 def by_mean(measures: Measures, space: DesignSpace) -> Tensor:
     """Designs in the order of their means under the quick measure."""
     scorer = MomentScorer(measures.quick().belief, UpperLimit())
-    return best_first(scorer, space, measures.seed, Budget(first=256, rounds=7))
+    return best_first(
+        scorer,
+        space,
+        measures.seed,
+        Budget(first=256, rounds=7),
+        measures.search is measures.report and not measures.in_the_tails,
+    )
 
 
 def _contenders(step: Step) -> tuple[Tensor, float]:
@@ -120,10 +126,10 @@ def _contenders(step: Step) -> tuple[Tensor, float]:
     return torch.cat([leader, others[(others != leader).any(dim=-1)]]), failure
 
 
-def _long_shots(X: Tensor, promise: Tensor, rivals: Tensor) -> Tensor:
-    """Promising designs far from the rivals and from each other. Their small chances add up."""
-    gaps, chosen = torch.cdist(X, rivals).amin(dim=-1), X[:0]
+def _long_shots(X: Tensor, promise: Tensor, rivals: Tensor) -> list[int]:
+    """The positions of promising designs that lie apart. Their small chances of winning add up."""
+    gaps, chosen = torch.cdist(X, rivals).amin(dim=-1), list[int]()
     while len(chosen) < _LONG_SHOTS and (apart := gaps > _LEAST_GAP).any():
-        next_one = X[((promise + 1e-100) ** 0.1 * gaps * apart).argmax(dim=0, keepdim=True)]
-        chosen, gaps = torch.cat([chosen, next_one]), gaps.minimum((X - next_one).norm(dim=-1))
+        chosen.append(int(((promise + 1e-100) ** 0.1 * gaps * apart).argmax()))
+        gaps = gaps.minimum((X - X[chosen[-1]]).norm(dim=-1))
     return chosen

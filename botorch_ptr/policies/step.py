@@ -1,5 +1,6 @@
 """The state from which one run is chosen."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -14,7 +15,7 @@ from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import tail_environment
 from botorch_ptr.optim.evolution import Budget, Ranking, evolve
-from botorch_ptr.optim.space import DesignSpace
+from botorch_ptr.optim.space import DesignSpace, within
 from botorch_ptr.optim.two_stage import pick_runs
 from botorch_ptr.seeds import derive_seed
 
@@ -35,7 +36,8 @@ class Step:
     def runnable(self) -> tuple[PTRMeasure, DesignSpace]:
         """The measure with points that experiments can reach, and the space that bounds those."""
         environment, space = self.space.runnable(self.measure.environment)
-        return self.measure.replace(environment=environment), space
+        same = environment is self.measure.environment
+        return self.measure if same else self.measure.replace(environment=environment), space
 
     def belief(self, outputs: list[int] | None = None) -> Belief:
         """The fit of some specs, or of all, given the pending runs."""
@@ -53,6 +55,9 @@ class Step:
         """The same, with points of w that reach the rare failures of some designs, or of any."""
         n = len(self.measure.environment.weights)
         environment = tail_environment(self.measure, designs, n, self.seed)
+        bounds = self.space.w_bounds
+        if bounds is not None and not within(environment.points.to(bounds), bounds).any():
+            return self
         return replace(self, measure=self.measure.replace(environment=environment))
 
     def pick(self, acquisition: PTRAcquisitionFunction, w_rule: str = "uncertainty") -> Tensor:
@@ -60,14 +65,17 @@ class Step:
         space, seed = self.runnable[1], derive_seed(self.seed, _SEARCH_STREAM)
         return pick_runs(acquisition, space, w_rule=w_rule, avoid=self.avoid, seed=seed)[0]
 
-    def look_ahead(self, kind: type[LookaheadAcquisitionFunction], **arguments: Any) -> Tensor:
+    def look_ahead(
+        self, kind: Callable[..., LookaheadAcquisitionFunction], **arguments: Any
+    ) -> Tensor:
         """The best `1 x d` row for a look-ahead with these further arguments."""
         measure, space = self.runnable
         fit = measure.model, measure.environment, measure.specs
-        acquisition = kind(*fit, X_pending=self.pending, **arguments)
+        shared = {"X_pending": self.pending, "posterior_transform": measure.posterior_transform}
+        acquisition = kind(*fit, **shared, **arguments)
         try:
             return pick_runs(
                 acquisition, replace(space, given=acquisition.choices), avoid=self.avoid
             )[0]
         except NothingLeftError:  # The designs at stake are used up, but others may not be.
-            return self.pick(PTRUpperConfidenceBound(*fit, X_pending=self.pending))
+            return self.pick(PTRUpperConfidenceBound(*fit, **shared))

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor, nn
 
-from botorch_ptr.posterior.kernels import Term
+from botorch_ptr.posterior.kernels import Term, squared_distances
 
 
 class Prior(ABC):
@@ -71,4 +72,25 @@ class StationaryPrior(Prior):
 
     def covariance(self, features: Tensor, others: Tensor) -> Tensor:
         parts = [term.covariance(features, others) for term in self.terms]
+        return sum(parts[1:], parts[0])
+
+
+class CategoricalPrior(StationaryPrior):
+    """The same, where two values in a `categorical` column are one unit apart unless equal."""
+
+    def __init__(self, terms: Sequence[Term], categorical: Sequence[int]) -> None:
+        super().__init__(None, terms)
+        stretch = terms[0].stretch
+        self._mask = stretch.new_tensor([i in categorical for i in range(len(stretch))])
+        self._columns = torch.tensor(categorical, device=stretch.device)
+
+    def covariance(self, features: Tensor, others: Tensor) -> Tensor:
+        codes = [part.detach().index_select(-1, self._columns) for part in (features, others)]
+        # Codes may have been rounded to float32.
+        unequal = (codes[0].float().unsqueeze(-2) != codes[1].float().unsqueeze(-3)).to(features)
+        parts = []
+        for term in self.terms:
+            stretch = term.stretch * (1 - self._mask)
+            squared = squared_distances(features * stretch, others * stretch)
+            parts.append(term.profile(squared + unequal @ term.stretch[self._columns].square()))
         return sum(parts[1:], parts[0])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.environment import Environment
-from botorch_ptr.environment.points import Tolerances
+from botorch_ptr.environment.quantiles import Tolerances
 from botorch_ptr.problem.conditions import deviation_of
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Points

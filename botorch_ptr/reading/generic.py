@@ -5,7 +5,6 @@ from typing import Any, NoReturn
 
 import torch
 from botorch.models import MultiTaskGP
-from botorch.models.transforms.input import AppendFeatures
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from botorch.posteriors.gpytorch import GPyTorchPosterior
@@ -14,6 +13,7 @@ from gpytorch import likelihoods
 from torch import Tensor
 
 from botorch_ptr.environment import Layout
+from botorch_ptr.environment.transforms import expands
 from botorch_ptr.errors import InputError
 from botorch_ptr.posterior.generic import GenericPosterior, joint_covariance
 from botorch_ptr.reading.copies import frozen_copy
@@ -41,13 +41,11 @@ def check_parts(model: Any) -> None:
     """Refuse the transforms and likelihoods that change what a prediction stands for."""
     for part in model.modules():
         name = type(part).__name__
-        one_to_many = getattr(part, "is_one_to_many", False) and not list(part.children())
-        # Features that are appended in training too must leave one row for each outcome.
-        if one_to_many and not (isinstance(part, AppendFeatures) and part.transform_on_train):
+        if expands(part) and not list(part.children()):
             refuse(
                 model,
                 f"its {name} transform turns each input into several",
-                "Remove it and train on (x, w) rows; the Environment supplies w",
+                "Pass Environment.from_model(model) as the environment, or remove the transform",
             )
         if isinstance(part, likelihoods.likelihood._Likelihood) and not _is_additive(part):
             refuse(

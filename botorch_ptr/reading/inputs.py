@@ -1,10 +1,12 @@
 """Find out what inputs a model takes."""
 
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
 import torch
-from botorch.models import ApproximateGPyTorchModel, MultiTaskGP
+from botorch.models import ApproximateGPyTorchModel, MixedSingleTaskGP, MultiTaskGP
+from botorch.models.kernels import CategoricalKernel
 from gpytorch.models import ApproximateGP
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.posterior.generic import stored_inputs
 from botorch_ptr.reading.copies import frozen_copy
 from botorch_ptr.reading.generic import refuse
+from botorch_ptr.reading.interfaces import SelfReadingModel
 from botorch_ptr.reading.tasks import has_task_column
 
 _MAX_GUESSED_DESIGN_COLUMNS = 64
@@ -44,6 +47,20 @@ def _untransform(transform: Any, features: Tensor) -> Tensor | None:
         return frozen_copy(transform).untransform(features)
     except NotImplementedError:
         return None
+
+
+def categorical_columns(models: Sequence[Any]) -> frozenset[int]:
+    """The input columns that any of the models takes as the codes of categories."""
+    columns = set[int]()
+    for model in models:
+        if isinstance(model, SelfReadingModel):
+            columns.update(model.categorical)
+        elif isinstance(model, MixedSingleTaskGP):
+            kernels = [part for part in model.modules() if isinstance(part, CategoricalKernel)]
+            columns.update(
+                i for k in kernels if k.active_dims is not None for i in k.active_dims.tolist()
+            )
+    return frozenset(columns)
 
 
 def precision_and_device(model: Any, environment: Environment) -> tuple[torch.dtype, torch.device]:

@@ -1,7 +1,8 @@
 """What this package's own models tell a measure about themselves."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from botorch.models import ModelList
@@ -14,7 +15,17 @@ from botorch_ptr.reading.warps import Warp
 
 
 class SelfReadingModel(Model):
-    """A model of one outcome that builds its own posterior."""
+    """A model of one outcome that builds its own posterior.
+
+    Attributes:
+        categorical: Its input columns that hold the codes of categories.
+    """
+
+    categorical: tuple[int, ...] = ()
+
+    @abstractmethod
+    def most_probable(self) -> Model:
+        """The single member to search with."""
 
     @abstractmethod
     def read(self, layout: Layout, tile_dtype: torch.dtype) -> tuple[Posterior, Warp, Tensor]:
@@ -27,3 +38,21 @@ class BreakableModel(ModelList):
     @abstractmethod
     def intact(self, outputs: Sequence[int]) -> Model | None:
         """A latent outcome that is above zero where none of `outputs` breaks, if any ever did."""
+
+    @abstractmethod
+    def map(self, change: Callable[[Model], Model]) -> Model:
+        """The same list, with each of its models and classifiers changed."""
+
+
+def most_probable(model: Any) -> Any:
+    """A model in which each of this package's ensembles is cut to its most probable member."""
+    if isinstance(model, BreakableModel):
+        return model.map(most_probable)
+    if type(model) is ModelList and "posterior" not in vars(model):
+        return ModelList(*map(most_probable, model.models))
+    return model.most_probable() if reads_itself(model) else model
+
+
+def reads_itself(model: Any) -> bool:
+    """A subclass may compute anything, so it takes the generic path."""
+    return isinstance(model, SelfReadingModel) and "read" in vars(type(model))

@@ -14,9 +14,15 @@ from botorch_ptr.errors import InputError
 from botorch_ptr.posterior.base import Posterior
 from botorch_ptr.reading.exact import read_exact
 from botorch_ptr.reading.generic import check_parts, read_generic, refuse
-from botorch_ptr.reading.inputs import precision_and_device, read_layout, training_rows
-from botorch_ptr.reading.interfaces import BreakableModel, SelfReadingModel
+from botorch_ptr.reading.inputs import (
+    categorical_columns,
+    precision_and_device,
+    read_layout,
+    training_rows,
+)
+from botorch_ptr.reading.interfaces import BreakableModel, reads_itself
 from botorch_ptr.reading.tasks import has_task_column
+from botorch_ptr.reading.transformed import without_expansion
 from botorch_ptr.reading.warps import Warp
 
 _PROBE_ROWS = 5
@@ -49,6 +55,7 @@ class Snapshot:
     dtype: torch.dtype
     blocks: Sequence[Block]
     training_rows: Tensor | None
+    categorical: frozenset[int] = frozenset()
 
     @property
     def typical_designs(self) -> Tensor:
@@ -79,14 +86,20 @@ def read_model(
         raise InputError(f"tile_dtype must be torch.float32 or torch.float64, not {tile_dtype!r}.")
     # Tensors made in inference mode could never take part in a gradient later.
     with torch.inference_mode(False), torch.no_grad():
-        parts = list(_independent_parts(model, 0, outputs))
+        parts = [
+            (without_expansion(part, environment), first, wanted)
+            for part, first, wanted in _independent_parts(model, 0, outputs)
+        ]
         for part, _, _ in parts:
             check_parts(part)
         leader = next((p for p, _, _ in parts if training_rows(p) is not None), parts[0][0])
         layout = read_layout(leader, environment)
         dtype, _ = precision_and_device(leader, environment)
         blocks = [_read_block(*part, layout, tile_dtype or dtype, dtype) for part in parts]
-        return Snapshot(layout, dtype, blocks, _all_runs([part for part, _, _ in parts], layout))
+        models = [part for part, _, _ in parts]
+        return Snapshot(
+            layout, dtype, blocks, _all_runs(models, layout), categorical_columns(models)
+        )
 
 
 def _all_runs(models: Sequence[Any], layout: Layout) -> Tensor | None:
@@ -135,8 +148,7 @@ def _read_block(
         )
     weights: Tensor | None = None
     warps: Sequence[Warp]
-    # A subclass may compute anything, so it takes the generic path.
-    if isinstance(model, SelfReadingModel) and "read" in vars(type(model)):
+    if reads_itself(model):
         posterior, warp, weights = model.read(layout, tile_dtype)
         warps = [warp]
     elif (exact := read_exact(model, layout, outputs, tile_dtype)) is not None:

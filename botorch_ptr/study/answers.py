@@ -13,7 +13,7 @@ import torch
 from botorch_ptr.checks import as_probability
 from botorch_ptr.errors import InputError
 from botorch_ptr.goals import Requirement
-from botorch_ptr.measure.drivers import find_failures
+from botorch_ptr.measure.drivers import BINS, bins_between, find_failures
 from botorch_ptr.measure.estimate import Interval
 from botorch_ptr.measure.measures import (
     REPORT_POINTS,
@@ -22,7 +22,7 @@ from botorch_ptr.measure.measures import (
     SEARCH_STREAM,
     Measures,
 )
-from botorch_ptr.policies import policy_for
+from botorch_ptr.policies import policy_of
 from botorch_ptr.policies.answers import CostRecommendation
 from botorch_ptr.policies.base import LEVEL, Policy
 from botorch_ptr.seeds import derive_seed
@@ -30,7 +30,6 @@ from botorch_ptr.study.fit import Fit
 from botorch_ptr.variables import Columns, Value, row_of
 
 _FAILURE_FACTORS = (30, 5, 1, 0.1)
-_BINS = 16
 
 
 @dataclass(frozen=True)
@@ -97,15 +96,18 @@ class Answers:
         search = fit.measure(points(SEARCH_POINTS, derive_seed(fit.seed, SEARCH_STREAM)))
         many = fit.environment(points(REPORT_POINTS, derive_seed(fit.seed, REPORT_STREAM)))
         report = search.replace(model=fit.model(report=True), environment=many)
-        return policy_for(fit.goal(), Measures(report, search, fit.seed), fit.space({}))
+        return policy_of(fit.question.goal)(
+            fit.goal(), Measures(report, search, fit.seed), fit.space({})
+        )
 
     @torch.no_grad()
     def recommend(self, level: float = LEVEL, policy: Policy | None = None) -> Answer:
         policy = policy or self.policy
-        best, full = policy.recommend(level), policy.choose(level).measures.full
-        table = self.fit.question.designs.tidy(self.fit.encoding.designs(best.x[None]))
+        best, (design, measures) = policy.recommend(level), policy.choose(level)
+        table = self.fit.question.designs.tidy(self.fit.encoding.designs(design))
         own = {
-            name: float(full([i])(best.x).mean) for i, name in enumerate(self.fit.question.specs)
+            name: float(measures.full([i])(design).mean)
+            for i, name in enumerate(self.fit.question.specs)
         }
         cost = float(best.cost) if isinstance(best, CostRecommendation) else None
         interval = Interval(*map(float, best.interval))
@@ -152,7 +154,7 @@ class Answers:
         for alpha in (as_probability("alpha", alpha) for alpha in alphas):
             each = len(policy.requirements)
             goal = replace(policy.goal, alpha=[alpha] * each if each > 1 else alpha)
-            answer = self.recommend(level, policy_for(goal, policy.measures, policy.space))
+            answer = self.recommend(level, type(policy)(goal, policy.measures, policy.space))
             numbers = {"probability": answer.probability, **answer.interval._asdict()}
             head = {"alpha": alpha, "meets_alpha": answer.meets_alpha, "cost": answer.cost}
             design = {
@@ -175,11 +177,8 @@ class Answers:
                 values, weights = variable.support.table
                 bins, typical = pd.factorize(points[name])[0], values[int(np.argmax(weights))]
             else:
-                edges = variable.quantile(np.arange(1, _BINS) / _BINS).astype(float)
-                numbers = points[name].astype(float)
-                bins = np.searchsorted(edges, numbers) + np.searchsorted(
-                    edges, numbers, side="right"
-                )
+                edges = variable.quantile(np.arange(1, BINS) / BINS).astype(float)
+                bins = bins_between(edges, points[name].astype(float))
             rows.append(
                 (name, failures.importance(bins), typical, row_of(points, failures.worst)[name])
             )

@@ -16,7 +16,6 @@ from torch import Tensor
 from botorch_ptr.checks import as_number
 from botorch_ptr.errors import InputError
 from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.models.breakage import BreakableOutcomes
 from botorch_ptr.models.covariance import Inputs
 from botorch_ptr.models.fitting import (
     ENSEMBLE_SIZE,
@@ -26,6 +25,7 @@ from botorch_ptr.models.fitting import (
     off_the_limits,
 )
 from botorch_ptr.models.mixture import GPMixture
+from botorch_ptr.models.outcomes import OutcomeModels
 from botorch_ptr.models.outliers import sort_outcomes
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.problem.encoding import Encoding
@@ -143,7 +143,7 @@ class Fit:
         if isinstance(model, GPMixture):
             means = belief.moments(X)[0].mean[0, 0]
             return self.tensor(model.warp.inverse(means.cpu().numpy())) @ belief.layout.weights
-        means = torch.stack([model.posterior(rows).mean for rows in belief.layout.grid(X)])
+        means = torch.cat([model.posterior(rows).mean for rows in belief.layout.grid(X).split(256)])
         return means.reshape(len(X), -1, belief.layout.n_w).mean(dim=1) @ belief.layout.weights
 
     def spec(self, name: str) -> Spec:
@@ -173,7 +173,7 @@ class Fit:
                 return True
         return False
 
-    def model(self, report: bool = False) -> BreakableOutcomes:
+    def model(self, report: bool = False) -> OutcomeModels:
         """The most probable model of each spec's outcome, or the ensemble to report with."""
         names = list(self.question.specs)
         own = report or len(self.question.requirements) > 1
@@ -183,9 +183,7 @@ class Fit:
             return part and (part.ensemble() if report else part.best())
 
         classifiers = {g: fitted(self._breakage([names[i] for i in g])) for g in groups}
-        return BreakableOutcomes(
-            *(fitted(self.regression(n)) for n in names), classifiers=classifiers
-        )
+        return OutcomeModels(*(fitted(self.regression(n)) for n in names), classifiers=classifiers)
 
     def measure(self, points: Points) -> PTRMeasure:
         """The most probable model on some points of w."""

@@ -8,11 +8,10 @@ from torch import Tensor
 from botorch_ptr.acquisition.analytic import PTRStraddle, PTRUpperConfidenceBound
 from botorch_ptr.acquisition.thompson import PTRThompsonSampling
 from botorch_ptr.checks import as_number
+from botorch_ptr.decisions import suggest
 from botorch_ptr.errors import InputError
 from botorch_ptr.goals import FindDesignSpace
 from botorch_ptr.measure.estimate import read_beta_and_m
-from botorch_ptr.measure.measures import Measures
-from botorch_ptr.policies import policy_for
 from botorch_ptr.second_stage import require_w_rule
 from botorch_ptr.study.search import Search
 
@@ -30,9 +29,17 @@ class Lookahead(Strategy):
     """The default: picks x and w together, by what the run may change about the answer."""
 
     def suggest(self, search: Search) -> Tensor:
-        step = search.step
-        policy = policy_for(search.fit.goal(), Measures(step.measure, step.measure, 0), step.space)
-        return policy.suggest(step.pending, step.avoid, step.seed)
+        fit = search.fit
+        return suggest(
+            fit.model(),
+            fit.environment(search.likely),
+            list(fit.question.specs.values()),
+            search.space,
+            goal=fit.goal(),
+            X_pending=search.pending,
+            X_avoid=search.avoid,
+            seed=search.seed,
+        )
 
 
 @dataclass(frozen=True)

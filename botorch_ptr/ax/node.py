@@ -1,4 +1,4 @@
-"""Let an Ax `Client` run a study's experiments. Import this before loading a saved client."""
+"""Let an Ax `Client` run a study's experiments."""
 
 import json
 import math
@@ -6,9 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from ax.api.client import Client
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.generation_strategy.external_generation_node import ExternalGenerationNode
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
 from botorch_ptr.checks import as_device
-from botorch_ptr.errors import InputError, missing_extra
+from botorch_ptr.errors import InputError
 from botorch_ptr.problem.description import parse
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import BROKEN, Trial, read_values
@@ -16,15 +21,6 @@ from botorch_ptr.storage.base import Storage
 from botorch_ptr.study.settings import Settings, require_same_variables, setup_event
 from botorch_ptr.study.study import Study
 from botorch_ptr.variables import Choices, Range, Value, Variable
-
-try:
-    from ax.api.client import Client
-    from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
-    from ax.generation_strategy.external_generation_node import ExternalGenerationNode
-    from ax.generation_strategy.generation_strategy import GenerationStrategy
-    from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
-except ImportError as error:
-    raise missing_extra("ax", "Ax") from error
 
 # A metric of this name with the value 1 says that the outcomes without a number broke.
 BROKEN_METRIC = "broken"

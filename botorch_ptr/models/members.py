@@ -1,0 +1,104 @@
+"""The parts of a fitted mixture, and their form in a `state_dict`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors.transformed import TransformedPosterior
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class SinhWarp:
+    """The increasing map asinh((y − center) / width), or the identity if `width` is None.
+
+    It is a logarithm far from its center and a straight line near it.
+    """
+
+    center: float = 0.0
+    width: float | None = None
+
+    def __call__(self, value: Any) -> Any:
+        return value if self.width is None else np.arcsinh((value - self.center) / self.width)
+
+    def inverse(self, warped: np.ndarray) -> np.ndarray:
+        return warped if self.width is None else self.center + self.width * np.sinh(warped)
+
+    def scalar(self, value: float) -> float:
+        return float(self(value))
+
+    def observations(self, values: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Warp values, and their noise variances by the delta method."""
+        if self.width is None:
+            return values, noise
+        scaled = (values - self.center) / self.width
+        return scaled.asinh(), None if noise is None else noise / self.width**2 / (1 + scaled**2)
+
+    def unwarped(self, posterior: GPyTorchPosterior) -> Any:
+        """A posterior on the warped scale, in the outcome's units."""
+        center, width = self.center, self.width
+        if width is None:
+            return posterior
+        return TransformedPosterior(
+            posterior,
+            sample_transform=lambda z: center + width * z.sinh(),
+            mean_transform=lambda m, v: center + width * (v / 2).exp() * m.sinh(),
+            variance_transform=lambda m, v: (
+                width**2 * v.expm1() * (v.exp() * (2 * m).cosh() + 1) / 2
+            ),
+        )
+
+
+@dataclass(frozen=True)
+class Member:
+    """One GP, on the warped scale.
+
+    Attributes:
+        variances: Those of its `t` kernel terms.
+        inverse_lengthscales: `t x d`, in the units of the model's inputs.
+        nu: The smoothness of its terms.
+        mean: The constant prior mean.
+        targets: The `n` observed values.
+        noise: Their `n` noise variances.
+        scatter: The variance of a random part of each run that counts toward the spec.
+        one_hot: Whether all inputs are indicators of categories.
+    """
+
+    variances: np.ndarray
+    inverse_lengthscales: np.ndarray
+    nu: float
+    mean: float
+    targets: np.ndarray
+    noise: np.ndarray
+    scatter: float = 0.0
+    one_hot: bool = False
+
+    def widened(self, factor: float) -> "Member":
+        """The same posterior mean, with `factor` times the standard deviation."""
+        return replace(self, variances=factor**2 * self.variances, noise=factor**2 * self.noise)
+
+
+STATE_KEYS = (*(field.name for field in fields(Member)), "weights", "warp")
+
+
+def to_state(members: Sequence[Member], weights: np.ndarray, warp: SinhWarp) -> dict[str, Tensor]:
+    """Stack the members' fields. A width of zero stands for no warp."""
+    columns = [*zip(*(vars(member).values() for member in members), strict=True)]
+    values = [*columns, weights, [warp.center, warp.width or 0.0]]
+    return {
+        key: torch.from_numpy(np.array(value, dtype=np.float64))
+        for key, value in zip(STATE_KEYS, values, strict=True)
+    }
+
+
+def from_state(state: Mapping[str, Tensor]) -> tuple[list[Member], np.ndarray, SinhWarp]:
+    """The inverse of `to_state`."""
+    *columns, weights, (center, width) = (
+        state[key].detach().double().cpu().numpy().copy() for key in STATE_KEYS
+    )
+    rows: Any = ([v if v.ndim else v.item() for v in row] for row in zip(*columns, strict=True))
+    members = [replace(Member(*row), one_hot=bool(row[-1])) for row in rows]
+    return members, weights, SinhWarp(float(center), float(width) or None)
