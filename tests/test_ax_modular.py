@@ -26,7 +26,7 @@ WIDTH, WIDTHS = ax.RangeParameterConfig("width", (3.0, 7.0), "float"), tensor([[
 
 def simulate(p):
     size = p["width"] * {"A": 1.0, "B": 1.15}[p.get("alloy", "A")] * (1 + p.get("ribs", 0) / 50)
-    return {"sag": p["load"] / size, "mass": 100 * size + p["load"] / 10}
+    return {"sag": p["load"] / size, "mass": size + p["load"] / 1000}
 
 
 def make_client(
@@ -65,8 +65,8 @@ def test_probabilities_are_those_of_the_raw_spec_and_environment(scaling):
 @pytest.mark.parametrize(
     "options",
     [
-        {"limits": ["mass <= 625"]},
-        {"options": {"spec": {"sag": ptr.Below(250), "mass": ptr.Below(625)}}},
+        {"limits": ["mass <= 6.25"]},
+        {"options": {"spec": {"sag": ptr.Below(250), "mass": ptr.Below(6.25)}}},
     ],
 )
 def test_several_specs_by_name_or_as_outcome_constraints(options):

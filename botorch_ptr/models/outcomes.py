@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from botorch.models import ModelList
 from botorch.models.model import Model
+from botorch.posteriors import PosteriorList
 from torch import Tensor
 
 from botorch_ptr.errors import InputError
@@ -78,7 +79,7 @@ class OutcomeModels(BreakableModel):
             )
         models = []
         for i, model in enumerate(self.models):
-            known = ~Y[..., i].isnan().reshape(-1, Y.shape[-2]).all(dim=0)
+            known = ~Y[None, ..., i].isnan().flatten(end_dim=-2).all(dim=0)
             own = None if noise is None else noise.expand_as(Y)[..., known, i : i + 1]
             models.append(
                 model.condition_on_observations(
@@ -87,9 +88,35 @@ class OutcomeModels(BreakableModel):
             )
         return type(self)(*models, classifiers=self.groups)
 
-    def fantasize(self, X: Tensor, sampler: Any, *args: Any, **kwargs: Any) -> Self:
-        fantasies = ModelList(*self.models).fantasize(X, sampler, *args, **kwargs)
-        return type(self)(*fantasies.models, classifiers=self.groups)
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+    ) -> Any:
+        parts = super().posterior(X, output_indices, observation_noise).posteriors
+        posterior = _IndependentPosteriors(*parts)
+        return posterior if posterior_transform is None else posterior_transform(posterior)
+
+    def fantasize(
+        self,
+        X: Tensor,
+        sampler: Any,
+        observation_noise: Tensor | None = None,
+        evaluation_mask: Tensor | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """A batch of models, one for each of the sampler's draws of the outcomes at `X`."""
+        if evaluation_mask is not None or X.shape[-2] == 0:
+            plain = ModelList(*self.models)
+            fantasies = plain.fantasize(X, sampler, observation_noise, evaluation_mask, **kwargs)
+            return type(self)(*fantasies.models, classifiers=self.groups)
+        # `ModelList` would give every output the same base samples.
+        kwargs.pop("propagate_grads", None)
+        noise = True if observation_noise is None else observation_noise
+        Y = sampler(self.posterior(X, observation_noise=noise))
+        return self.condition_on_observations(X, Y, observation_noise, **kwargs)
 
     def load_state_dict(
         self,
@@ -114,3 +141,17 @@ class OutcomeModels(BreakableModel):
         self._positions = {tuple(i for i, on in enumerate(row[:-1]) if on): row[-1] for row in rows}
         blanks = range(max(self._positions.values(), default=-1) + 1)
         self.classifiers = torch.nn.ModuleList(copy.deepcopy(self.models[0]) for _ in blanks)
+
+
+class _IndependentPosteriors(PosteriorList):
+    """A list of single outputs that BoTorch's normal samplers accept, as qKG's own sampler is."""
+
+    batch_range = (0, -2)
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        return self._extended_shape()
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        pairs = zip(self.posteriors, base_samples.unbind(dim=-1), strict=True)
+        return torch.cat([p.rsample_from_base_samples(sample_shape, z) for p, z in pairs], dim=-1)

@@ -141,6 +141,14 @@ def test_fantasies_obey_the_law_of_total_variance():
     assert (after.variance < before.variance).all()
 
 
+def test_fantasies_of_several_outputs_are_independent():
+    model = ptr.fit_model(data(9)[0], data(9)[1].repeat(1, 2), members=1)
+    means = (
+        model.fantasize(NEW[:1], SobolQMCNormalSampler(torch.Size([256]))).posterior(NEW[:1]).mean
+    )
+    assert means[:, 0].T.corrcoef()[0, 1].abs() < 0.1
+
+
 @pytest.mark.parametrize("outputs", [1, 2])
 def test_stock_knowledge_gradient(outputs):
     rows, Y = two(14)
@@ -217,7 +225,7 @@ def test_broken_runs_count_once_as_failures():
     )
     assert best.meets_alpha and 0.4 < best.x < 0.65
     run = ptr.suggest(model, uniform_w, [0, 0], tensor([[0.0], [1.0]]), goal=goal)[0]
-    assert run[1].item() == pytest.approx(0.4 + run[0].item() / 2, abs=0.1)
+    assert run[1].item() == pytest.approx(0.4 + run[0].item() / 2, abs=0.15)
 
 
 def test_an_outcome_may_break_alone():

@@ -39,7 +39,9 @@ def loop(goal, specs=SPECS, runs=16):
     X, environment = start(BOUNDS, 6), ptr.Environment.from_distributions([LOAD])
     while len(X) < runs:
         model = ptr.fit_model(X, beam(X), members=1)
-        X = torch.cat([X, ptr.suggest(model, environment, specs, BOUNDS, goal=goal, q=2)])
+        X = torch.cat(
+            [X, ptr.suggest(model, environment, specs, BOUNDS, goal=goal, q=2, X_avoid=X)]
+        )
     assert len(X.unique(dim=0)) == runs and ((BOUNDS[0] <= X) & (BOUNDS[1] >= X)).all()
     return ptr.PTRMeasure(ptr.fit_model(X, beam(X)), environment, specs)
 

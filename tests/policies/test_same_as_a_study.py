@@ -74,7 +74,7 @@ def test_on_ranges_and_a_distribution(name, constrained):
 @pytest.mark.parametrize("name", ["best", "space", "cost"])
 def test_on_lists_no_seed_is_needed(name):
     named, plain = GOALS[name]
-    a, b, loads = np.linspace(2, 8, 20), np.linspace(0, 3, 15), np.linspace(*SCALES[:, 2], 9)
+    a, b, loads = np.linspace(2, 8, 20), np.linspace(0, 3, 15), np.linspace(7, 13, 9)
     weights = dict(zip(loads, LOAD.pdf(loads), strict=True))
     study = ptr.Study({"a": a, "b": b}, {"load": weights}, SPECS, named, model=gp, initial=12)
     study.optimize(simulate, 12, progress=False)
