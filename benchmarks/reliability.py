@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from botorch.utils.sampling import draw_sobol_samples
 from scipy import stats
+from torch import Tensor
 
 import botorch_ptr as ptr
 from benchmarks import display
 from benchmarks.runner import Job, Options, Table, command
+from botorch_ptr.decisions import CostRecommendation
 
 SEEDS, LIMIT = 10, 1.35e-3
 _TRUTH_DRAWS = 4_000_000
@@ -93,6 +97,37 @@ def run_cantilever(runs: int, **options: Any) -> Values:
     return _cheapest(study, cantilever, runs, 9.520)
 
 
+def cantilever_loop(runs: int, seed: int, device: str = "cpu") -> CostRecommendation:
+    """The cantilever without a study. docs/reliability.md shows the same loop."""
+
+    def f(rows: Tensor) -> Tensor:
+        margins = cantilever(dict(zip(["b", "t", *_LOADS], rows.cpu().numpy().T, strict=True)))
+        return rows.new_tensor(np.column_stack(list(margins.values())))
+
+    torch.manual_seed(seed)
+    environment = ptr.Environment.from_distributions(list(_LOADS.values()))
+    bounds = torch.tensor([[1.0, 1.0], [10.0, 10.0]], dtype=torch.float64, device=device)
+    goal = ptr.MinimizeCost(lambda X: X[:, 0] * X[:, 1], alpha=[1 - LIMIT] * 2)
+    X = torch.cat([draw_sobol_samples(bounds, 13, 1)[:, 0], environment.points[:13].to(device)], -1)
+    Y = f(X)
+    while len(X) < runs:
+        model = ptr.fit_model(X, Y, members=1)
+        new = ptr.suggest(model, environment, [0.0, 0.0], bounds, goal=goal, X_avoid=X)
+        X, Y = torch.cat([X, new]), torch.cat([Y, f(new)])
+    measure = ptr.PTRMeasure(ptr.fit_model(X, Y), environment, [0.0, 0.0])
+    return ptr.recommend(measure, bounds, goal=goal)
+
+
+def run_cantilever_loop(runs: int, seed: int, device: str) -> Values:
+    best, rng = cantilever_loop(runs, seed, device), np.random.default_rng(0)
+    loads = {name: load.rvs(_TRUTH_DRAWS, random_state=rng) for name, load in _LOADS.items()}
+    margins = cantilever(dict(zip("bt", best.x.tolist(), strict=True)) | loads)
+    return {
+        "cost over the best": float(best.cost) / 9.520,
+        "failure over its limit": max((g <= 0).mean() for g in margins.values()) / LIMIT,
+    }
+
+
 def run_four_branch(runs: int, **options: Any) -> Values:
     study = ptr.Study({}, _NORMAL, {"g": 0.0}, **options)
     scores = _rare(study, four_branch, runs, 4.46e-3)
@@ -149,6 +184,7 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
     if job.method == "OpenTURNS":
         scores = run_openturns(job.seed)
     else:
+        solve = run_cantilever_loop if job.method == "Plain loop" else solve
         scores = {"runs": runs, **solve(runs, seed=job.seed, device=options.device)}
     return {name: [float(value)] for name, value in scores.items()}
 
@@ -162,7 +198,7 @@ def show(results: pd.DataFrame, folder: Path) -> None:
     display.print_table("Over the seeds", table)
 
 
-PAIRS = [(name, "Default", SEEDS) for name in PROBLEMS]
+PAIRS = [(name, "Default", SEEDS) for name in PROBLEMS] + [("Cantilever", "Plain loop", SEEDS)]
 if importlib.util.find_spec("openturns"):
     PAIRS.append(("Four-branch", "OpenTURNS", SEEDS))
 main = command(Table("reliability", PAIRS, run, show))

@@ -5,7 +5,6 @@ from .acquisition.analytic import PTRPosteriorMean as PTRPosteriorMean
 from .acquisition.analytic import PTRStraddle as PTRStraddle
 from .acquisition.analytic import PTRUpperConfidenceBound as PTRUpperConfidenceBound
 from .acquisition.cost import PTRCostLookahead as PTRCostLookahead
-from .acquisition.lookahead import Effort as Effort
 from .acquisition.lookahead import PTRKnowledgeGradient as PTRKnowledgeGradient
 from .acquisition.lookahead import PTRLevelSetLookahead as PTRLevelSetLookahead
 from .acquisition.thompson import PTRThompsonSampling as PTRThompsonSampling
@@ -41,4 +40,5 @@ from .study.strategies import BPTTS as BPTTS
 from .study.strategies import BPTUCB as BPTUCB
 from .study.strategies import Strategy as Strategy
 from .study.study import Study as Study
+from .tuning import Effort as Effort
 from .variables import Range as Range

@@ -15,7 +15,7 @@ from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.tiles import map_tiles
 
-# Scores of cells lie above the first, and these mark worse and worse choices.
+# Sentinel scores: the floor of real ones, a run that repeats another, and one that is ruled out.
 _WORST_SCORE, _REPEAT, _FORBIDDEN = -1e300, -1e305, -torch.inf
 _CERTAIN = 1e-16
 _LOOKAHEAD_POINTS, _NODES, _LEAST_VARIANCE = 128, 32, 1e-24

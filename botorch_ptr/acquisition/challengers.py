@@ -8,13 +8,11 @@ from torch import Tensor
 from botorch_ptr.acquisition.lookahead import PTRKnowledgeGradient, Stakes, expected_excess
 from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.intervals import joint_draws
-
-_DRAWS, _CELLS = 512, 32
-_OWN_SHARE = 0.05
+from botorch_ptr.tuning import SUGGESTING
 
 
 class ChallengerLookahead(PTRKnowledgeGradient):
-    """The share of the doubt about p(x) − p(leader) that a run removes, summed over challengers.
+    """The relative fall in the variance of p(x) − p(leader), summed over challengers.
 
     Each challenger counts by the part of the expected regret for which it is the best design.
     Knowledge gradient ignores a design that no single run can lift past the leader, and so stays
@@ -27,17 +25,22 @@ class ChallengerLookahead(PTRKnowledgeGradient):
     @torch.no_grad()
     def stakes(self, pending: Tensor) -> Stakes:
         stakes, generator = super().stakes(pending), torch.Generator().manual_seed(0)
-        draws = joint_draws(self.measure.belief, stakes.designs, _CELLS, _DRAWS, generator)
+        n, own = SUGGESTING.regret_draws, SUGGESTING.leader_share
+        draws = joint_draws(
+            self.measure.belief, stakes.designs, SUGGESTING.regret_cells, n, generator
+        )
         leader = stakes.estimate.mean.argmax(dim=0, keepdim=True)
-        gaps = draws - draws[leader]
+        gaps = draws - draws[leader]  # designs x draws
         regrets, winners = gaps.max(dim=0)
-        blame = torch.zeros_like(stakes.shares).index_add(0, winners, regrets) / _DRAWS
-        blame = blame + 1e-3 * blame.max() + 1e-30
-        shares = blame / (gaps.var(dim=1) + 1e-3 * stakes.estimate.gamma2 + 1e-60)
-        # The leader's own p(x) is worth knowing too, and with one design it is all there is.
+        # Split the expected regret by the design that is best in each draw, with a floor for all.
+        regret_parts = torch.zeros_like(stakes.shares).index_add(0, winners, regrets) / n
+        regret_parts = regret_parts + 1e-3 * regret_parts.max() + 1e-30
+        shares = regret_parts / (gaps.var(dim=1) + 1e-3 * stakes.estimate.gamma2 + 1e-60)
         spread = stakes.estimate.gamma2[leader].sqrt() + 1e-30
-        shares = shares.index_copy(0, leader, _OWN_SHARE / spread)
-        relevance = blame.index_copy(0, leader, (blame.max() / 2).maximum(_OWN_SHARE * spread))
+        shares = shares.index_copy(0, leader, own / spread)
+        relevance = regret_parts.index_copy(
+            0, leader, (regret_parts.max() / 2).maximum(own * spread)
+        )
         return replace(stakes, relevance=relevance, shares=shares)
 
     def _gain(self, stakes: Stakes, runs: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from botorch_ptr.acquisition.constructors import with_input_constructor
 from botorch_ptr.acquisition.lookahead import (
-    Effort,
     LookaheadAcquisitionFunction,
     Stakes,
     misclassification,
@@ -24,9 +23,7 @@ from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.lookahead import Outlook
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.specs import SpecLike
-
-# A design counts as known to be reliable enough above this chance.
-_SURE = 0.95
+from botorch_ptr.tuning import SUGGESTING, Effort
 
 
 def evaluate_cost(cost: Any, X: Tensor, dtype: torch.dtype) -> Tensor:
@@ -109,11 +106,12 @@ class PTRCostLookahead(LookaheadAcquisitionFunction):
         beliefs = [measure.belief.given(pending) for measure, _ in self.requirements]
         estimates = [belief.tight_estimate(self.choices) for belief in beliefs]
         pairs = [(e, alpha) for e, (_, alpha) in zip(estimates, self.requirements, strict=True)]
-        doubts = torch.stack([misclassification(*pair) for pair in pairs])
+        doubts = torch.stack([misclassification(*pair) for pair in pairs])  # requirements x n_x
         likely = torch.stack([estimate.mean >= alpha for estimate, alpha in pairs])
         chance = torch.where(likely, 1 - doubts, doubts).prod(dim=0)
         span = (self.costs.max() - self.costs.min()).clamp_min(1e-12)
-        known = torch.where(chance > _SURE, self.costs, self.costs.max() + span).min()
+        known = torch.where(chance > SUGGESTING.sure, self.costs, self.costs.max() + span).min()
+        # Times `chance`, this is constrained expected improvement (Gardner et al., 2014).
         savings = ((known - self.costs) / span).clamp_min(0) + 1e-3 * (self.costs <= known)
         relevance = (savings * chance * doubts.amax(dim=0).sqrt()).clamp_min(1e-200)
         lots = draw_lots(len(relevance), relevance.device)

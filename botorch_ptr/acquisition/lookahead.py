@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_ptr.acquisition.constructors import with_input_constructor
 from botorch_ptr.acquisition.module import MeasureAcquisitionFunction
 from botorch_ptr.acquisition.scores import Score, Straddle, UpperLimit
-from botorch_ptr.checks import as_count, as_probability, as_tensor
+from botorch_ptr.checks import as_probability, as_tensor
 from botorch_ptr.environment import Environment
 from botorch_ptr.errors import InputError
 from botorch_ptr.measure.belief import Belief, require_numbers
@@ -23,27 +23,9 @@ from botorch_ptr.measure.lookahead import Outlook
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.posterior.tiles import map_tiles
 from botorch_ptr.specs import SpecLike
+from botorch_ptr.tuning import INTEGRATION, Effort
 
 _MAX_BATCHES = 256
-
-
-@dataclass(frozen=True)
-class Effort:
-    """How finely a look-ahead is computed. Beyond these sizes it works on a weighted sample.
-
-    Attributes:
-        designs: The number of `choices` at stake.
-        points: The number of doubtful points of w for each.
-        nodes: The number of values of one result. Several results share twice as many.
-    """
-
-    designs: int = 64
-    points: int = 128
-    nodes: int = 32
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            as_count(name, value, minimum=2)
 
 
 @dataclass(frozen=True)
@@ -51,8 +33,11 @@ class Stakes:
     """The designs that a run could decide.
 
     Attributes:
-        relevance: How much each one's fate is in doubt.
-        shares: How many of the choices each one stands for.
+        designs: A priority sample of the choices, `k x d_x`.
+        estimate: Their `k` means and variance bounds.
+        relevance: The `k` sizes by which they were sampled.
+        shares: Their weights in the gain: `k`, or `requirements x k`.
+        outlooks: Their cells, for each requirement.
     """
 
     designs: Tensor
@@ -145,10 +130,11 @@ class LookaheadAcquisitionFunction(MeasureAcquisitionFunction, ABC):
         )
 
     def _favor(self, lots: Tensor, estimate: Estimate) -> Tensor:
+        """Lower the lots of any choices that the sample must hold."""
         return lots
 
     def _relevance(self, estimate: Estimate) -> Tensor:
-        """How much each design's fate is in doubt."""
+        """The `n_x` sizes by which choices are sampled: how much a run could matter to each."""
         return estimate.gamma2.sqrt()
 
     @abstractmethod
@@ -227,7 +213,7 @@ class PTRLevelSetLookahead(LookaheadAcquisitionFunction):
 
 
 def expected_excess(estimate: Estimate, level: Tensor | float) -> Tensor:
-    """Roughly, the expectation of max(p(x) − level, 0)."""
+    """Expected improvement, E max(p(x) − level, 0), under a normal approximation."""
     deviation = _deviation(estimate)
     z = ((estimate.mean - level) / deviation).clamp_min(-30)
     density = torch.exp(-z * z / 2) / math.sqrt(2 * math.pi)
@@ -235,10 +221,9 @@ def expected_excess(estimate: Estimate, level: Tensor | float) -> Tensor:
 
 
 def misclassification(estimate: Estimate, alpha: float) -> Tensor:
-    """Roughly, the chance that p(x) is on the other side of α than its mean."""
+    """The chance that p(x) and its mean lie on opposite sides of α, by the same approximation."""
     return torch.erfc((estimate.mean - alpha).abs() / _deviation(estimate) / math.sqrt(2)) / 2
 
 
 def _deviation(estimate: Estimate) -> Tensor:
-    # The tight bound would be exact if all of a design's cells moved together.
-    return 0.65 * estimate.gamma2.sqrt().clamp_min(1e-150)
+    return INTEGRATION.typical_deviation * estimate.gamma2.sqrt().clamp_min(1e-150)

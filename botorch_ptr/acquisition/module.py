@@ -2,6 +2,7 @@
 
 from abc import ABC
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, Self
 
 import torch
@@ -24,7 +25,7 @@ def _of_the_measure(name: str) -> Any:
 
 
 class MeasureAcquisitionFunction(Assignable, AcquisitionFunction, ABC):
-    """Each argument is an attribute that can be assigned. `to` moves a copy of the model.
+    """Each argument is an attribute that can be assigned. `to` moves the measure's model, a copy.
 
     Attributes:
         measure: The fit. It never includes pending runs.
@@ -103,7 +104,11 @@ class MeasureAcquisitionFunction(Assignable, AcquisitionFunction, ABC):
         rows, layout = self.measure.belief.snapshot.training_rows, self.measure.belief.layout
         rows = (self.pending_rows[:0] if rows is None else rows).to(self.measure.dtype)
         takes_designs = any(map(expands, self.model.modules()))
-        baseline = (layout.split(rows)[0] if takes_designs else rows).as_subclass(_Baseline)
+        baseline = layout.split(rows)[0] if takes_designs else rows
+        # BoTorch passes it to the user's model, which `to` leaves where it was.
+        like = next(chain(self.model.parameters(), self.model.buffers()), baseline)
+        baseline = baseline.to(like if like.is_floating_point() else like.device)
+        baseline = baseline.as_subclass(_Baseline)
         baseline.inputs = self._inputs(rows)
         return baseline
 
@@ -177,7 +182,6 @@ class MeasureAcquisitionFunction(Assignable, AcquisitionFunction, ABC):
                 if not [*model.parameters(), *model.buffers()]:
                     vars(environment).update(points=environment.points.to(after))
                 self._read(model=model, environment=environment)
-            self._model = (model,)
         return super()._apply(fn, recurse)
 
 

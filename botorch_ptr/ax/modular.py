@@ -45,11 +45,8 @@ def in_the_models_units(kind: type, arguments: dict[str, Any]) -> dict[str, Any]
         for n, v in arguments.items()
         if n not in ("objective", "constraints", "posterior_transform")
     }
-    units, metrics, model = (
-        Units(adapter, environment),
-        owner.surrogate.outcomes,
-        owner.surrogate.model,
-    )
+    units = Units(adapter, environment)
+    metrics, model = owner.surrogate.outcomes, owner.surrogate.model
     specs = _specs_by_metric(arguments["spec"], adapter._optimization_config, metrics)
     if hidden := [metric for metric, spec in specs.items() if units.hides_limit(metric, spec)]:
         warn_ignored(

@@ -7,12 +7,13 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 
 from botorch_ptr.acquisition.analytic import PTRPosteriorMean, PTRStraddle, PTRUpperConfidenceBound
 from botorch_ptr.acquisition.cost import PTRCostLookahead
-from botorch_ptr.acquisition.lookahead import Effort, PTRKnowledgeGradient, PTRLevelSetLookahead
+from botorch_ptr.acquisition.lookahead import PTRKnowledgeGradient, PTRLevelSetLookahead
 from botorch_ptr.acquisition.thompson import PTRThompsonSampling
 from botorch_ptr.environment import Environment
 from botorch_ptr.environment.quantiles import Tolerances
 from botorch_ptr.environment.sampling import ImportanceDraws, ObservedDraws, Sampling, SobolDraws
 from botorch_ptr.specs import Above, Below, Between
+from botorch_ptr.tuning import Effort
 
 _ENVIRONMENT_FIELDS = ("points", "weights", "indices", "sampling", "tolerances", "rho")
 

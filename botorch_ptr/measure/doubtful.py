@@ -9,9 +9,7 @@ from torch import Tensor
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.posterior.base import Moments
-
-# A verdict that is less likely than this to be overturned is taken as known.
-_SETTLED = 1e-7
+from botorch_ptr.tuning import INTEGRATION
 
 
 class Doubtful(NamedTuple):
@@ -41,13 +39,13 @@ class Doubtful(NamedTuple):
 
 
 def draw_lots(n: int, device: torch.device, seed: int = 0) -> Tensor:
-    """`n` numbers in (0, 1] for `priority_sample`."""
+    """`n` uniform numbers in (0, 1] for `priority_sample`."""
     generator = torch.Generator().manual_seed(seed)
     return (1 - torch.rand(n, generator=generator, dtype=torch.float64, device="cpu")).to(device)
 
 
 def priority_sample(sizes: Tensor, lots: Tensor, k: int) -> Sequence[Tensor]:
-    """Choose `k` of the last dimension's items, favouring large ones, and how many each stands for.
+    """Sample `k` of the last dimension's items by size. Returns positions and inverse chances.
 
     Weighted sums over the chosen items are unbiased (Duffield, Lund and Thorup, 2007), and exact
     if at most `k` sizes are above zero. An item of size zero stands for none.
@@ -71,10 +69,10 @@ def doubtful_cells(belief: Belief, X: Tensor, most: int) -> Doubtful:
 def _choose(belief: Belief, moments: Sequence[Moments], lots: Tensor, most: int) -> Doubtful:
     layout, weights, chances = belief.layout, belief.layout.weights, belief.rule.chances(moments)
     verdicts, risks = chances.passing > chances.failing, torch.minimum(*chances).nan_to_num()
-    risks = risks * (risks > _SETTLED)
+    risks = risks * (risks > INTEGRATION.settled)
     cells, shares = priority_sample(weights * risks.sqrt(), lots, most)
     stakes = weights[cells] * shares
-    for side in (verdicts, ~verdicts):  # Rescale each side, so that draws have the right mean.
+    for side in (verdicts, ~verdicts):  # A ratio estimator gives draws the exact mean.
         own = side.gather(-1, cells)
         sampled = (stakes * own * risks.gather(-1, cells)).sum(dim=-1)
         ratio = ((risks * side) @ weights / sampled).nan_to_num(1).clamp(0.5, 2)

@@ -51,17 +51,15 @@ def find_failures(measure: PTRMeasure, design: Tensor, seed: int) -> Failures:
         scores, log_weights = adapt(measure, design, seed).draw(_POINTS, seed)
         scores = np.vstack([scores, _design_point(measure, design, scores, seed)])
         environment = at_scores(measure, scores, np.r_[log_weights, -np.inf])
-    weights, (failing,) = (
-        environment.weights.cpu().numpy(),
-        log_failing(measure, design, environment),
-    )
+    weights = environment.weights.cpu().numpy()
+    (failing,) = log_failing(measure, design, environment)
     given_failure = special.softmax(failing + np.log(weights.clip(min=1e-300)))
     worst = _POINTS if sampled else int(given_failure.argmax())
     return Failures(environment, given_failure - weights, worst)
 
 
 def _design_point(measure: PTRMeasure, design: Tensor, scores: np.ndarray, seed: int) -> np.ndarray:
-    """The likeliest scores that more likely fail than not, or else come nearest to that."""
+    """FORM's most probable failure point, in normal scores, by a random search."""
 
     def best(scores: np.ndarray) -> np.ndarray:
         (failing,) = log_failing(measure, design, at_scores(measure, scores, np.zeros(len(scores))))

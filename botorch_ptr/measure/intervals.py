@@ -17,10 +17,7 @@ from botorch_ptr.posterior.draws import draw_rows
 from botorch_ptr.posterior.generic import is_certain
 from botorch_ptr.posterior.linalg import normals, with_least_jitter
 from botorch_ptr.posterior.tiles import tile_floats
-
-_MIN_DRAWS, _MAX_DRAWS, _DRAWS_PER_TAIL = 1024, 2**16, 25
-# If more cells are in doubt, a sample of them stands for all. That widens the limits slightly.
-_CELLS_OF_ONE, _CELLS_OF_ALL = 192, 1280
+from botorch_ptr.tuning import INTEGRATION
 
 
 class _Verdicts:
@@ -48,7 +45,8 @@ class _Verdicts:
 def credible_limits(belief: Belief, X: Tensor, tail: float) -> Sequence[Tensor]:
     """The mean of p(x) at `n_x x d_x` designs, and the quantiles that cut off `tail` each."""
     layout, generator, n = belief.layout, torch.Generator().manual_seed(0), _draws_for(tail)
-    doubtful, blur = doubtful_cells(belief, X, _CELLS_OF_ONE), normals(generator, X.device, 2, n)
+    doubtful = doubtful_cells(belief, X, INTEGRATION.cells_of_one)
+    blur = normals(generator, X.device, 2, n)
     verdicts = _Verdicts(belief, doubtful.cells.shape[-1], n, generator)
     counts, order = doubtful.n_cells.clamp_min(1).sort(descending=True)
     sizes = counts.tolist()
@@ -94,21 +92,23 @@ def regret_limit(
     Args:
         X: Designs that are drawn jointly.
         far: More designs, each drawn on its own.
-        has_neighbors: Whether others lie so near the first that only the points of w part them.
+        has_neighbors: Whether the space is continuous, so that a neighbor of the first differs
+            from it by quadrature error alone.
     """
     layout, generator, n = belief.layout, torch.Generator().manual_seed(0), _draws_for(tail)
-    draws = joint_draws(belief, X, _CELLS_OF_ALL // len(X), n, generator)
-    alone = [joint_draws(belief, x[None], _CELLS_OF_ONE // 2, n, generator) for x in far]
+    draws = joint_draws(belief, X, INTEGRATION.cells_of_all // len(X), n, generator)
+    alone = [joint_draws(belief, x[None], INTEGRATION.cells_of_one // 2, n, generator) for x in far]
     draws, grain = torch.cat([draws, *alone]), doubtful_cells(belief, torch.cat([X, far]), 1).grain
     grain = grain[:, None]
     if has_neighbors:
         draws, grain = (torch.cat([part, part[:1]]) for part in (draws, grain))
-    # Nearby designs share most of the environment's error, and each has a little of its own.
-    blur = 0.9 * normals(generator, X.device, 2, 1, n)
-    blur = blur + 0.19**0.5 * normals(generator, X.device, 2, len(draws), n)
+    shared = INTEGRATION.shared_error
+    blur = shared**0.5 * normals(generator, X.device, 2, 1, n)
+    blur = blur + (1 - shared) ** 0.5 * normals(generator, X.device, 2, len(draws), n)
     draws = layout.worst_case(layout.sampling.blur(draws, grain, blur))
     return (draws.amax(dim=0) - draws[0]).quantile(1 - tail)
 
 
 def _draws_for(tail: float) -> int:
-    return min(max(_MIN_DRAWS, round(_DRAWS_PER_TAIL / tail)), _MAX_DRAWS)
+    least, most = INTEGRATION.draws
+    return min(max(least, round(INTEGRATION.draws_per_tail / tail)), most)

@@ -21,7 +21,8 @@ from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.linalg import EPS, cholesky, rounding_jitter
 from botorch_ptr.posterior.tiles import map_tiles
 
-# One result is integrated on a grid at most this wide. Several use stretched Sobol points.
+# One result is integrated by the trapezoid rule, over at most this many standard deviations.
+# Several use antithetic Sobol points, importance sampled from a normal that is this much wider.
 _REACH, _STRETCH = 5.5, 1.35
 
 
@@ -55,14 +56,14 @@ class Outlook:
         sizes = [len(block.outputs) for block in belief.snapshot.blocks]
         nodes, chances = (runs.new_tensor(part) for part in _nodes(q * sum(sizes), self._n_nodes))
         results = nodes.view(-1, q, len(nodes.T)).split(sizes)
-        mixes = [self._mix(i, runs) for i in range(len(sizes))]
+        whitenings = [self._whitening(i, runs) for i in range(len(sizes))]
 
         def tile(designs: slice) -> tuple[Tensor]:
             rows, updated = self._rows[designs], []
             for i, (mean, variance) in enumerate(self._moments):
                 shared = belief.covariance(i, rows.flatten(0, 1), runs.flatten(0, 1))
                 # members x outputs x b x cells x q
-                shifts = shared.unflatten(-1, (b, q)).transpose(-3, -2) @ mixes[i]
+                shifts = shared.unflatten(-1, (b, q)).transpose(-3, -2) @ whitenings[i]
                 mean, variance = (p[:, :, None, designs].flatten(-2) for p in (mean, variance))
                 left = (variance - shifts.square().sum(dim=-1)).maximum(1e-6 * variance)
                 moved = mean.unsqueeze(-1) + shifts @ results[i].unsqueeze(1)
@@ -74,11 +75,11 @@ class Outlook:
         members = sum(block.posterior.scale.numel() for block in belief.snapshot.blocks)
         floats = self._rows.shape[1] * b * len(chances) * members
         (failing,) = map_tiles(tile, len(self._rows), floats, runs, dim=0)
-        # The true expectation of a change is zero, so this removes the grid's error in it.
+        # The mean is a martingale, so centering the changes removes quadrature error.
         return (failing @ chances).unsqueeze(-1) - failing, chances
 
-    def _mix(self, block: int, runs: Tensor) -> Tensor:
-        """Turns a batch's results into `q` independent standard normals."""
+    def _whitening(self, block: int, runs: Tensor) -> Tensor:
+        """The `... x q x q` inverse Cholesky factor that whitens a batch's results."""
         posterior, q = self._belief.snapshot.blocks[block].posterior, runs.shape[-2]
         covariance = self._belief.covariance(block, runs, runs) + posterior.noise(runs).diag_embed()
         scale = posterior.scale[..., None, None]

@@ -8,10 +8,8 @@ from torch import Tensor
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import tail_environment
 from botorch_ptr.seeds import derive_seed
+from botorch_ptr.tuning import INTEGRATION
 
-REPORT_POINTS, SEARCH_POINTS = 1024, 256
-# Weighted points are less even, and a rare failure needs a small relative error.
-_TAIL_FACTOR = 4
 REPORT_STREAM, SEARCH_STREAM = 2, 3
 
 
@@ -57,8 +55,8 @@ class Measures:
     @cached_property
     def _full(self) -> PTRMeasure:
         # Without designs to search among, the same time buys more points.
-        factor = _TAIL_FACTOR if self.search.belief.layout.d_x else _TAIL_FACTOR**2
-        return self._resampled(self.report, REPORT_POINTS * factor, REPORT_STREAM)
+        factor = INTEGRATION.tail_points_factor ** (1 if self.search.belief.layout.d_x else 2)
+        return self._resampled(self.report, INTEGRATION.report_points * factor, REPORT_STREAM)
 
     @cached_property
     def _fine(self) -> PTRMeasure:
@@ -66,7 +64,7 @@ class Measures:
 
     @cached_property
     def _quick(self) -> PTRMeasure:
-        return self._resampled(self.search, SEARCH_POINTS, SEARCH_STREAM)
+        return self._resampled(self.search, INTEGRATION.search_points, SEARCH_STREAM)
 
     def _resampled(self, measure: PTRMeasure, n: int, stream: int) -> PTRMeasure:
         if self.focus is None:

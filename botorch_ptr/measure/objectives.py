@@ -55,10 +55,8 @@ def _equivalent(
             (output,) = slopes.nonzero()
             if not torch.allclose(values, values[0] + probes @ slopes):
                 return None
-            limit, (lower, upper) = (
-                float(f"{-values[0] / slopes[output].item():.12g}") + 0.0,
-                ends[output],
-            )
+            limit = float(f"{-values[0] / slopes[output].item():.12g}") + 0.0
+            lower, upper = ends[output]
             ends[output] = (
                 [lower, min(upper, limit)] if slopes[output] > 0 else [max(lower, limit), upper]
             )

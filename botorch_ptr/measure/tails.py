@@ -21,12 +21,9 @@ from botorch_ptr.goals import Requirement, allowed_failure
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.seeds import derive_seed
+from botorch_ptr.tuning import INTEGRATION
 from botorch_ptr.variables import pick_by_weight
 
-# Below this failure probability, plain draws hold too few failures.
-RARE = 0.015
-_SCALES, _SHARES = np.array([1.0, 1.7, 2.6]), np.array([0.4, 0.35, 0.25])
-_CENTERED_SHARE, _CENTERS, _SCOUTS, _ROUNDS = 0.6, 48, 512, 2
 # Beyond this a level rounds to one.
 _MAX_SCORE = 8.0
 
@@ -35,7 +32,9 @@ def expects_rare_failures(
     requirements: Sequence[Requirement], rho: float, has_design: bool
 ) -> bool:
     """Whether a problem is known to be about rare failures before any run is made."""
-    return not has_design or any(allowed_failure(alpha, rho) < RARE for _, alpha in requirements)
+    return not has_design or any(
+        allowed_failure(alpha, rho) < INTEGRATION.rare for _, alpha in requirements
+    )
 
 
 @dataclass(frozen=True)
@@ -47,11 +46,10 @@ class Proposal:
     def draw(self, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """`n x dimension` scores, and the logarithms of their normalized weights."""
         k, dimension = self.centers.shape
-        means = np.vstack([np.zeros((len(_SCALES), dimension)), self.centers])
-        scales = np.r_[_SCALES, np.ones(k)]
-        shares = np.r_[
-            _SHARES * (1 - _CENTERED_SHARE * (k > 0)), np.full(k, _CENTERED_SHARE / max(k, 1))
-        ]
+        means = np.vstack([np.zeros((len(INTEGRATION.scales), dimension)), self.centers])
+        scales, centered = np.r_[INTEGRATION.scales, np.ones(k)], INTEGRATION.centered_share
+        defensive = np.multiply(INTEGRATION.scale_shares, 1 - centered * (k > 0))
+        shares = np.r_[defensive, np.full(k, centered / max(k, 1))]
         uniforms = sobol_uniforms(n, dimension + 1, seed)
         own = pick_by_weight(shares, uniforms[:, 0])
         scores = means[own] + scales[own, None] * special.ndtri(uniforms[:, 1:])
@@ -68,12 +66,16 @@ def adapt(measure: PTRMeasure, designs: Tensor | None, seed: int) -> Proposal:
     proposal = Proposal(np.zeros((0, measure.environment.quantile_map.dimension)))
     if designs is None or len(designs) == 0:
         return proposal
-    for step in range(_ROUNDS):
-        scores, log_weights = proposal.draw(_SCOUTS, derive_seed(seed, step))
+    for step in range(INTEGRATION.pilot_rounds):
+        scores, log_weights = proposal.draw(INTEGRATION.pilot_points, derive_seed(seed, step))
         failing = log_failing(measure, designs, at_scores(measure, scores, log_weights))
         # Temper the weights (power 1/2), so that resampling keeps minor failure modes.
         mass = special.softmax((failing + log_weights) / 2, axis=1).mean(axis=0)
-        proposal = Proposal(scores[pick_by_weight(mass, (np.arange(_CENTERS) + 0.5) / _CENTERS)])
+        proposal = Proposal(
+            scores[
+                pick_by_weight(mass, (np.arange(INTEGRATION.centers) + 0.5) / INTEGRATION.centers)
+            ]
+        )
     return proposal
 
 

@@ -13,10 +13,8 @@ from scipy.special import log_ndtr
 from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, invert
 from botorch_ptr.models.members import Member
+from botorch_ptr.tuning import PRIORS
 
-# The variance of a constant term, which learns how common breaking is.
-_BIAS = 1.0
-_LOG_SCATTER_PRIOR = (math.log(1e-3), 4.0)
 _MIN_SCATTER = 1e-6
 _MIN_PRECISION = 1e-8
 _DAMPING, _MAX_SWEEPS, _TOLERANCE = 0.6, 40, 1e-3
@@ -33,15 +31,19 @@ class Classification(Evidence):
 
     def __init__(self, kernel: Kernel, labels: np.ndarray) -> None:
         self.kernel, self._labels = kernel, labels
-        self.prior_mean = np.r_[kernel.prior_mean, _LOG_SCATTER_PRIOR[0]]
-        self.prior_std = np.r_[np.minimum(kernel.prior_std, 1.0), _LOG_SCATTER_PRIOR[1]]
-        # Each evaluation starts from the sites of the one before it.
+        self.prior_mean = np.r_[kernel.prior_mean, PRIORS.log_label_scatter.mean]
+        self.prior_std = np.r_[
+            np.minimum(kernel.prior_std, PRIORS.label_log_std), PRIORS.log_label_scatter.std
+        ]
+        # A warm start for the next evaluation.
         self._sites = _Sites(np.full(len(labels), _MIN_PRECISION), np.zeros(len(labels)))
 
     def likelihood_loss(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         covariance, pull_back = self.kernel.matrix(theta[:-1])
         scatter = math.exp(theta[-1])
-        covariance += _BIAS + (scatter + _MIN_SCATTER) * np.eye(len(covariance))
+        covariance += PRIORS.label_bias_variance + (scatter + _MIN_SCATTER) * np.eye(
+            len(covariance)
+        )
         self._sites, loss, slope = _propagate(covariance, self._labels, self._sites)
         return loss, np.append(pull_back(slope), slope.trace() * scatter)
 
@@ -53,7 +55,7 @@ class Classification(Evidence):
         variances, inverse_lengthscales = self.kernel.terms(theta[:-1])
         (precisions, shifts), scatter = full._sites, math.exp(theta[-1]) + _MIN_SCATTER
         return Member(
-            np.append(variances, _BIAS),
+            np.append(variances, PRIORS.label_bias_variance),
             np.vstack([inverse_lengthscales, np.zeros(inverse_lengthscales.shape[-1])]),
             self.kernel.nu,
             0.0,
@@ -66,13 +68,13 @@ class Classification(Evidence):
 def _propagate(
     covariance: np.ndarray, labels: np.ndarray, sites: _Sites
 ) -> tuple[_Sites, float, np.ndarray]:
-    """Update all sites at once until they settle. Also return the loss and its slope in K."""
+    """Damped parallel EP. Also returns the negative log evidence and its `n x n` gradient in K."""
     previous = None
     for _ in range(_MAX_SWEEPS):
         noise, targets = 1 / sites.precisions, sites.shifts / sites.precisions
         inverse, half_log_determinant = invert(covariance + np.diag(noise))
         coefficients = inverse @ targets
-        # Each latent value given every other site. This form keeps its digits at idle sites.
+        # The cavity distributions, in a form that stays accurate where a site's precision is tiny.
         explained = inverse @ covariance
         variance = np.maximum(explained.diagonal() / inverse.diagonal(), _MIN_SCATTER)
         mean = covariance @ coefficients - variance * coefficients
@@ -81,6 +83,7 @@ def _propagate(
         if previous is not None and np.abs(log_mass - previous).max() < _TOLERANCE:
             break
         previous = log_mass
+        # Match the moments of the truncated normal, by the inverse Mills ratio.
         ratio = np.exp(-z * z / 2 - log_mass) / math.sqrt(2 * math.pi)
         shrink = (ratio * (z + ratio)).clip(0, 1 - 1e-6)
         precisions = np.maximum(shrink / (1 - shrink) / variance, _MIN_PRECISION)

@@ -116,18 +116,14 @@ class ConditionableMixture(Model, FantasizeMixin, ABC):
         """The members' means, covariances and weights at `... x k x d` rows, members first."""
         stack, weights, runs = self._parts()
         if runs is None:
-            means, covariances = (
-                stack.marginals(rows).mean[:, 0],
-                stack.covariance(rows, rows)[:, 0],
-            )
+            means = stack.marginals(rows).mean[:, 0]
+            covariances = stack.covariance(rows, rows)[:, 0]
             return means, covariances, weights.view(-1, *[1] * (rows.ndim - 2))
         batch = torch.broadcast_shapes(
             rows.shape[:-2], runs.rows.shape[:-2], runs.values.shape[:-1], runs.noise.shape[:-2]
         )
-        q, joint = (
-            runs.rows.shape[-2],
-            torch.cat([part.expand(*batch, -1, -1) for part in (runs.rows, rows)], dim=-2),
-        )
+        q = runs.rows.shape[-2]
+        joint = torch.cat([part.expand(*batch, -1, -1) for part in (runs.rows, rows)], dim=-2)
         means, covariances = stack.marginals(joint).mean[:, 0], stack.covariance(joint, joint)[:, 0]
         noise = runs.noise.expand(*batch, q, -1).movedim(-1, 0).diag_embed()
         scale = stack.scale.view(-1, *[1] * (len(batch) + 1))
@@ -137,9 +133,8 @@ class ConditionableMixture(Model, FantasizeMixin, ABC):
             torch.linalg.solve_triangular(factor, part, upper=False)
             for part in (residuals, covariances[..., :q, q:])
         )
-        evidence = -scores.square().sum(dim=(-2, -1)) / 2 - factor.diagonal(0, -2, -1).log().sum(
-            dim=-1
-        )
+        half_log_determinant = factor.diagonal(0, -2, -1).log().sum(dim=-1)
+        evidence = -scores.square().sum(dim=(-2, -1)) / 2 - half_log_determinant
         weights = (weights.log().view(-1, *[1] * len(batch)) + evidence).softmax(dim=0)
         return (
             means[..., q:] + (loadings * scores).sum(dim=-2),

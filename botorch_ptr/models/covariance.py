@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-# A term this short tells any two categories apart.
+from botorch_ptr.tuning import PRIORS
+
+# At this inverse length scale, a term is an indicator of equal categories.
 _DISTINCT = 20.0
 
 
@@ -66,18 +68,20 @@ class Kernel:
         self._effects = np.vstack([np.eye(k), np.ones(k)]) if inputs.discrete else np.zeros((0, k))
         if inputs.discrete:
             effects = k + 2
-            self.prior_mean = np.r_[np.full(k, math.log(0.7)), np.full(effects, -math.log(effects))]
-            self.prior_std = np.full(k + effects, 1.0)
-        else:  # Length scales grow as √d (Hvarfner, Hellsten and Nardi, 2024).
-            self.prior_mean = np.r_[np.full(k, math.log(0.35 * math.sqrt(k))), 0.5]
-            self.prior_std = np.r_[np.full(k, 1.2), 2.0]
+            lengths = np.full(k, math.log(PRIORS.category_lengthscale))
+            self.prior_mean = np.r_[lengths, np.full(effects, -math.log(effects))]
+            self.prior_std = np.full(k + effects, PRIORS.category_log_std)
+        else:
+            lengths = np.full(k, math.log(PRIORS.lengthscale * math.sqrt(k)))
+            self.prior_mean = np.r_[lengths, PRIORS.log_variance.mean]
+            self.prior_std = np.r_[np.full(k, PRIORS.log_lengthscale_std), PRIORS.log_variance.std]
 
     @cached_property
     def _matches(self) -> np.ndarray:
         return (self._effects @ self.inputs.distances == 0).astype(np.float64)
 
     def matrix(self, theta: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """The `n x n` covariance, and a map from a gradient in it to one in `theta`."""
+        """The `n x n` covariance, and its vector-Jacobian product with respect to `theta`."""
         precisions, variances = np.exp(-2 * theta[: self._count]), np.exp(theta[self._count :])
         correlation, slope = _profile(precisions @ self.inputs.distances, self.nu)
         covariance = variances[0] * correlation

@@ -11,11 +11,12 @@ from torch import Tensor
 from botorch_ptr.checks import as_count, as_number, as_tensor, require_finite
 from botorch_ptr.errors import InputError
 from botorch_ptr.models.covariance import Inputs
-from botorch_ptr.models.fitting import ENSEMBLE_SIZE, fit_labels, fit_outcome
+from botorch_ptr.models.fitting import fit_labels, fit_outcome
 from botorch_ptr.models.outcomes import WHOLE_RUN, OutcomeModels
 from botorch_ptr.models.outliers import pull_in_outliers
 from botorch_ptr.seeds import derive_seed
 from botorch_ptr.specs import SpecLike, as_specs
+from botorch_ptr.tuning import FITTING
 
 
 def fit_model(
@@ -25,7 +26,7 @@ def fit_model(
     bounds: Tensor | None = None,
     spec: SpecLike | None = None,
     noise: float | None = None,
-    members: int = ENSEMBLE_SIZE,
+    members: int = FITTING.members,
     seed: int = 0,
     categorical: Sequence[int] = (),
     broken: Any = None,

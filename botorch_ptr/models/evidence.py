@@ -9,16 +9,16 @@ from scipy.optimize import minimize
 
 from botorch_ptr.models.covariance import Inputs
 from botorch_ptr.models.members import Member
+from botorch_ptr.tuning import FITTING
 
 # Hyperparameters stay within this many prior standard deviations.
 _REACH = 4.0
 _IMPOSSIBLE = 1e10
 _HESSIAN_STEP = 0.02
-_STEPS_PER_DRAW = 6
 
 
 class Mode(NamedTuple):
-    """The most probable hyperparameters, and minus the logarithm of their density."""
+    """The MAP hyperparameters, and their negative log posterior."""
 
     theta: np.ndarray
     loss: float
@@ -64,7 +64,7 @@ class Evidence(ABC):
         return Mode(self.prior_mean + self.prior_std * best, float(result.fun))
 
     def draws(self, mode: Mode, n: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """Draw by Crank-Nicolson Metropolis steps around the Laplace approximation."""
+        """Draw by preconditioned Crank-Nicolson MCMC around the Laplace approximation."""
         center = (mode.theta - self.prior_mean) / self.prior_std
         slope = self.loss(center)[1]
         steps = _HESSIAN_STEP * np.eye(len(center))
@@ -72,13 +72,13 @@ class Evidence(ABC):
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         root = axes / np.sqrt(curvatures.clip(min=1.0))
         state, excess, draws = np.zeros_like(center), mode.loss, []
-        for step in range(1, n * _STEPS_PER_DRAW + 1):
+        for step in range(1, n * FITTING.steps_per_draw + 1):
             stride = rng.uniform(0.4, 1.0)
             proposal = np.sqrt(1 - stride**2) * state + stride * rng.standard_normal(len(state))
             proposed = self.loss(center + root @ proposal)[0] - proposal @ proposal / 2
             if rng.exponential() > proposed - excess:
                 state, excess = proposal, proposed
-            if step % _STEPS_PER_DRAW == 0:
+            if step % FITTING.steps_per_draw == 0:
                 draws.append(self.prior_mean + self.prior_std * (center + root @ state))
         return draws
 

@@ -16,22 +16,9 @@ from botorch_ptr.models.evidence import Evidence, Mode
 from botorch_ptr.models.members import SinhWarp
 from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.models.regression import Regression, WarpedRegression, starting_warps
+from botorch_ptr.tuning import FITTING
 
-ENSEMBLE_SIZE = 12
-# Hyperparameters are fitted to at most this many runs. The model always uses all of them.
-_MAX_FITTED_RUNS = 300
-_MAX_CLASSIFIED_RUNS = 200
-_MIN_RUNS_TO_WARP = 10
-# A warp could explain repeated values by squeezing them into a spike.
-_MAX_TIED_SHARE = 0.1
-_SMOOTHNESSES = (2.5, math.inf, 1.5)
-# No kernel is the truth, so differences in likelihood count for less than their face value.
-_TEMPERATURE = 2.0
-_MIN_WEIGHT = 0.03
-# An outcome exactly on a limit fails, so it is modelled this many standard deviations outside.
-_NUDGE = 0.02
-_LEAST_WITNESSES, _GOLDEN_RATIO = 10, 0.618034
-_MIN_WIDENING, _MAX_WIDENING = 1.2, 5.0
+_GOLDEN_RATIO = 0.618034
 
 
 @dataclass(frozen=True)
@@ -47,8 +34,8 @@ class FittedOutcome:
     @property
     def weights(self) -> np.ndarray:
         losses = np.array([mode.loss for _, mode in self.candidates])
-        weights = np.exp((losses.min() - losses) / _TEMPERATURE)
-        weights[weights < _MIN_WEIGHT] = 0
+        weights = np.exp((losses.min() - losses) / FITTING.temperature)
+        weights[weights < FITTING.least_weight] = 0
         return weights / weights.sum()
 
     def given(self, train_X: Tensor, inputs: Inputs, values: np.ndarray) -> Self:
@@ -71,27 +58,27 @@ class FittedOutcome:
                 for theta in evidence.draws(mode, count, rng) if count else ():
                     members.append(evidence.member(theta, self.inputs, self.values))
                     weights.append(weight / count)
-        # Evenly spread shares of the widening, in an order that does not follow the kernels.
+        # A low-discrepancy sequence spreads the inflation evenly over each kernel's members.
         shares = (0.5 + _GOLDEN_RATIO * np.arange(len(members))) % 1
         best = self.best()
-        factors = self._widest(best) ** shares
+        factors = self._inflation(best) ** shares
         members = [member.widened(f) for member, f in zip(members, factors, strict=True)]
         return GPMixture(
             self.train_X, members, weights, self.warp, best.members[0], self.inputs.coded
         )
 
-    def _widest(self, best: GPMixture) -> float:
-        """How many times too sure of itself the model may be where runs are few.
+    def _inflation(self, best: GPMixture) -> float:
+        """The largest factor on a member's standard deviation, for misfit where runs are few.
 
         Adaptive runs gather in one region, and the hyperparameters describe that one. The first
         runs stand for the rest, so their leave-one-out errors show whether it is rougher.
         """
         if not isinstance(self.candidates[0][0], Regression) or np.ptp(self.values) == 0:
             return 1.0
-        first = slice(max(2 * len(self.inputs.variables) + 1, _LEAST_WITNESSES))
+        first = slice(max(2 * len(self.inputs.variables) + 1, FITTING.least_runs_for_inflation))
         mean, deviation = best.leave_one_out()
         surprise = np.mean(((self.values - mean) / deviation)[first] ** 2)
-        return float(np.clip(surprise, _MIN_WIDENING, _MAX_WIDENING))
+        return float(np.clip(surprise, *FITTING.inflation))
 
 
 def fit_outcome(
@@ -105,14 +92,18 @@ def fit_outcome(
     if np.ptp(values) <= 1e-12 * np.abs(values).max():
         return _fit_constant(train_X, inputs, values, noise, limits)
     values = off_the_limits(values, limits, noise)
-    runs = _fitted_runs(values, _MAX_FITTED_RUNS)
+    runs = _fitted_runs(values, FITTING.most_runs)
     some, warp, start = inputs.take(runs), SinhWarp(), None
     tied = 1 - len(np.unique(values[runs])) / len(runs)
     with _one_thread():
-        if not noise and len(runs) >= _MIN_RUNS_TO_WARP and tied <= _MAX_TIED_SHARE:
-            warp, start = _fit_warp(Kernel(some, _SMOOTHNESSES[0]), values[runs], noise)
+        if (
+            not noise
+            and len(runs) >= FITTING.least_runs_to_warp
+            and tied <= FITTING.most_tied_share
+        ):
+            warp, start = _fit_warp(Kernel(some, FITTING.smoothnesses[0]), values[runs], noise)
         warped, candidates = warp(values), []
-        for nu in [math.inf] if inputs.discrete else _SMOOTHNESSES:
+        for nu in [math.inf] if inputs.discrete else FITTING.smoothnesses:
             evidence = Regression(Kernel(some, nu), warped[runs], noise)
             first = (
                 start
@@ -127,8 +118,8 @@ def fit_outcome(
 def fit_labels(train_X: Tensor, inputs: Inputs, intact: np.ndarray) -> FittedOutcome:
     """Fit a latent outcome that is above zero where runs stay `intact`."""
     labels = np.where(intact, 1.0, -1.0)
-    runs = _fitted_runs(labels, _MAX_CLASSIFIED_RUNS)
-    evidence = Classification(Kernel(inputs.take(runs), _SMOOTHNESSES[0]), labels[runs])
+    runs = _fitted_runs(labels, FITTING.most_labels)
+    evidence = Classification(Kernel(inputs.take(runs), FITTING.smoothnesses[0]), labels[runs])
     with _one_thread():
         return FittedOutcome(train_X, inputs, labels, SinhWarp(), [(evidence, evidence.mode())])
 
@@ -151,9 +142,9 @@ def _fit_constant(
     if margin == math.inf:
         margin = max(abs(float(values[0])), 1.0)
     elif margin == 0:
-        values, margin = off_the_limits(values, limits, None), _NUDGE
-    runs = _fitted_runs(values, _MAX_FITTED_RUNS)
-    kernel = Kernel(inputs.take(runs), _SMOOTHNESSES[0])
+        values, margin = off_the_limits(values, limits, None), FITTING.nudge
+    runs = _fitted_runs(values, FITTING.most_runs)
+    kernel = Kernel(inputs.take(runs), FITTING.smoothnesses[0])
     evidence = _PriorOnly(kernel, values[runs], noise or 0.0, spread=margin / 2)
     candidates = [(evidence, Mode(evidence.prior_mean, 0.0))]
     return FittedOutcome(train_X, inputs, values, SinhWarp(), candidates)
@@ -165,7 +156,7 @@ def _fit_warp(
     options = [WarpedRegression(kernel, values, noise, warp) for warp in starting_warps(values)]
     evidence = min(options, key=lambda option: option.loss(0 * option.prior_mean)[0])
     start = evidence.prior_mean.copy()
-    start[-3] = math.log(1e-2)  # From tiny noise, the climb would explain real noise by wiggles.
+    start[-3] = math.log(1e-2)  # Tiny noise is a local optimum, which interpolates real noise.
     theta = evidence.mode(start).theta
     return evidence.warp(theta), theta[:-2]
 
@@ -182,7 +173,9 @@ def off_the_limits(
 ) -> np.ndarray:
     """Move exact values that lie on a limit to its failing side."""
     scale = 0.0 if noise else float(values.std()) or 1.0
-    return values + _NUDGE * scale * ((values == limits[1]).astype(float) - (values == limits[0]))
+    return values + FITTING.nudge * scale * (
+        (values == limits[1]).astype(float) - (values == limits[0])
+    )
 
 
 def _fitted_runs(values: np.ndarray, most: int) -> np.ndarray:

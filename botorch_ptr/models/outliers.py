@@ -6,9 +6,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_ptr.specs import Spec
+from botorch_ptr.tuning import FITTING
 
-# The gap that sets them apart, in units of the range of all the other values.
-_GAP = 30.0
 _FIRST_RUNS, _LEAST_OTHERS = 6, 3
 # Variances are squares, which must not overflow.
 _HUGE = 1e120
@@ -69,7 +68,7 @@ def _nearest(values: np.ndarray, anchors: list[float], count: int) -> np.ndarray
 def _grown(low: float, high: float, values: np.ndarray) -> tuple[float, float]:
     """Widen a range for as long as there is another value near enough."""
     while high > low:
-        reach = _GAP * (high - low)
+        reach = FITTING.outlier_gap * (high - low)
         near = values[(values >= low - reach) & (values <= high + reach)]
         if low <= near.min() and near.max() <= high:
             return low, high

@@ -8,12 +8,10 @@ import numpy as np
 from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, invert
 from botorch_ptr.models.members import Member, SinhWarp
+from botorch_ptr.tuning import PRIORS
 
-# The least noise, as a share of the prior variance. It keeps the factorization accurate.
+# The nugget, as a share of the prior variance. It keeps the factorization accurate.
 _NUGGET = 1e-10
-_LOG_NOISE_PRIOR = (math.log(1e-5), 4.5)
-_WARP_PRIOR_STD = (1.0, 1.2)
-_MEAN_PRIOR_PRECISION = 0.25
 
 
 class _Solution(NamedTuple):
@@ -39,8 +37,8 @@ class Regression(Evidence):
         self.kernel, self._noise = kernel, noise
         self._center, self._spread = float(values.mean()), spread or float(values.std())
         self._targets = (values - self._center) / self._spread
-        self.prior_mean = np.r_[kernel.prior_mean, _LOG_NOISE_PRIOR[0]]
-        self.prior_std = np.r_[kernel.prior_std, _LOG_NOISE_PRIOR[1]]
+        self.prior_mean = np.r_[kernel.prior_mean, PRIORS.log_noise.mean]
+        self.prior_std = np.r_[kernel.prior_std, PRIORS.log_noise.std]
 
     def likelihood_loss(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         return self.solve(theta, self._targets)[:2]
@@ -52,7 +50,7 @@ class Regression(Evidence):
         covariance.flat[:: len(targets) + 1] += noise + _NUGGET * covariance[0, 0]
         inverse, half_log_determinant = invert(covariance)
         totals = inverse.sum(axis=0)
-        mean = totals @ targets / (totals.sum() + _MEAN_PRIOR_PRECISION)
+        mean = totals @ targets / (totals.sum() + PRIORS.mean_precision)
         coefficients = inverse @ (targets - mean)
         loss = half_log_determinant + coefficients @ targets / 2
         slope = (inverse - np.outer(coefficients, coefficients)) / 2
@@ -93,7 +91,7 @@ class WarpedRegression(Regression):
         self._start = start.center, start.width
         self._values = (values - start.center) / start.width
         self.prior_mean = np.r_[self.prior_mean, 0.0, 0.0]
-        self.prior_std = np.r_[self.prior_std, _WARP_PRIOR_STD]
+        self.prior_std = np.r_[self.prior_std, PRIORS.warp_std]
 
     def warp(self, theta: np.ndarray) -> SinhWarp:
         center, width = self._start

@@ -226,10 +226,8 @@ def _read_linear(
     slopes: Any = Counter()
     for column, weight in zip(columns, weights.tolist(), strict=True):
         slopes[column] -= weight
-    constant, sizes = (
-        as_number("rhs", rhs),
-        [0] * layout.d_x if box is None else box.abs().amax(dim=0).tolist(),
-    )
+    constant = as_number("rhs", rhs)
+    sizes = [0] * layout.d_x if box is None else box.abs().amax(dim=0).tolist()
     slack = TOLERANCE * (sum(abs(c) * sizes[i] for i, c in slopes.items()) + abs(constant))
     return LinearConstraint(dict(slopes), constant, slack, name == "equality_constraints")
 

@@ -1,7 +1,6 @@
 """An evolutionary search of ranges, integers and categories, under constraints."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -9,25 +8,11 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.optim.space import DesignSpace
+from botorch_ptr.tuning import EVOLUTION, Budget
 from botorch_ptr.variables import Choices, Range
 
 # Maps `n x d_x` designs to `n x k` keys. Designs are ranked by the first, ties by the next.
 Ranking: TypeAlias = Callable[[Tensor], Tensor]
-
-_ELITES = 8
-_MAX_TRIED = 48
-_FIRST_STEP, _LAST_STEP = 0.2, 0.02
-_FINE_STEPS = (0.015, 0.001)
-_STRETCH = 1.4
-
-
-@dataclass(frozen=True)
-class Budget:
-    """`first` space-filling designs, and then `rounds` generations of `brood` designs each."""
-
-    first: int = 128
-    rounds: int = 3
-    brood: int = 32
 
 
 @torch.no_grad()
@@ -47,9 +32,10 @@ def evolve(
         return rank(ranking, choices)
     designs = _first_generation(space, budget.first, seed) if start is None else start
     designs, keys = _sorted(designs, ranking(designs).cpu().numpy())
-    steps = (_FIRST_STEP, _LAST_STEP * min(1, 3 / max(rounds, 1))) if start is None else _FINE_STEPS
+    first, last = EVOLUTION.steps  # Beyond three rounds, the last step keeps shrinking.
+    steps = (first, last * min(1, 3 / max(rounds, 1))) if start is None else EVOLUTION.fine_steps
     for step in np.geomspace(*steps, rounds):
-        elites = _apart(space.levels(designs[: 8 * _ELITES]), step)
+        elites = _apart(space.levels(designs[: 8 * EVOLUTION.elites]), step)
         if len(new := space.near(_mutate(space, elites, step, budget.brood, rng))):
             # The leader is ranked again, so that its ties with the new designs are broken.
             new = torch.cat([designs[:1], new])
@@ -71,18 +57,21 @@ def _sorted(designs: Tensor, keys: np.ndarray) -> tuple[Tensor, np.ndarray]:
 
 def _first_generation(space: DesignSpace, n: int, seed: int) -> Tensor:
     inside = space.spread(n, seed)
-    # The best design is often on a face of the box, where no space-filling point lies.
-    stretched = space.near(0.5 + _STRETCH * (space.levels(inside[n // 2 :]) - 0.5))
-    tried = [] if space.tried is None else [space.near(space.levels(space.tried[-_MAX_TRIED:]))]
+    stretched = space.near(0.5 + EVOLUTION.stretch * (space.levels(inside[n // 2 :]) - 0.5))
+    tried = (
+        []
+        if space.tried is None
+        else [space.near(space.levels(space.tried[-EVOLUTION.past_runs :]))]
+    )
     return torch.cat([inside[: n // 2], stretched, *tried])
 
 
 def _apart(levels: np.ndarray, distance: float) -> np.ndarray:
-    """The first few rows that are far from earlier ones, so that several peaks are climbed."""
+    """Niching: the first few of `n x variables` levels that are far from earlier ones."""
     kept = [0]
     for row in range(1, len(levels)):
         if (
-            len(kept) < _ELITES
+            len(kept) < EVOLUTION.elites
             and np.abs(levels[kept] - levels[row]).max(axis=1).min() > distance / 2
         ):
             kept.append(row)
@@ -92,10 +81,10 @@ def _apart(levels: np.ndarray, distance: float) -> np.ndarray:
 def _mutate(
     space: DesignSpace, elites: np.ndarray, step: float, n: int, rng: np.random.Generator
 ) -> np.ndarray:
-    ranks = np.minimum(rng.geometric(0.3, n), len(elites)) - 1
+    ranks = np.minimum(rng.geometric(EVOLUTION.selection_pressure, n), len(elites)) - 1
     first, second = elites[rng.integers(len(elites), size=(2, n))]
-    # Differences between leaders point along a ridge, where random steps would fall off it.
-    along = (rng.random((n, 1)) < 0.4) * rng.uniform(0.3, 1.0, (n, 1))
+    # A differential evolution step, with a little Gaussian noise, or else a Gaussian mutation.
+    along = (rng.random((n, 1)) < EVOLUTION.differential_share) * rng.uniform(0.3, 1.0, (n, 1))
     sizes = step * rng.choice([0.3, 1.0], (n, 1)) * np.where(along > 0, 0.1, 1.0)
     levels = elites[ranks] + along * (first - second) + sizes * rng.standard_normal(first.shape)
     for column, variable in enumerate(space.variables.values()):

@@ -6,8 +6,8 @@ from torch import Tensor
 from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction, Stakes
 from botorch_ptr.measure.doubtful import draw_lots, priority_sample
 from botorch_ptr.second_stage import SecondStage
+from botorch_ptr.tuning import SUGGESTING
 
-_FIRST_ROUND, _SECOND_ROUND, _LEADERS = 64, 32, 2
 # A gain this far below the designs' own doubt is rounding.
 _NOTHING = 1e-9
 
@@ -42,11 +42,11 @@ def pick_jointly(
         values = acquisition.value(stakes, rows_of(cells).unsqueeze(-2))
         return cells, values.masked_fill(shares == 0, -torch.inf)
 
-    cells, values = attempt(sizes, _FIRST_ROUND)
+    cells, values = attempt(sizes, SUGGESTING.candidates)
     if sizes.numel() > len(cells):
-        leaders = rows_of(cells[values.topk(_LEADERS).indices])
+        leaders = rows_of(cells[values.topk(SUGGESTING.leading_candidates).indices])
         nearby = _closeness(layout.grid(X), leaders) * sizes.flatten().index_fill(0, cells, 0.0)
-        more = attempt(nearby, _SECOND_ROUND)
+        more = attempt(nearby, SUGGESTING.nearby_candidates)
         cells, values = torch.cat([cells, more[0]]), torch.cat([values, more[1]])
     value, best = values.max(dim=0, keepdim=True)
     if not value > _NOTHING * stakes.estimate.gamma2.max().sqrt().clamp_min(1e-12):
@@ -55,6 +55,7 @@ def pick_jointly(
 
 
 def _runnable_designs(stakes: Stakes, designs: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The runnable design nearest to each one at stake, and its tempered relevance."""
     promise = (stakes.relevance / stakes.relevance.max()).sqrt().clamp_min(1e-3)
     if designs is None:
         return stakes.designs, promise
@@ -63,6 +64,7 @@ def _runnable_designs(stakes: Stakes, designs: Tensor | None) -> tuple[Tensor, T
 
 
 def _closeness(cells: Tensor, leaders: Tensor) -> Tensor:
+    """A Student-t kernel from `n_x x n_w x d` cells to the nearest leader, flattened."""
     rows = cells.flatten(end_dim=1)
     spread = rows.std(dim=0).clamp_min(1e-300)
     distances = torch.cdist(rows / spread, leaders / spread).amin(dim=-1)

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from botorch_ptr.acquisition.base import Scorer
 from botorch_ptr.optim.climbing import climb, finalists
-from botorch_ptr.optim.evolution import Budget, Ranking, evolve, rank
+from botorch_ptr.optim.evolution import Ranking, evolve, rank
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.seeds import seeded
+from botorch_ptr.tuning import Budget
 
 # Scores this close differ by rounding alone.
 _TIE, _FLAT = 1e-12, 1e-10

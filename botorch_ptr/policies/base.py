@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_ptr.acquisition.lookahead import Effort
 from botorch_ptr.goals import Requirement, allowed_failure
 from botorch_ptr.measure.estimate import Interval
 from botorch_ptr.measure.measures import Measures
@@ -17,9 +16,7 @@ from botorch_ptr.measure.verdicts import Classification, classify
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.policies.answers import Precision, Recommendation
 from botorch_ptr.policies.step import Step
-
-LEVEL = 0.95
-POOL, EFFORT = 96, Effort(designs=24, points=48, nodes=12)
+from botorch_ptr.tuning import ANSWERING
 
 
 class Choice(NamedTuple):
@@ -68,13 +65,13 @@ class Policy(ABC):
         return self._suggest(step.in_the_tails(None) if self.expects_rare_failures else step)
 
     @torch.no_grad()
-    def choose(self, level: float = LEVEL) -> Choice:
+    def choose(self, level: float = ANSWERING.level) -> Choice:
         """The design to recommend."""
         if level not in self._choices:
             self._choices[level] = self._choose(level)
         return self._choices[level]
 
-    def recommend(self, level: float = LEVEL) -> Recommendation:
+    def recommend(self, level: float = ANSWERING.level) -> Recommendation:
         """That design, with its probability and its credible interval at `level`."""
         design, measures = self.choose(level)
         full = measures.full()
@@ -85,7 +82,7 @@ class Policy(ABC):
         return None
 
     @abstractmethod
-    def precision(self, level: float = LEVEL) -> Precision:
+    def precision(self, level: float = ANSWERING.level) -> Precision:
         """How far the answer may still be from the truth."""
 
     @abstractmethod

@@ -14,15 +14,12 @@ from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.estimate import Interval
 from botorch_ptr.measure.measures import Measures
-from botorch_ptr.optim.evolution import Budget, Ranking, evolve
+from botorch_ptr.optim.evolution import Ranking, evolve
 from botorch_ptr.policies.answers import CostRecommendation, Precision
-from botorch_ptr.policies.base import EFFORT, LEVEL, Choice, Policy
+from botorch_ptr.policies.base import Choice, Policy
 from botorch_ptr.policies.most_reliable import by_mean
 from botorch_ptr.policies.step import Step
-
-_MAX_CORRECTIONS, _LAST_RESORT = 6, 24
-# A design that uses this much of a limit leaves nothing worth saving.
-_CLOSE_ENOUGH = 0.9
+from botorch_ptr.tuning import ANSWERING, SUGGESTING, Budget
 
 
 class Cheapest(Policy):
@@ -34,40 +31,39 @@ class Cheapest(Policy):
         """The `n` costs of `n x d_x` designs."""
         return evaluate_cost(self.goal.cost, X, self.measures.search.dtype)
 
-    def recommend(self, level: float = LEVEL) -> CostRecommendation:
+    def recommend(self, level: float = ANSWERING.level) -> CostRecommendation:
         choice = self.choose(level)
         mean, (lower, upper), verdicts = choice.assess(choice.design, level, self.requirements)
         best = CostRecommendation(choice.design[0].to(mean), mean[0], Interval(lower[0], upper[0]))
-        best.cost, best.meets_alpha = (
-            self.costs(choice.design)[0].to(mean),
-            bool(verdicts and verdicts.above),
-        )
+        best.cost = self.costs(choice.design)[0].to(mean)
+        best.meets_alpha = bool(verdicts and verdicts.above)
         return best
 
     def meets_alpha(self, best: Any) -> bool:
         return best.meets_alpha
 
     @torch.no_grad()
-    def precision(self, level: float = LEVEL) -> Precision:
+    def precision(self, level: float = ANSWERING.level) -> Precision:
         if not (best := self.recommend(level)).meets_alpha:
             cause = f"No design is known to be reliable enough, with {level:.0%} confidence."
             return Precision(math.inf, cause)
         beliefs = [self.choose(level).measures.quick(own).belief for own, _ in self.requirements]
-        hopeful = evolve(self._by_cost(beliefs, -0.5), self.space, self.seed, Budget(rounds=10))
+        optimistic = self._by_cost(beliefs, -ANSWERING.optimism)
+        hopeful = evolve(optimistic, self.space, self.seed, Budget(rounds=10))
         saving = max(float(best.cost - self.costs(hopeful[:1])), 0) / (abs(float(best.cost)) or 1.0)
         return Precision(saving, f"More runs might lower the cost by about {saving:.1%}.")
 
     def _suggest(self, step: Step) -> Tensor:
         beliefs = [step.belief(outputs) for outputs, _ in self.requirements]
-        hopeful = step.evolve(self._by_cost(beliefs, -0.3), Budget(first=64, rounds=2, brood=16))
-        careful = step.evolve(self._by_cost(beliefs, 0.3), Budget(first=32, rounds=6, brood=16))
+        hopeful = step.evolve(self._by_cost(beliefs, -SUGGESTING.bracket), SUGGESTING.optimistic)
+        careful = step.evolve(self._by_cost(beliefs, SUGGESTING.bracket), SUGGESTING.cautious)
         designs = torch.cat([careful[:32], careful[32::4], hopeful[:32]]).unique(dim=0)
         if self.expects_rare_failures:
             step = step.in_the_tails(torch.cat([careful[:2], hopeful[:1]]))
         alpha = self.goal.alpha
         cost = self.costs(designs)
         return step.look_ahead(
-            PTRCostLookahead, alpha=alpha, cost=cost, choices=designs, effort=EFFORT
+            PTRCostLookahead, alpha=alpha, cost=cost, choices=designs, effort=SUGGESTING.effort
         )
 
     def _choose(self, level: float) -> Choice:
@@ -89,19 +85,20 @@ class Cheapest(Policy):
             design = self.space.settable(ranked[:1])
             lower = self._lower_limits(measures, design, level)[:, 0]
             used = (1 - measures.search.environment.rho / 2 - lower).clip(1e-300) / allowed
-            found.append(
-                (max(math.log(used.max()), 0), float(self.costs(design)), len(found), design)
-            )
+            violation = max(math.log(used.max()), 0)
+            found.append((violation, float(self.costs(design)), len(found), design))
             return used
 
-        limits = 0.8 * allowed
-        for attempt in range(_MAX_CORRECTIONS):
+        limits, (from_above, from_below) = ANSWERING.first_limit * allowed, ANSWERING.aims
+        for attempt in range(ANSWERING.corrections):
             used = judge(ranked := self._search(measures, limits, ranked))
-            if used.max() <= 1 and (used.max() > _CLOSE_ENOUGH or attempt >= 2):
+            if used.max() <= 1 and (used.max() > ANSWERING.close_enough or attempt >= 2):
                 break
-            tighter, looser = 0.93 / used ** (1 + attempt / 2), np.minimum(0.97 / used, 1.2)
+            # A fixed-point iteration, over-relaxed where it is unsafe and damped where it is safe.
+            tighter = from_above / used ** (1 + attempt / 2)
+            looser = np.minimum(from_below / used, 1.2)
             limits = limits * np.where(used > 1, tighter, looser)
-            if used.max() > 1.5:  # Small steps may not get there.
+            if used.max() > 1.5:  # Too far for a local search.
                 ranked = self._search(measures, limits, None)
         if min(found)[0] > 0:  # The cheap measure misled us, so ask the intervals themselves.
             judge(self._by_intervals(measures, level))
@@ -116,12 +113,12 @@ class Cheapest(Policy):
         measure = measures.quick if near is None else measures.fine
         ranking = self._by_cost([measure(own).belief for own, _ in self.requirements], 1.0, limits)
         if near is not None:
-            return evolve(ranking, self.space, self.seed, Budget(0, 6, 10), near[:4])
-        return evolve(ranking, self.space, self.seed, Budget(256, rounds=10, brood=24))
+            return evolve(ranking, self.space, self.seed, ANSWERING.cost_refinement, near[:4])
+        return evolve(ranking, self.space, self.seed, ANSWERING.cost_search)
 
     def _by_intervals(self, measures: Measures, level: float) -> Tensor:
         X = torch.cat(
-            [self.space.spread(_LAST_RESORT, self.seed), by_mean(measures, self.space)[:1]]
+            [self.space.spread(ANSWERING.last_resort, self.seed), by_mean(measures, self.space)[:1]]
         )
         alphas = np.array([[alpha] for _, alpha in self.requirements])
         shortfalls = (alphas - self._lower_limits(measures, X, level)) / self._allowances[:, None]
@@ -135,7 +132,7 @@ class Cheapest(Policy):
         return torch.stack(ends).double().cpu().numpy()
 
     def _by_cost(self, beliefs: Sequence[Belief], caution: float, limits: Any = None) -> Ranking:
-        """Rank by cost, after the designs that fail too often, which are ranked by how much.
+        """Deb's feasibility rule: rank by the violation of the limits, and then by cost.
 
         Args:
             beliefs: One for each requirement.
@@ -150,7 +147,7 @@ class Cheapest(Policy):
                 mean, variance = belief.tight_estimate(X)
                 failure = 1 - belief.layout.rho / 2 - mean + caution * variance.sqrt()
                 excess += (failure.clamp_min(1e-300) / limit).log().clamp_min(0)
-                if (hopeless := mean < 1e-9).any():  # Even these must lead somewhere.
+                if (hopeless := mean < 1e-9).any():  # The linear sum is flat here.
                     excess[hopeless] += (-belief.design_chances(X[hopeless], LOG).passing).log1p()
             return -torch.stack([excess, self.costs(X)], dim=-1)
 

@@ -7,46 +7,40 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.acquisition.challengers import ChallengerLookahead
-from botorch_ptr.acquisition.lookahead import Effort, expected_excess
+from botorch_ptr.acquisition.lookahead import expected_excess
 from botorch_ptr.acquisition.scores import MomentScorer, UpperLimit
 from botorch_ptr.measure.doubtful import draw_lots, priority_sample
 from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.intervals import regret_limit
 from botorch_ptr.measure.measures import Measures
-from botorch_ptr.measure.tails import RARE
-from botorch_ptr.optim.evolution import Budget, evolve
+from botorch_ptr.optim.evolution import evolve
 from botorch_ptr.optim.search import best_design, best_first, by_score
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.policies.answers import Precision
-from botorch_ptr.policies.base import EFFORT, LEVEL, POOL, Choice, Policy
+from botorch_ptr.policies.base import Choice, Policy
 from botorch_ptr.policies.step import Step
-
-# One design can afford many more cells.
-_EFFORT_FOR_ONE = Effort(designs=2, points=256, nodes=12)
-_FINALISTS = 24
-_RIVALS, _CHALLENGERS, _LONG_SHOTS = 48, 11, 24
-_LEAST_GAP = 0.1
+from botorch_ptr.tuning import ANSWERING, INTEGRATION, SUGGESTING, Budget
 
 
 class MostReliable(Policy):
     """Runs settle the contest between the leader and its challengers. Precision bounds regret."""
 
-    def choose(self, level: float = LEVEL) -> Choice:
+    def choose(self, level: float = ANSWERING.level) -> Choice:
         return super().choose()  # The highest mean does not depend on the level.
 
     def _suggest(self, step: Step) -> Tensor:
         designs, failure = _contenders(step)
-        if failure < RARE and self.can_resample:
+        if failure < INTEGRATION.rare and self.can_resample:
             step = step.in_the_tails(designs[:1])
             designs, _ = _contenders(step)
-        effort = EFFORT if len(designs) > 1 else _EFFORT_FOR_ONE
+        effort = SUGGESTING.effort if len(designs) > 1 else SUGGESTING.effort_for_one
         return step.look_ahead(ChallengerLookahead, choices=designs, effort=effort)
 
     def _choose(self, level: float) -> Choice:
         ranked, measures = self._shortlist()
-        # Ranks that spread out, so that the finalists are not all neighbours of the leader.
-        n, count = len(ranked), _FINALISTS // (3 if measures.in_the_tails else 1)
-        spread = np.geomspace(1, min(n, 8 * _FINALISTS), count).astype(int) - 1
+        # Log-spaced ranks, so that the finalists are not all neighbors of the leader.
+        n, count = len(ranked), ANSWERING.finalists // (3 if measures.in_the_tails else 1)
+        spread = np.geomspace(1, min(n, 8 * ANSWERING.finalists), count).astype(int) - 1
         finalists = self.space.settable(ranked[np.union1d(spread, np.arange(min(n, 6))).tolist()])
         scorer = MomentScorer(measures.full().belief, UpperLimit())
         return Choice(best_design(scorer, finalists)[0], measures)
@@ -54,14 +48,14 @@ class MostReliable(Policy):
     def _shortlist(self) -> tuple[Tensor, Measures]:
         """Designs in the order of their means, and the measures to report with."""
         ranked = by_mean(self.measures, self.space)
-        rare = self.can_resample and self.measures.quick()(ranked[:1]).mean > 1 - RARE
+        rare = self.can_resample and self.measures.quick()(ranked[:1]).mean > 1 - INTEGRATION.rare
         if not rare and not self.expects_rare_failures:
             return ranked, self.measures
         ranked = by_mean(replace(self.measures, focus=ranked[:1]), self.space)
         return ranked, replace(self.measures, focus=ranked[:1])
 
     @torch.no_grad()
-    def precision(self, level: float = LEVEL) -> Precision:
+    def precision(self, level: float = ANSWERING.level) -> Precision:
         confidence = f"with {level:.0%} confidence"
         if self.choose().design.numel() == 0:
             lower, upper = map(float, self.recommend(level).interval)
@@ -81,9 +75,9 @@ class MostReliable(Policy):
         estimate = quick.tight_estimate(pool)
         excess = expected_excess(Estimate(estimate.mean, 4 * estimate.gamma2), estimate.mean.max())
         lots = draw_lots(len(pool), pool.device)
-        some = pool[priority_sample(excess.sqrt() + 1e-100, lots, _RIVALS)[0]]
+        some = pool[priority_sample(excess.sqrt() + 1e-100, lots, ANSWERING.rivals)[0]]
         closer = expected_excess(belief.tight_estimate(some), belief.estimate(best).mean)
-        challengers = some[closer.topk(min(_CHALLENGERS, len(some))).indices]
+        challengers = some[closer.topk(min(ANSWERING.challengers, len(some))).indices]
         rivals = torch.cat([best, challengers[(challengers != best).any(dim=-1)]])
         far = pool[_long_shots(self.space.scaled(pool), excess, self.space.scaled(rivals))]
         return float(regret_limit(belief, rivals, far, tail, self.space.choices is None))
@@ -92,13 +86,8 @@ class MostReliable(Policy):
 def by_mean(measures: Measures, space: DesignSpace) -> Tensor:
     """Designs in the order of their means under the quick measure."""
     scorer = MomentScorer(measures.quick().belief, UpperLimit())
-    return best_first(
-        scorer,
-        space,
-        measures.seed,
-        Budget(first=256, rounds=7),
-        measures.search is measures.report and not measures.in_the_tails,
-    )
+    final = measures.search is measures.report and not measures.in_the_tails
+    return best_first(scorer, space, measures.seed, ANSWERING.search, only_best=final)
 
 
 def _contenders(step: Step) -> tuple[Tensor, float]:
@@ -107,29 +96,30 @@ def _contenders(step: Step) -> tuple[Tensor, float]:
 
     def hopeful(X: Tensor) -> Tensor:
         seen.append((X, *(estimate := belief.tight_estimate(X))))
-        # However doubtful a design is, it cannot gain more than all of its failures.
-        hope = estimate.mean + estimate.gamma2.sqrt().minimum(0.9 * (1 - estimate.mean))
+        hope = estimate.mean + estimate.gamma2.sqrt().minimum(
+            SUGGESTING.most_optimism * (1 - estimate.mean)
+        )
         return hope.unsqueeze(-1)
 
-    step.evolve(hopeful, Budget(first=96, rounds=3, brood=24))
+    step.evolve(hopeful, SUGGESTING.contenders)
     X, means, variances = map(torch.cat, zip(*seen, strict=True))
     failure = 1 - float(means.max())
     if len(X) == 1:
         return X, failure
     if not 1e-9 < means.max() < 1 - 1e-12:
-        return step.evolve(by_score(MomentScorer(belief, UpperLimit(2.0))), Budget())[
-            :POOL
-        ], failure
+        # The means have rounded to 0 or 1, so rank in logarithms.
+        ranked = step.evolve(by_score(MomentScorer(belief, UpperLimit(2.0))), Budget())
+        return ranked[: SUGGESTING.pool], failure
     leader = X[means.argmax(dim=0, keepdim=True)]
     excess = expected_excess(Estimate(means, variances), means.max())
-    others = X[excess.argsort(descending=True)[:POOL]].unique(dim=0)
+    others = X[excess.argsort(descending=True)[: SUGGESTING.pool]].unique(dim=0)
     return torch.cat([leader, others[(others != leader).any(dim=-1)]]), failure
 
 
 def _long_shots(X: Tensor, promise: Tensor, rivals: Tensor) -> list[int]:
-    """The positions of promising designs that lie apart. Their small chances of winning add up."""
+    """Farthest-point sampling of `n x d_x` designs. Their small chances of winning add up."""
     gaps, chosen = torch.cdist(X, rivals).amin(dim=-1), list[int]()
-    while len(chosen) < _LONG_SHOTS and (apart := gaps > _LEAST_GAP).any():
+    while len(chosen) < ANSWERING.long_shots and (apart := gaps > ANSWERING.long_shot_gap).any():
         chosen.append(int(((promise + 1e-100) ** 0.1 * gaps * apart).argmax()))
         gaps = gaps.minimum((X - X[chosen[-1]]).norm(dim=-1))
     return chosen

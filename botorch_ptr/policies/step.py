@@ -14,10 +14,11 @@ from botorch_ptr.errors import NothingLeftError
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import tail_environment
-from botorch_ptr.optim.evolution import Budget, Ranking, evolve
+from botorch_ptr.optim.evolution import Ranking, evolve
 from botorch_ptr.optim.space import DesignSpace, within
 from botorch_ptr.optim.two_stage import pick_runs
 from botorch_ptr.seeds import derive_seed
+from botorch_ptr.tuning import Budget
 
 _SPREAD_STREAM, _SEARCH_STREAM = 1, 2
 

@@ -15,18 +15,13 @@ from botorch_ptr.errors import InputError
 from botorch_ptr.goals import Requirement
 from botorch_ptr.measure.drivers import BINS, bins_between, find_failures
 from botorch_ptr.measure.estimate import Interval
-from botorch_ptr.measure.measures import (
-    REPORT_POINTS,
-    REPORT_STREAM,
-    SEARCH_POINTS,
-    SEARCH_STREAM,
-    Measures,
-)
+from botorch_ptr.measure.measures import REPORT_STREAM, SEARCH_STREAM, Measures
 from botorch_ptr.policies import policy_of
 from botorch_ptr.policies.answers import CostRecommendation
-from botorch_ptr.policies.base import LEVEL, Policy
+from botorch_ptr.policies.base import Policy
 from botorch_ptr.seeds import derive_seed
 from botorch_ptr.study.fit import Fit
+from botorch_ptr.tuning import ANSWERING, INTEGRATION
 from botorch_ptr.variables import Columns, Value, row_of
 
 _FAILURE_FACTORS = (30, 5, 1, 0.1)
@@ -93,15 +88,19 @@ class Answers:
     def policy(self) -> Policy:
         """It searches by the most probable model, and reports by the ensemble."""
         fit, points = self.fit, self.fit.question.conditions.points
-        search = fit.measure(points(SEARCH_POINTS, derive_seed(fit.seed, SEARCH_STREAM)))
-        many = fit.environment(points(REPORT_POINTS, derive_seed(fit.seed, REPORT_STREAM)))
+        search = fit.measure(
+            points(INTEGRATION.search_points, derive_seed(fit.seed, SEARCH_STREAM))
+        )
+        many = fit.environment(
+            points(INTEGRATION.report_points, derive_seed(fit.seed, REPORT_STREAM))
+        )
         report = search.replace(model=fit.model(report=True), environment=many)
         return policy_of(fit.question.goal)(
             fit.goal(), Measures(report, search, fit.seed), fit.space({})
         )
 
     @torch.no_grad()
-    def recommend(self, level: float = LEVEL, policy: Policy | None = None) -> Answer:
+    def recommend(self, level: float = ANSWERING.level, policy: Policy | None = None) -> Answer:
         policy = policy or self.policy
         best, (design, measures) = policy.recommend(level), policy.choose(level)
         table = self.fit.question.designs.tidy(self.fit.encoding.designs(design))
@@ -120,11 +119,8 @@ class Answers:
         self, designs: Columns, level: float, claims: Sequence[Requirement] = ()
     ) -> pd.DataFrame:
         """The designs with their probabilities, and with verdicts on any claims or the goal's."""
-        X, specs, choice = (
-            self.fit.features(designs),
-            list(self.fit.question.specs),
-            self.policy.choose(),
-        )
+        X, specs = self.fit.features(designs), list(self.fit.question.specs)
+        choice = self.policy.choose()
         needed = [(list(map(specs.index, names)), alpha) for names, alpha in claims]
         probability, interval, verdicts = choice.assess(
             X, level, needed or self.policy.requirements
@@ -166,7 +162,7 @@ class Answers:
     def failure_drivers(self, design: Columns) -> pd.DataFrame:
         """A row for each variable and tolerance, the most important first."""
         fit, conditions = self.fit, self.fit.question.conditions
-        measure = fit.measure(conditions.points(SEARCH_POINTS, 0))
+        measure = fit.measure(conditions.points(INTEGRATION.search_points, 0))
         failures = find_failures(measure, fit.features(design), fit.seed)
         points, rows = fit.encoding.points_of(failures.environment).columns, []
         for name, variable in (

@@ -10,15 +10,11 @@ from botorch_ptr.measure.tails import log_failing, tail_environment
 from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.fit import Fit
+from botorch_ptr.tuning import DOUBTS, INTEGRATION
 
 COLUMNS = ["id", "outcome", "value", "predicted", "low", "high", "z", "chance_of_verdict"]
 _Z_95 = 1.96
-_POINTS = 1024
-# Conditions count as beyond the runs when they lie this share of the runs' span outside it.
-_MARGIN = 0.25
-_MAX_MASS_BEYOND = 0.05
-_LEAST_CHECKED, _LEAST_CORRELATION = 15, 0.4
-_SURPRISING, _MAX_SURPRISES = "abs(z) > 4 and chance_of_verdict < 0.05", 0.02
+_SURPRISING = f"abs(z) > {DOUBTS.surprising_z} and chance_of_verdict < {DOUBTS.surprising_chance}"
 
 
 def leave_one_out(fit: Fit) -> pd.DataFrame:
@@ -67,9 +63,10 @@ def _unseen_failures(answers: Answers) -> Iterator[str]:
         return
     conditions, design = fit.question.conditions, answers.policy.choose().design
     measure = answers.policy.measures.search
-    environment = tail_environment(measure, design, _POINTS, fit.seed)
+    environment = tail_environment(measure, design, INTEGRATION.report_points, fit.seed)
     points = fit.encoding.points_of(environment)
-    moved, beyond = conditions.runnable(points.columns, {}), np.zeros(_POINTS, dtype=bool)
+    moved = conditions.runnable(points.columns, {})
+    beyond = np.zeros(len(points.weights), dtype=bool)
     for name in conditions.limits:
         beyond |= moved[name] != points.columns[name]
     failures = points.weights * np.exp(log_failing(measure, design, environment)[0])
@@ -83,15 +80,15 @@ def _unseen_failures(answers: Answers) -> Iterator[str]:
 
 def _misfits(fit: Fit) -> Iterator[str]:
     for name, runs in leave_one_out(fit).groupby("outcome", sort=False):
-        if len(runs) < _LEAST_CHECKED or runs["value"].nunique() == 1:
+        if len(runs) < DOUBTS.least_runs or runs["value"].nunique() == 1:
             continue
         surprises = runs.query(_SURPRISING)["id"].tolist()
-        if runs["predicted"].rank().corr(runs["value"].rank()) < _LEAST_CORRELATION:
+        if runs["predicted"].rank().corr(runs["value"].rank()) < DOUBTS.least_correlation:
             yield (
                 f"The model can hardly predict {name!r} from the other runs. It may be mostly "
                 "noise, or depend on something that is not a variable. Add runs or that variable."
             )
-        elif len(surprises) > _MAX_SURPRISES * len(runs):
+        elif len(surprises) > DOUBTS.most_surprises * len(runs):
             yield (
                 f"The model does not fit {name!r}: without them, it would have been sure of the "
                 f"wrong verdict on the trials {surprises[:12]}. Check those for mistakes. If they "
@@ -100,14 +97,14 @@ def _misfits(fit: Fit) -> Iterator[str]:
 
 
 def _beyond_the_runs(fit: Fit) -> Iterator[str]:
-    columns, weights, _ = fit.question.conditions.points(_POINTS, seed=0)
+    columns, weights, _ = fit.question.conditions.points(INTEGRATION.report_points, seed=0)
     for name in fit.question.conditions.variables:
         axis, values = fit.encoding.axes[name], columns[name]
         likely, tried = axis.encode(values), axis.encode(fit.runs[name])
         low, high = tried.min(axis=0), tried.max(axis=0)
-        margin = _MARGIN * (high - low) + 1e-9
+        margin = DOUBTS.margin * (high - low) + 1e-9
         beyond = ((likely < low - margin) | (likely > high + margin)).any(axis=1)
-        if (mass := weights[beyond].sum()) <= _MAX_MASS_BEYOND:
+        if (mass := weights[beyond].sum()) <= DOUBTS.most_mass_beyond:
             continue
         if fit.question.variables[name].categories:
             extent = f"no run used {', '.join(map(repr, dict.fromkeys(values[beyond])))}"

@@ -36,12 +36,8 @@ class Engine:
     def __init__(
         self, question: Question, settings: Settings, storage: Storage, device: torch.device
     ) -> None:
-        self.question, self.settings, self.storage, self.device = (
-            question,
-            settings,
-            storage,
-            device,
-        )
+        self.question, self.settings = question, settings
+        self.storage, self.device = storage, device
         self.recorder = Recorder(question, storage)
         self._latest: Answers | None = None
 
@@ -163,12 +159,8 @@ class _Batch:
         budget: int,
         new_trial: Callable[[str], Trial | None],
     ) -> None:
-        self._recorder, self._counts, self._budget, self._new_trial = (
-            recorder,
-            counts,
-            budget,
-            new_trial,
-        )
+        self._recorder, self._counts = recorder, counts
+        self._budget, self._new_trial = budget, new_trial
 
     def run(
         self, simulate: Simulator, workers: Workers, headline: Callable[[], str] | None
@@ -179,10 +171,8 @@ class _Batch:
         def finished() -> int:
             return sum(trial.status != "pending" for trial in self._trials())
 
-        recorder, bar = (
-            self._recorder,
-            Progress(self._budget, finished, headline or str, bool(headline)),
-        )
+        recorder = self._recorder
+        bar = Progress(self._budget, finished, headline or str, bool(headline))
         with leases.running() as mark, bar:
             Loop(
                 simulate,

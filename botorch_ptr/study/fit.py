@@ -18,7 +18,6 @@ from botorch_ptr.errors import InputError
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.models.covariance import Inputs
 from botorch_ptr.models.fitting import (
-    ENSEMBLE_SIZE,
     FittedOutcome,
     fit_labels,
     fit_outcome,
@@ -35,6 +34,7 @@ from botorch_ptr.problem.sources import Points
 from botorch_ptr.problem.trials import Trial, is_broken
 from botorch_ptr.seeds import derive_seed, seeded
 from botorch_ptr.specs import Above, Spec
+from botorch_ptr.tuning import FITTING
 from botorch_ptr.variables import Value, row_of, to_columns
 
 # Maps `n x d` encoded rows and one outcome's `n x 1` values to a fitted BoTorch model.
@@ -42,7 +42,7 @@ ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
 
 
 # Each member of an ensemble keeps a factor and its inverse, for all specs and for its own.
-_MATRICES_PER_OUTCOME, _WORKING_MATRICES, _SMALL = 4 * ENSEMBLE_SIZE, 8, 10**9
+_MATRICES_PER_OUTCOME, _WORKING_MATRICES, _SMALL = 4 * FITTING.members, 8, 10**9
 _AVERAGED_POINTS = 32
 
 
@@ -135,10 +135,8 @@ class Fit:
         return self.tensor(np.array([as_number(f"The cost of {d}", cost(d)) for d in designs]))
 
     def _mean_outcome(self, name: str, X: Tensor) -> Tensor:
-        model, points = (
-            self.regression(name).best(),
-            self.question.conditions.points(_AVERAGED_POINTS, 0),
-        )
+        model = self.regression(name).best()
+        points = self.question.conditions.points(_AVERAGED_POINTS, 0)
         belief = PTRMeasure(model, self.environment(points), 0.0).belief
         if isinstance(model, GPMixture):
             means = belief.moments(X)[0].mean[0, 0]
@@ -205,7 +203,7 @@ class Fit:
             seed = derive_seed(self.seed, self.question.outcomes.index(name))
             if self._factory is None:
                 search = cache(lambda: self._with_recent_hyperparameters(name).best())
-                report = cache(lambda: self.fitted(name).ensemble(ENSEMBLE_SIZE, seed))
+                report = cache(lambda: self.fitted(name).ensemble(FITTING.members, seed))
             else:
                 search = report = cache(partial(self._own_model, self._factory, name, seed))
             self._parts[name] = Part(search, report)
@@ -267,7 +265,7 @@ class Fit:
         known, key = broken | measured, (broken.tobytes(), measured.tobytes())
         if key not in self._parts:
             fitted = fit_labels(self.tensor(self._rows[known]), self._inputs(known), ~broken[known])
-            report = cache(partial(fitted.ensemble, ENSEMBLE_SIZE, self.seed))
+            report = cache(partial(fitted.ensemble, FITTING.members, self.seed))
             self._parts[key] = Part(cache(fitted.best), report)
         return self._parts[key]
 
@@ -280,8 +278,8 @@ class Fit:
 
 
 def _last_refit(count: int) -> int:
-    """The largest number up to `count` in a sequence that grows by a twelfth at each step."""
+    """The largest number up to `count` in the geometric sequence of refits."""
     refit = 1
-    while (following := refit + max(1, refit // 12)) <= count:
+    while (following := refit + max(1, refit // FITTING.refit_period)) <= count:
         refit = following
     return refit

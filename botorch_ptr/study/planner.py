@@ -14,12 +14,11 @@ from botorch_ptr.seeds import derive_seed, seeded
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
+from botorch_ptr.tuning import SUGGESTING
 from botorch_ptr.variables import Value, count, row_of, take
 
 _LEAST_VALUES = 3
 _SPARE_POINTS = 64
-# With rare failures, the start's conditions are this many times as far from their median.
-_WIDER = 1.8
 _START, _TRIAL = 0, 1
 
 
@@ -74,7 +73,7 @@ def _fill_space(
     n, k = len(trials) + _SPARE_POINTS, len(designs.variables)
     levels = sobol_uniforms(n, k + conditions.dimension, seed)[:, k:]
     if fit.question.expects_rare_failures:
-        levels = special.ndtr(_WIDER * special.ndtri(levels))
+        levels = special.ndtr(SUGGESTING.wider_start * special.ndtri(levels))
     drawn = conditions.runnable(conditions.quantile(levels), today)
     sequence = conditions.runs(designs.sample(n, seed), drawn)
     tables = [take(sequence, slice(len(trials), None))]

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 from botorch_ptr.policies.answers import Precision
 from botorch_ptr.study.answers import Answers
+from botorch_ptr.tuning import ANSWERING
 
 __all__ = ["Precision", "Stopper"]
-
-_LEAST_RUNS, _RUNS_PER_VARIABLE = 10, 5
 
 
 @dataclass
@@ -20,10 +19,8 @@ class Stopper:
 
     def is_reached(self, answers: Answers) -> bool:
         runs, variables = len(answers.fit.trials), len(answers.fit.question.variables)
-        # A model of very few runs can be sure of itself only because it has seen no surprise yet.
-        if not self._reached and runs >= max(
-            self._due, _LEAST_RUNS + _RUNS_PER_VARIABLE * variables
-        ):
+        least = ANSWERING.least_runs_to_stop + ANSWERING.runs_per_variable_to_stop * variables
+        if not self._reached and runs >= max(self._due, least):
             value = answers.policy.precision().value
             self._reached = value <= self.target
             self._due = runs + max(2, runs // (4 if value > 3 * self.target else 10))

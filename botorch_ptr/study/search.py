@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_ptr.acquisition.base import PTRAcquisitionFunction
 from botorch_ptr.environment import Environment
-from botorch_ptr.optim.evolution import Budget, Ranking
+from botorch_ptr.optim.evolution import Ranking
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.policies.step import Step
 from botorch_ptr.problem.sources import Points
@@ -19,9 +19,10 @@ from botorch_ptr.problem.trials import Trial
 from botorch_ptr.seeds import derive_seed
 from botorch_ptr.specs import Spec
 from botorch_ptr.study.fit import Fit
+from botorch_ptr.tuning import INTEGRATION, Budget
 from botorch_ptr.variables import Columns, Value, row_of, stack, to_columns
 
-_MAX_POINTS, _MIN_POINTS = 256, 32
+_MIN_POINTS = 32
 # Points of w × runs² that one design may cost before the search makes do with fewer points.
 _WORK_PER_DESIGN = 256 * 150**2
 _MAX_STEERING = 96
@@ -135,7 +136,7 @@ class Search:
     def likely(self) -> Points:
         """The points that stand for p(w) in this search."""
         affordable = _WORK_PER_DESIGN // max(len(self.train_X), 1) ** 2
-        n = min(max(2 ** affordable.bit_length(), _MIN_POINTS), _MAX_POINTS)
+        n = min(max(2 ** affordable.bit_length(), _MIN_POINTS), INTEGRATION.search_points)
         return self.fit.question.conditions.points(n, derive_seed(self.seed, 0))
 
     def _reachable(self, conditions: Columns) -> Columns:

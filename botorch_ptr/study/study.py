@@ -15,7 +15,6 @@ from botorch_ptr.errors import InputError, StudyWarning, about
 from botorch_ptr.execution.loop import Simulator
 from botorch_ptr.execution.workers import open_workers
 from botorch_ptr.goals import Goal, MaximizeProbability, MinimizeCost
-from botorch_ptr.policies.level_set import DESIGN_SPACE_SIZE
 from botorch_ptr.problem.arguments import (
     read_conditions,
     read_designs,
@@ -44,6 +43,7 @@ from botorch_ptr.study.settings import Settings, require_same_variables, setup_e
 from botorch_ptr.study.strategies import Strategy
 from botorch_ptr.study.trials import to_dataframe
 from botorch_ptr.study.verification import Verification, design_under_way, runs_needed, summarize
+from botorch_ptr.tuning import ANSWERING
 from botorch_ptr.variables import Value, to_columns
 
 
@@ -284,7 +284,7 @@ class Study:
         return table.set_index(designs.index) if isinstance(designs, pd.DataFrame) else table
 
     def design_space(
-        self, alpha: float | None = None, n: int = DESIGN_SPACE_SIZE, level: float = 0.95
+        self, alpha: float | None = None, n: int = ANSWERING.design_space, level: float = 0.95
     ) -> pd.DataFrame:
         """Like `predict`, with verdicts, for all designs if they can be listed or else `n`."""
         if not (claims := self._claims(alpha)):

@@ -128,7 +128,8 @@ def test_to_moves_the_acquisition_and_leaves_the_users_model(name):
     acqf = make(name, model=model, X_pending=pending)
     before = scores(name, acqf)
     assert acqf.to(torch.float32) is acqf and acqf.X_pending.dtype == torch.float32
-    assert model.train_targets.dtype == torch.float64 != acqf.model.train_targets.dtype
+    assert model.train_targets.dtype == torch.float64 != acqf.measure.model.train_targets.dtype
+    assert acqf.model is model and acqf.X_baseline.dtype == torch.float64
     torch.testing.assert_close(scores(name, acqf), before.float(), atol=1e-3, rtol=1e-3)
     with pytest.warns(ptr.IgnoredInputWarning, match="float16"):
         acqf.half()

@@ -12,7 +12,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from botorch.models import ModelListGP
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.transforms.input import AppendFeatures
+from botorch.sampling import SobolQMCNormalSampler
+from scipy import stats
 from torch.utils._pytree import tree_leaves
 
 import botorch_ptr as ptr
@@ -168,6 +171,65 @@ def a_study_runs_on_the_device(rig):
     assert here == pytest.approx(there, abs=1e-3)
 
 
+def _fitted(device, **options):
+    rows = torch.cat([GP.rows[:20], (GP.rows[:20, :1] * 97).floor() % 3], dim=-1)[:, [0, 3, 2]]
+    Y = torch.cat([GP.Y[:20], rows.sum(dim=-1, keepdim=True)], dim=-1)
+    return ptr.fit_model(rows.to(device), Y.to(device), members=2, **options)
+
+
+def a_plain_loop_runs_on_the_device(goal, rig):
+    goals = {
+        "reliable": ptr.MaximizeProbability(),
+        "space": ptr.FindDesignSpace(0.7),
+        "cheap": ptr.MinimizeCost(lambda X: X.sum(dim=-1), 0.6),
+        "rare": ptr.MinimizeCost(lambda X: X.sum(dim=-1), 0.999),
+    }
+    environment = ptr.Environment.from_distributions([stats.norm(0.5, 0.1)], n=32, seed=0)
+
+    def answers(device):
+        problem = Problem.build("matern", device)
+        fit, own = (problem.fit[0], environment, problem.fit[2]), {"goal": goals[goal]}
+        own["choices"], measure = problem.X[:8], ptr.PTRMeasure(*fit)
+        rows = ptr.suggest(*fit, q=2, seed=0, **own), ptr.suggest(*fit, problem.bounds, seed=0)
+        return (rows, tuple(ptr.recommend(measure, **own))), ptr.precision(measure, **own).value
+
+    (here, gap), (there, expected_gap) = answers(rig.device), answers("cpu")
+    assert_same(here, there, rig.device, atol=1e-3)
+    assert gap == pytest.approx(expected_gap, abs=1e-2)
+
+
+def the_default_model_works_on_the_device(rig):
+    def results(device):
+        model = _fitted(device, categorical=[1], broken=(GP.rows[:20, 2] > 0.8).to(device))
+        rows, other = model.models[0].train_X[:3] + 0.01, _fitted(device)
+        other.load_state_dict(model.state_dict())
+        sampler = SobolQMCNormalSampler(torch.Size([2]), seed=0)
+        fantasies = model.fantasize(rows[None, :2], sampler).posterior(rows).mean
+        updated = other.condition_on_observations(rows, rows[:, :2])
+        measure = ptr.PTRMeasure(updated, ptr.Environment(GP.W), [GP.threshold, None])
+        return fantasies, measure(model.models[0].train_X[:4, :2])
+
+    assert_same(results(rig.device), results("cpu"), rig.device, atol=1e-4)
+
+
+def to_moves_an_acquisition(name, rig):
+    here, cpu = Problem.build("rbf", rig.device), Problem.build("rbf", "cpu")
+    acquisition = ACQUISITIONS[name](cpu.fit, None)
+    acquisition.set_X_pending(GP.rows[:1])
+    expected = acquisition(cpu.X[:4, None])
+    assert_same(acquisition.to(rig.device)(here.X[:4, None]), expected, rig.device, atol=1e-3)
+    assert cpu.fit[0].train_targets.device.type == "cpu"
+
+
+def a_model_with_appended_features_is_read_on_the_device(rig):
+    def results(device):
+        model = SingleTaskGP(GP.rows, GP.Y, input_transform=AppendFeatures(GP.W)).to(device)
+        measure = ptr.PTRMeasure(model, ptr.Environment.from_model(model), GP.threshold)
+        return measure(GP.designs(4).to(device))
+
+    assert_same(results(rig.device), results("cpu"), rig.device)
+
+
 def _each(check, *cases):
     return {
         "-".join([check.__name__, *map(str, case)]): partial(check, *case) for case in cases or [()]
@@ -193,6 +255,10 @@ CHECKS = {
     **_each(free_memory_may_change_before_the_backward_pass),
     **_each(tf32_changes_no_answer, ("rbf",), ("float32",), *_PATHS),
     **_each(a_study_runs_on_the_device),
+    **_each(a_plain_loop_runs_on_the_device, ("reliable",), ("space",), ("cheap",), ("rare",)),
+    **_each(the_default_model_works_on_the_device),
+    **_each(to_moves_an_acquisition, ("ucb",), ("thompson",)),
+    **_each(a_model_with_appended_features_is_read_on_the_device),
     **_each(mixed_devices_are_refused),
     **_each(a_cpu_environment_and_plain_lists_are_moved),
     **_each(draws_ignore_the_default_device, *_PATHS),

@@ -1,0 +1,261 @@
+"""The constants that decide results, each with its reason or its source.
+
+Changing one changes suggestions or answers, so rerun the benchmarks. Guards against rounding and
+limits on memory decide neither, and stay beside their code.
+"""
+
+import math
+from dataclasses import dataclass
+
+from botorch_ptr.checks import as_count
+
+
+@dataclass(frozen=True)
+class Normal:
+    """A normal prior."""
+
+    mean: float
+    std: float
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`first` space-filling designs, and then `rounds` generations of `brood` designs each."""
+
+    first: int = 128
+    rounds: int = 3
+    brood: int = 32
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How finely a look-ahead is computed. Beyond these sizes it works on a weighted sample.
+
+    Attributes:
+        designs: The number of `choices` at stake.
+        points: The number of doubtful points of w for each.
+        nodes: The number of values of one result. Several results share twice as many.
+    """
+
+    designs: int = 64
+    points: int = 128
+    nodes: int = 32
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            as_count(name, value, minimum=2)
+
+
+@dataclass(frozen=True)
+class Priors:
+    """The default model's priors, for inputs of unit width and outcomes of unit variance."""
+
+    # Times √d, as distances grow with the dimension (Hvarfner, Hellsten and Nardi, 2024).
+    lengthscale: float = 0.35
+    log_lengthscale_std: float = 1.2
+    # A smooth trend needs more prior variance than the runs show.
+    log_variance: Normal = Normal(0.5, 2.0)
+    # Categories have no geometry to learn from, so their priors are tighter.
+    category_lengthscale: float = 0.7
+    category_log_std: float = 1.0
+    # Centered on a deterministic simulator, and wide enough to reach pure noise.
+    log_noise: Normal = Normal(math.log(1e-5), 4.5)
+    # Weak, but it keeps the constant mean finite when length scales are long.
+    mean_precision: float = 0.25
+    # Of the shift of a warp's center, in widths, and of the logarithm of its width.
+    warp_std: tuple[float, float] = (1.0, 1.2)
+    # A classifier's constant term, which learns the base rate.
+    label_bias_variance: float = 1.0
+    # Centered on a sharp border, and wide enough for labels that are drawn at random.
+    log_label_scatter: Normal = Normal(math.log(1e-3), 4.0)
+    # Labels say less than numbers, so a classifier's kernel priors are at most this wide.
+    label_log_std: float = 1.0
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """How the default model is fitted."""
+
+    # Each member adds the cost of one GP to every answer.
+    members: int = 12
+    # The Matérn kernels that are compared. The first also fits the warp.
+    smoothnesses: tuple[float, ...] = (2.5, math.inf, 1.5)
+    # No kernel is the truth, so their likelihoods are tempered before they become weights.
+    temperature: float = 2.0
+    # A kernel with less than this share of the best one's weight is not worth a member.
+    least_weight: float = 0.03
+    # Fitting costs n³ a step, and hyperparameters hardly move beyond these numbers of runs.
+    most_runs: int = 300
+    most_labels: int = 200
+    # For the same reason a search refits only when the runs have grown by one part in this many.
+    refit_period: int = 12
+    # With fewer runs, a warp's two parameters would overfit.
+    least_runs_to_warp: int = 10
+    # A warp could explain repeated values by squeezing them into a spike.
+    most_tied_share: float = 0.1
+    # An outcome exactly on a limit fails, so it is modelled this many standard deviations outside.
+    nudge: float = 0.02
+    # Limits on inflating members' standard deviations by the leave-one-out errors of the first
+    # runs. Without it, 95% intervals covered 68% on the resonator benchmark.
+    inflation: tuple[float, float] = (1.2, 5.0)
+    least_runs_for_inflation: int = 10
+    # The thinning of the Metropolis chain.
+    steps_per_draw: int = 6
+    # A gap this many times the range of the other values marks a code or a blow-up.
+    outlier_gap: float = 30.0
+
+
+@dataclass(frozen=True)
+class Integration:
+    """How p(x) and its interval are summed over w."""
+
+    # A search only ranks designs, so it needs fewer points than a reported number.
+    search_points: int = 256
+    report_points: int = 1024
+    # Weighted points are less even, and a rare failure needs a small relative error.
+    tail_points_factor: int = 4
+    # Below this failure probability, the search's plain points hold under four failures.
+    rare: float = 0.015
+    # The defensive mixture (Hesterberg, 1995): p(w) and wider copies, which bound the weights.
+    scales: tuple[float, ...] = (1.0, 1.7, 2.6)
+    scale_shares: tuple[float, ...] = (0.4, 0.35, 0.25)
+    # The rest of the proposal is centered on failures, with enough centers for several modes.
+    centered_share: float = 0.6
+    centers: int = 48
+    pilot_points: int = 512
+    pilot_rounds: int = 2
+    # An interval's end is a quantile, which needs this many draws beyond it to be steady.
+    draws_per_tail: int = 25
+    draws: tuple[int, int] = (1024, 2**16)
+    # Joint draws cost cells³, so a sample stands for any more. That widens intervals slightly.
+    cells_of_one: int = 192
+    cells_of_all: int = 1280
+    # A verdict that is less likely than this to be overturned is taken as known.
+    settled: float = 1e-7
+    # Designs are summed on the same points, so their quadrature errors correlate this much.
+    shared_error: float = 0.81
+    # Σ p(w) √(π (1 − π)) is the standard deviation of p(x) only if all cells move together.
+    # This share of it is typical.
+    typical_deviation: float = 0.65
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """The gradient-free search. Steps are shares of each variable's range."""
+
+    # Several parents let it climb several peaks, and the rank of a parent is geometric.
+    elites: int = 8
+    selection_pressure: float = 0.3
+    # Gaussian mutations shrink from the first step to the last: globally, and around a start.
+    steps: tuple[float, float] = (0.2, 0.02)
+    fine_steps: tuple[float, float] = (0.015, 0.001)
+    # Differential evolution (Storn and Price, 1997) follows ridges that random steps fall off.
+    differential_share: float = 0.4
+    # Optima often lie on a face of the box, so half of the first designs are stretched onto it.
+    stretch: float = 1.4
+    # The latest runs start it too, since a narrow peak may lie far from every random design.
+    past_runs: int = 48
+
+
+@dataclass(frozen=True)
+class Suggesting:
+    """How the policies choose a run. The sizes keep that under a second at 100 runs."""
+
+    # The designs offered to a look-ahead, and how finely it treats them.
+    pool: int = 96
+    effort: Effort = Effort(designs=24, points=48, nodes=12)
+    # One design can afford many more cells.
+    effort_for_one: Effort = Effort(designs=2, points=256, nodes=12)
+    # The runs that are scored: a weighted sample of cells, and then more near the best few.
+    candidates: int = 64
+    nearby_candidates: int = 32
+    leading_candidates: int = 2
+
+    # The most reliable design. Regret draws only set weights, so a few hundred will do.
+    contenders: Budget = Budget(first=96, rounds=3, brood=24)
+    regret_draws: int = 512
+    regret_cells: int = 32
+    # The leader's own p(x) is worth knowing too, and with one design it is all there is.
+    leader_share: float = 0.05
+    # No design can gain more than all of its failures, so optimism stops at this share of them.
+    most_optimism: float = 0.9
+
+    # A design space. An even sample weighs each border by its volume, where a search crowds one.
+    even_sample: int = 320
+    # With fewer expected errors in that sample, it is too coarse, and the border is searched for.
+    least_expected_errors: float = 0.3
+    border: Budget = Budget(first=192, rounds=2, brood=32)
+    # The border designs whose failures the importance sample must reach.
+    border_focus: int = 6
+
+    # The cheapest design lies between the optima under failure probabilities that are moved down
+    # and up by this many bounds on their standard deviations.
+    bracket: float = 0.3
+    optimistic: Budget = Budget(first=64, rounds=2, brood=16)
+    cautious: Budget = Budget(first=32, rounds=6, brood=16)
+    # Savings count from the cheapest design that meets α with this chance.
+    sure: float = 0.95
+
+    # With rare failures, a study's first conditions are this many times as far from their median.
+    wider_start: float = 1.8
+
+
+@dataclass(frozen=True)
+class Answering:
+    """How the policies find an answer, and judge its precision."""
+
+    level: float = 0.95
+    search: Budget = Budget(first=256, rounds=7)
+    # The ensemble ranks only this many designs, from those that the most probable model likes.
+    finalists: int = 24
+
+    # The regret bound screens rivals by their moments, and draws the strongest jointly.
+    rivals: int = 48
+    challengers: int = 11
+    # Distant designs are drawn too. Without them, 3 of 31 benchmark stops were wrong.
+    long_shots: int = 24
+    long_shot_gap: float = 0.1
+
+    # The designs that stand for a continuous design space, and those that focus its sum over w.
+    design_space: int = 256
+    border_focus: int = 8
+
+    # The cheapest design is searched for by moments, and its limits are corrected by intervals.
+    cost_search: Budget = Budget(first=256, rounds=10, brood=24)
+    cost_refinement: Budget = Budget(first=0, rounds=6, brood=10)
+    corrections: int = 6
+    # Shares of the allowed failure probability: the first limit, where corrections aim from above
+    # and from below, and where nothing is left that is worth saving.
+    first_limit: float = 0.8
+    aims: tuple[float, float] = (0.93, 0.97)
+    close_enough: float = 0.9
+    # If that fails, this many designs are judged by their intervals alone.
+    last_resort: int = 24
+    # The possible saving lowers failure probabilities by this many bounds on their deviations.
+    optimism: float = 0.5
+
+    # A model of very few runs can be sure only because it has seen no surprise, so no study stops
+    # before this many runs and this many more for each variable.
+    least_runs_to_stop: int = 10
+    runs_per_variable_to_stop: int = 5
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """When an answer comes with a warning."""
+
+    # A GP is trusted this share of the runs' span beyond them, and for all but this much of p(w).
+    margin: float = 0.25
+    most_mass_beyond: float = 0.05
+    # Leave-one-out checks on fewer runs are mostly chance.
+    least_runs: int = 15
+    # Below this rank correlation with the outcomes, predictions explain under a sixth of them.
+    least_correlation: float = 0.4
+    # A surprise is an error of this many standard deviations that also had the verdict wrong.
+    surprising_z: float = 4.0
+    surprising_chance: float = 0.05
+    most_surprises: float = 0.02
+
+
+PRIORS, FITTING, INTEGRATION, EVOLUTION = Priors(), Fitting(), Integration(), Evolution()
+SUGGESTING, ANSWERING, DOUBTS = Suggesting(), Answering(), Doubts()
