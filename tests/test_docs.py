@@ -24,7 +24,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 def test_the_readme_finds_what_it_says():
     names = run(ROOT / "README.md")
-    best = names["ptr"].recommend(names["acqf"].measure, names["bounds"])
+    best = names["ptr"].recommend(names["measure"], names["bounds"])
     x, reach = best.x.item(), ((3 * best.x).sin().item() - 0.4) ** 0.5
     truth = stats.norm(0, 0.4).cdf(x / 2 + reach) - stats.norm(0, 0.4).cdf(x / 2 - reach)
     assert x == pytest.approx(0.45, abs=0.06) and truth == pytest.approx(0.9, abs=0.015)
