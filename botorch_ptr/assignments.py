@@ -21,6 +21,10 @@ class Assignable:
         else:
             try:
                 attribute.fset(self, value)
+            except AttributeError:
+                # A subclass may assign before it calls the constructor, which then sets it.
+                if "_arguments" in vars(self) or "_measure" in vars(self):
+                    raise
             except InputError as error:
                 warn_ignored(f"{subject}. {error}")
 

@@ -1,6 +1,7 @@
 """For a plain loop: the next runs, the design to use, and when to stop."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -82,8 +83,13 @@ def suggest(
         The `q x d` rows, in the model's column order.
     """
     q, seed = as_count("q", q), resolve_seed(seed)
+    objectives = {n: constraints.pop(n) for n in ("objective", "constraints") if n in constraints}
     measure = PTRMeasure(
-        most_probable(model), environment, spec, posterior_transform=posterior_transform
+        most_probable(model),
+        environment,
+        spec,
+        posterior_transform=posterior_transform,
+        **objectives,
     )
     space = read_space(measure.belief.snapshot, bounds, choices, constraints, gradients=False)
     policy = policy_of(goal)(_check(goal, measure), Measures(measure, measure, seed), space)
@@ -118,9 +124,7 @@ def recommend(
             mean of p(x) on the environment's own points.
         kwargs: Constraints and options, as for `optimize_two_stage`.
     """
-    policy = _policy(measure, bounds, choices, goal or _MOST_RELIABLE, kwargs)
-    policy.can_resample &= goal is not None
-    return policy.recommend(as_probability("level", level))
+    return _policy(measure, bounds, choices, goal, kwargs).recommend(as_probability("level", level))
 
 
 @torch.no_grad()
@@ -130,7 +134,7 @@ def precision(
     *,
     choices: Tensor | None = None,
     level: float = 0.95,
-    goal: Goal = _MOST_RELIABLE,
+    goal: Goal | None = None,
     **kwargs: Any,
 ) -> Precision:
     """How far the answer of `recommend` with the same arguments may still be from the truth.
@@ -167,15 +171,18 @@ def failure_drivers(measure: PTRMeasure, x: Tensor) -> pd.DataFrame:
 
 
 def _policy(
-    measure: PTRMeasure, bounds: Any, choices: Any, goal: Goal, options: dict[str, Any]
+    measure: PTRMeasure, bounds: Any, choices: Any, goal: Goal | None, options: dict[str, Any]
 ) -> Policy:
+    resamples, goal = goal is not None, goal or _MOST_RELIABLE
     snapshot, kind = require_measure(measure).belief.snapshot, policy_of(goal)
     if bounds is None and choices is None and snapshot.training_rows is not None:
         choices = snapshot.layout.split(snapshot.training_rows)[0]
     space = read_space(snapshot, bounds, choices, options, kind.climbs)
     # Without gradients a search scores many more designs, so it uses a cheaper model.
     search = measure if kind.climbs else measure.replace(model=most_probable(measure.model), eta=0)
-    return kind(_check(goal, measure), Measures(measure, search, seed=0), space)
+    policy = kind(_check(goal, measure), Measures(measure, search, seed=0), space)
+    policy.can_resample &= resamples
+    return policy
 
 
 def _check(goal: Any, measure: PTRMeasure) -> Goal:
@@ -185,5 +192,9 @@ def _check(goal: Any, measure: PTRMeasure) -> Goal:
                 "A plain loop has no names. Give MinimizeCost a function from n x d_x designs to "
                 "n costs, and as alpha a number or a list with one for each output."
             )
-        read_requirements(goal.alpha, measure)
+        if measure.belief.layout.d_x == 0:
+            raise InputError("There is no design whose cost could be lowered. Leave the goal out.")
+        if isinstance(goal.alpha, Sequence):
+            levels = {own[0]: alpha for own, alpha in read_requirements(goal.alpha, measure)}
+            return replace(goal, alpha=list(map(levels.get, range(len(measure.specs)))))
     return goal

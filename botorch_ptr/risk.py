@@ -38,11 +38,18 @@ class PTRObjective(RiskMeasureMCObjective):
         preprocessing_function: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         super().__init__(as_count("n_w", n_w), preprocessing_function or torch.nn.Identity())
-        several = isinstance(spec, list | tuple)
-        self.specs = as_specs(spec, len(spec) if several else 1)  # type: ignore[arg-type]
+        self.spec = spec
         self.smoothing = as_number("smoothing", smoothing, minimum=0)
         places = torch.zeros(n_w, device=getattr(weights, "device", None))
         self.register_buffer("weights", Environment(places, weights).weights)
+
+    @property
+    def spec(self) -> SpecLike:
+        return self.specs
+
+    @spec.setter
+    def spec(self, spec: Any) -> None:
+        self.specs = as_specs(spec, len(spec) if isinstance(spec, list | tuple) else 1)
 
     def forward(self, samples: Tensor, X: Tensor | None = None) -> Tensor:
         """Map `sample_shape x batch_shape x (q * n_w) x m` samples to `... x q` probabilities."""
@@ -59,7 +66,9 @@ class PTRObjective(RiskMeasureMCObjective):
             for side, limit in zip((1, -1), spec.limits if spec else (), strict=False):
                 if abs(limit) < float("inf"):
                     passing = passing * self._step(side * (values - limit))
-        return passing.unflatten(-1, (-1, self.n_w)) @ self.weights.to(passing)
+        return passing.unflatten(-1, (-1, self.n_w)) @ (self.weights / self.weights.sum()).to(
+            passing
+        )
 
     def _step(self, margin: Tensor) -> Tensor:
         if self.smoothing:

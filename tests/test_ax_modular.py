@@ -126,3 +126,18 @@ def test_a_client_saves_and_loads(tmp_path):
 def test_an_unknown_metric():
     with pytest.raises(ptr.InputError, match="Did you mean 'mass'"):
         make_client(ptr.PTRPosteriorMean, {"spec": {"mas": 1.0}}).get_next_trials(1)
+
+
+def test_listed_costs_stay_with_their_designs():
+    widths = tensor([[5.2], [9.0], [4.0], [4.6]])
+    options = {"alpha": 0.8, "choices": widths, "cost": widths[:, 0]}
+    client = make_client(ptr.PTRCostLookahead, options)
+    client.get_next_trials(1)
+    acqf = acquisition_of(client)
+    assert acqf.costs[acqf.choices[:, 0].argsort()].tolist() == [4.0, 4.6, 5.2]
+
+
+def test_a_constraint_on_standardized_outcomes_is_refused():
+    client = make_client(ptr.PTRPosteriorMean, {"constraints": [lambda Y: Y[..., 0] - 200]})
+    with pytest.raises(ptr.InputError, match="standardized outcomes"):
+        client.get_next_trials(1)

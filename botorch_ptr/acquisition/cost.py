@@ -16,7 +16,7 @@ from botorch_ptr.acquisition.lookahead import (
 from botorch_ptr.acquisition.scores import Straddle
 from botorch_ptr.checks import as_probability, as_tensor
 from botorch_ptr.environment import Environment
-from botorch_ptr.errors import InputError
+from botorch_ptr.errors import InputError, warn_ignored
 from botorch_ptr.goals import Requirement
 from botorch_ptr.measure.doubtful import draw_lots, priority_sample
 from botorch_ptr.measure.estimate import Estimate
@@ -38,14 +38,21 @@ def evaluate_cost(cost: Any, X: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def read_requirements(alpha: Any, measure: PTRMeasure) -> list[Requirement]:
-    """Read one α for all specs together, or a list with one for each output."""
+    """Read one α for all specs together, or a list with one for each output or for each spec."""
     if not isinstance(alpha, Sequence):
         return [(measure.outputs, as_probability("alpha", alpha))]
-    if len(alpha) != len(measure.specs):
+    if len(alpha) == len(measure.specs):
+        if any(
+            a is not None and spec is None for a, spec in zip(alpha, measure.specs, strict=True)
+        ):
+            warn_ignored("An alpha has no effect on an output without a spec. Make it None.")
+        alpha = [alpha[output] for output in measure.outputs]
+    elif len(alpha) != len(measure.outputs):
         raise InputError(
             f"alpha must be one number, or a list of {len(measure.specs)}: one an output."
         )
-    return [([output], as_probability("alpha", alpha[output])) for output in measure.outputs]
+    pairs = zip(measure.outputs, alpha, strict=True)
+    return [([output], as_probability("alpha", level)) for output, level in pairs]
 
 
 @with_input_constructor

@@ -24,6 +24,17 @@ def _of_the_measure(name: str) -> Any:
     )
 
 
+class _Replaceable(property):
+    """A computed attribute, unless another value has been assigned to it."""
+
+    def __init__(self, compute: Callable[[Any], Any]) -> None:
+        key = f"_assigned_{compute.__name__}"
+        super().__init__(
+            lambda owner: vars(owner)[key] if key in vars(owner) else compute(owner),
+            lambda owner, value: vars(owner).update({key: value}),
+        )
+
+
 class MeasureAcquisitionFunction(Assignable, AcquisitionFunction, ABC):
     """Each argument is an attribute that can be assigned. `to` moves the measure's model, a copy.
 
@@ -98,7 +109,7 @@ class MeasureAcquisitionFunction(Assignable, AcquisitionFunction, ABC):
         """Replace the pending runs, given as whole rows or as designs alone."""
         self._set_pending(X_pending)
 
-    @property
+    @_Replaceable
     def X_baseline(self) -> Tensor:
         """The runs so far, for BoTorch's option `sample_around_best`."""
         rows, layout = self.measure.belief.snapshot.training_rows, self.measure.belief.layout
@@ -112,7 +123,7 @@ class MeasureAcquisitionFunction(Assignable, AcquisitionFunction, ABC):
         baseline.inputs = self._inputs(rows)
         return baseline
 
-    @property
+    @_Replaceable
     def objective(self) -> Callable[..., Tensor]:
         """Ranks `X_baseline` for the same option: by the mean of p(x), and not by that of f."""
         snapshot = self.measure.belief.snapshot
@@ -166,6 +177,13 @@ class MeasureAcquisitionFunction(Assignable, AcquisitionFunction, ABC):
             free = known[same & ~(known.unsqueeze(-2) == rows).all(dim=-1).any(dim=-1)]
             rows = torch.cat([rows, free[:1]]) if len(free) else stage.extend(rows, design)
         return rows
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        warn_ignored(
+            "An acquisition function's state_dict holds no model. Load the model's own, and assign "
+            "that model to acqf.model."
+        )
+        super()._load_from_state_dict(*arguments)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = self.measure.belief.layout.points.new_zeros(0, dtype=self.measure.dtype)

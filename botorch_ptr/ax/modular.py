@@ -17,6 +17,7 @@ from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from torch import Tensor
 
 from botorch_ptr.acquisition.constructors import require_arguments
+from botorch_ptr.acquisition.cost import evaluate_cost
 from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction
 from botorch_ptr.ax.units import Units
 from botorch_ptr.environment import Environment
@@ -40,11 +41,14 @@ def in_the_models_units(kind: type, arguments: dict[str, Any]) -> dict[str, Any]
     if not isinstance(environment := arguments["environment"], Environment):
         raise InputError(f"environment must be an Environment, not a {type(environment).__name__}.")
     # The specs say what is sought, so Ax's forms of its objective and constraints are dropped.
-    own = {
-        n: v
-        for n, v in arguments.items()
-        if n not in ("objective", "constraints", "posterior_transform")
-    }
+    forms = {"objective", "constraints", "posterior_transform"}
+    for _, options in owner.botorch_acqf_classes_with_options:
+        for name in (name for name in sorted(forms) if options.get(name) is not None):
+            raise InputError(
+                f"{name} would see Ax's standardized outcomes, and not yours. Leave it out, and "
+                "give spec as a dict by metric, in your own units."
+            )
+    own = {name: value for name, value in arguments.items() if name not in forms}
     units = Units(adapter, environment)
     metrics, model = owner.surrogate.outcomes, owner.surrogate.model
     specs = _specs_by_metric(arguments["spec"], adapter._optimization_config, metrics)
@@ -68,6 +72,10 @@ def in_the_models_units(kind: type, arguments: dict[str, Any]) -> dict[str, Any]
         own["choices"] = units.model_designs(owner.surrogate.Xs[0])
     elif "choices" in own:
         own["choices"] = units.designs(own["choices"]).to(owner.device)
+        if "cost" in own and not callable(own["cost"]):  # `_optimize` sorts and drops choices.
+            listed = own["choices"].double()
+            costs = evaluate_cost(own["cost"], listed, listed.dtype)
+            own["cost"] = lambda X: costs[torch.cdist(X.double(), listed).argmin(dim=-1)]
     # Ax's own optimizer searches whole rows, and would take a score of x for one of (x, w).
     owner.optimize = partial(_optimize, owner, spread)
     return own

@@ -29,6 +29,8 @@ class Layout:
         self.device, self.provisional, self.n_w = device, provisional, len(environment.points)
         self.points = self.conditions = environment.points.to(device, torch.float64, copy=True)
         self.weights = environment.weights.to(device, torch.float64, copy=True)
+        if not isinstance(environment.sampling, ImportanceDraws):
+            self.weights /= self.weights.sum()  # They may have been assigned.
         self.sampling, self._indices = environment.sampling, environment.indices
         self.rho, self._toleranced = environment.rho, list[int]()
         self._built_bounds: Tensor | None = None

@@ -38,8 +38,8 @@ def _argument(name: str) -> Any:
 class PTRMeasure(Assignable):
     """The posterior of p(x), the probability over w that f(x, w) meets the spec.
 
-    A measure is a snapshot of one fit: later changes to the model do not reach it, and its `model`
-    is a copy. Results have the model's dtype and device.
+    A measure is a snapshot of one fit: later changes to the model or the environment do not reach
+    it, and it holds copies of both. Results have the model's dtype and device.
 
     Args:
         model: A BoTorch model over (x, w).
@@ -72,6 +72,8 @@ class PTRMeasure(Assignable):
         posterior_transform: PosteriorTransform | None = None,
         **objectives: Any,
     ) -> None:
+        for name in objectives.keys() - {"objective", "constraints"}:
+            raise TypeError(f"There is no argument {name!r}. Check its spelling, or leave it out.")
         refuse_objectives(spec, count_outputs(model), **objectives)
         self._arguments: dict[str, Any] = {}
         self._change(
@@ -113,6 +115,8 @@ class PTRMeasure(Assignable):
     def _change(self, **changes: Any) -> None:
         for name in changes.keys() & {"model", "posterior_transform"}:
             changes[name] = private_copy(changes[name])
+        if "environment" in changes:
+            changes["environment"] = copy.copy(changes["environment"])
         new = self._arguments | changes
         size = count_outputs(new["model"])
         if new["posterior_transform"] is not None:  # Reading checks the width of its result.

@@ -115,7 +115,8 @@ def _read_broken(broken: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _read_categorical(categorical: Any, d: int) -> tuple[int, ...]:
-    columns = categorical.tolist() if hasattr(categorical, "tolist") else categorical or ()
+    columns = categorical.tolist() if hasattr(categorical, "tolist") else categorical
+    columns = () if columns is None else columns
     if not isinstance(columns, Sequence) or not all(
         isinstance(i, int | np.integer) and not isinstance(i, bool) and -d <= i < d for i in columns
     ):

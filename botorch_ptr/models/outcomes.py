@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelList
 from botorch.models.model import Model
 from botorch.posteriors import PosteriorList
@@ -96,6 +97,11 @@ class OutcomeModels(BreakableModel):
         posterior_transform: Any = None,
     ) -> Any:
         parts = super().posterior(X, output_indices, observation_noise).posteriors
+        if isinstance(posterior_transform, ScalarizedPosteriorTransform):
+            raise InputError(
+                "The default model warps each outcome, so a sum of them is not Gaussian. Fit it to "
+                "that sum, or use a Monte Carlo objective."
+            )
         posterior = _IndependentPosteriors(*parts)
         return posterior if posterior_transform is None else posterior_transform(posterior)
 

@@ -100,9 +100,11 @@ def read_space(
     if (starts := options.get("batch_initial_conditions")) is not None:
         starts = layout.read_designs("batch_initial_conditions", starts)
         options["batch_initial_conditions"] = starts.reshape(-1, 1, layout.d_x)
-    variables = (
-        {} if box is None or choices is not None else _variables(snapshot, box, discrete or {})
-    )
+    discrete = dict(discrete or {})
+    for i in set(fixings[0]).intersection(*fixings):
+        if snapshot.layout.x_columns[i] in snapshot.categorical:
+            discrete[i] = Codes(tuple(dict.fromkeys(one[i] for one in fixings)))
+    variables = {} if box is None or choices is not None else _variables(snapshot, box, discrete)
     # Gradients cannot choose among values, unless the fixed features do that for them.
     open_choices = {i for i, v in variables.items() if v.support and len(v.support.values) > 1}
     gradients = gradients and choices is None and all(open_choices <= one.keys() for one in fixings)
@@ -145,6 +147,12 @@ def _variables(
             seen = snapshot.training_rows[:, column].unique().tolist()
             # Categories are numbered from 0 or 1, and some may not have been run yet.
             numbered = lower <= 1 and upper - lower < MAX_LISTED and not any(v % 1 for v in seen)
+            if numbered and 2 * len(seen) < seen[-1] - seen[0] + 1:
+                numbered = False
+                warn_ignored(
+                    f"The codes {seen} in column {column} leave large gaps, so no others within "
+                    "the bounds are tried. To try some, list them in fixed_features_list."
+                )
             codes = range(math.ceil(lower), math.floor(upper) + 1) if numbered else seen
             if inside := tuple(float(code) for code in codes if lower <= code <= upper):
                 variables[i] = Codes(inside)

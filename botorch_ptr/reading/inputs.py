@@ -52,7 +52,7 @@ def _untransform(transform: Any, features: Tensor) -> Tensor | None:
 def categorical_columns(models: Sequence[Any]) -> frozenset[int]:
     """The input columns that any of the models takes as the codes of categories."""
     columns = set[int]()
-    for model in models:
+    for model in (part for whole in models for part in whole.modules()):
         if isinstance(model, SelfReadingModel):
             columns.update(model.categorical)
         elif isinstance(model, MixedSingleTaskGP):

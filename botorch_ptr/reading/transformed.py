@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.acquisition.objective import (
+    ExpectationPosteriorTransform,
+    ScalarizedPosteriorTransform,
+)
 from botorch.models import ModelList, ModelListGP
 from botorch.models.model import Model
 from botorch.models.transforms.input import ChainedInputTransform
@@ -62,6 +65,11 @@ def under_transform(
     """The model, specs and η that say the same as specs on a transformed posterior."""
     if not callable(transform):
         raise InputError(f"posterior_transform must be a PosteriorTransform, not {transform!r}.")
+    if isinstance(transform, ExpectationPosteriorTransform):
+        raise InputError(
+            "ExpectationPosteriorTransform averages over w, which leaves no probability to "
+            "compute. Leave it out, and use Environment.from_model(model)."
+        )
     if type(transform) is ScalarizedPosteriorTransform:
         weights = transform.weights.tolist()
         if len(weights) != num_outputs or len(specs) != 1 or not any(weights):

@@ -96,7 +96,7 @@ def test_the_same_model_is_read_again_when_it_is_assigned_again():
         ("mean", "beta", 2.0),
         ("thompson", "beta", 2.0),
         ("ucb", "best_f", 0.5),
-        ("ucb", "objective", None),
+        ("ucb", "pending_rows", None),
         ("ucb", "beta", -1.0),
         ("ucb", "model", None),
         ("kg", "X_pending", torch.ones(1, 7)),
