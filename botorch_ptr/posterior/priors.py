@@ -44,7 +44,9 @@ class ModulePrior(Prior):
 
     def variance(self, features: Tensor) -> Tensor:
         flat = features.flatten(end_dim=-2)
-        return self._kernel(flat, diag=True).reshape(features.shape[:-1])
+        # BoTorch's `CategoricalKernel` builds the whole matrix for its diagonal.
+        diagonal = self._kernel(flat.unsqueeze(-2), diag=True)
+        return diagonal.reshape(features.shape[:-1])
 
     def covariance(self, features: Tensor, others: Tensor) -> Tensor:
         if features.ndim == 2:

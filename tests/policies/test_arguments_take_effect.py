@@ -16,7 +16,7 @@ ROWS = tensor(stats.qmc.Sobol(2, rng=0).random(32)) * tensor([1.0, 6]) - tensor(
 Y = ROWS[:, :1] + 1.5 - ROWS[:, 1:]
 BOX, NORMAL = (
     tensor([[0.0], [1.0]]),
-    ptr.Environment.from_distributions([stats.norm(0, 0.6)], seed=0),
+    ptr.Environment.from_distributions([stats.norm(0, 0.6)], n=64, seed=0),
 )
 CHEAP = ptr.MinimizeCost(lambda X: X[:, 0], 0.9)
 
