@@ -10,12 +10,14 @@ from .acquisition.lookahead import PTRLevelSetLookahead as PTRLevelSetLookahead
 from .acquisition.thompson import PTRThompsonSampling as PTRThompsonSampling
 from .decisions import classify as classify
 from .decisions import failure_drivers as failure_drivers
+from .decisions import failure_probability as failure_probability
 from .decisions import precision as precision
 from .decisions import recommend as recommend
 from .decisions import suggest as suggest
 from .environment import Environment as Environment
 from .environment.copula import GaussianCopula as GaussianCopula
 from .environment.points import Relative as Relative
+from .errors import DetectionWarning as DetectionWarning
 from .errors import IgnoredInputWarning as IgnoredInputWarning
 from .errors import InputError as InputError
 from .errors import SimulationError as SimulationError
@@ -23,6 +25,10 @@ from .errors import StudyWarning as StudyWarning
 from .goals import FindDesignSpace as FindDesignSpace
 from .goals import MaximizeProbability as MaximizeProbability
 from .goals import MinimizeCost as MinimizeCost
+from .kinds import Binary as Binary
+from .kinds import Clipped as Clipped
+from .kinds import Continuous as Continuous
+from .kinds import Count as Count
 from .measure.estimate import Interval as Interval
 from .measure.ptr import PTRMeasure as PTRMeasure
 from .models.default import fit_model as fit_model

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -13,9 +13,12 @@ from torch import Tensor
 from botorch_ptr.acquisition.cost import read_requirements
 from botorch_ptr.checks import as_count, as_probability
 from botorch_ptr.environment import Environment, Layout
-from botorch_ptr.errors import InputError
+from botorch_ptr.errors import InputError, warn
 from botorch_ptr.goals import Goal, MaximizeProbability
+from botorch_ptr.measure.adaptive import AdaptiveSum
+from botorch_ptr.measure.doubts import find_doubts
 from botorch_ptr.measure.drivers import find_failures
+from botorch_ptr.measure.estimate import Interval
 from botorch_ptr.measure.measures import Measures
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.verdicts import Classification, classify
@@ -31,10 +34,12 @@ from botorch_ptr.specs import SpecLike
 __all__ = [
     "Classification",
     "CostRecommendation",
+    "FailureProbability",
     "Precision",
     "Recommendation",
     "classify",
     "failure_drivers",
+    "failure_probability",
     "precision",
     "recommend",
     "suggest",
@@ -124,7 +129,10 @@ def recommend(
             mean of p(x) on the environment's own points.
         kwargs: Constraints and options, as for `optimize_two_stage`.
     """
-    return _policy(measure, bounds, choices, goal, kwargs).recommend(as_probability("level", level))
+    policy, level = _policy(measure, bounds, choices, goal, kwargs), as_probability("level", level)
+    for doubt in policy.doubts(level):
+        warn(doubt)
+    return policy.recommend(level)
 
 
 @torch.no_grad()
@@ -143,6 +151,33 @@ def precision(
     because it has seen no surprise, so a study waits for 10 runs and 5 more for each variable.
     """
     return _policy(measure, bounds, choices, goal, kwargs).precision(as_probability("level", level))
+
+
+class FailureProbability(NamedTuple):
+    """The posterior mean of 1 − p(x), and a credible interval that includes the sum's own error."""
+
+    mean: Tensor
+    interval: Interval
+
+
+@torch.no_grad()
+def failure_probability(measure: PTRMeasure, X: Tensor, level: float = 0.95) -> FailureProbability:
+    """The probability that `... x d_x` designs fail, down to 1e-9 and below.
+
+    Each design gets as many points of w as it takes to make the error of the sum small beside the
+    model's, in the regions where it fails. That needs an environment that came from distributions.
+    Any other is summed on its own points. Every call gives the same. A `StudyWarning` gives any
+    reason to doubt it.
+    """
+    designs = require_measure(measure).belief.layout.read_designs("X", X)
+    shape, level = designs.shape[:-1], as_probability("level", level)
+    designs = designs.reshape(shape.numel(), designs.shape[-1])
+    summary = AdaptiveSum(measure)(designs, level)
+    for doubt in find_doubts(measure, designs, summary):
+        warn(doubt)
+    # One minus a float32 would have no digits left.
+    mean, upper, lower = ((1 - part).reshape(shape).to(measure.dtype) for part in summary[:3])
+    return FailureProbability(mean, Interval(lower, upper))
 
 
 @torch.no_grad()

@@ -21,7 +21,11 @@ class SimulationError(RuntimeError):
 
 
 class StudyWarning(UserWarning):
-    """A reason to doubt a study's answer."""
+    """A reason to doubt an answer."""
+
+
+class DetectionWarning(UserWarning):
+    """Says which kind an outcome was taken to be. Stating the kind silences it."""
 
 
 class IgnoredInputWarning(UserWarning):
@@ -29,6 +33,11 @@ class IgnoredInputWarning(UserWarning):
 
 
 def warn_ignored(message: str) -> None:
+    """Say that an argument or an assignment cannot take effect."""
+    warn(message, IgnoredInputWarning)
+
+
+def warn(message: str, category: type[Warning] = StudyWarning) -> None:
     """Warn at the caller's own line, however deep in this package the cause was found."""
     frame: Any = sys._getframe()
     level = 1
@@ -37,7 +46,7 @@ def warn_ignored(message: str) -> None:
         "torch",
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, IgnoredInputWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def nearest_hint(name: Any, known: Iterable[Any]) -> str:

@@ -64,8 +64,13 @@ class Priors:
     mean_precision: float = 0.25
     # Of the shift of a warp's center, in widths, and of the logarithm of its width.
     warp_std: tuple[float, float] = (1.0, 1.2)
-    # A classifier's constant term, which learns the base rate.
-    label_bias_variance: float = 1.0
+    # The constant term of a latent outcome, which for labels learns the base rate.
+    constant_variance: float = 1.0
+    # Stated scatter is not tiny. Its variance may change tenfold, smoothly, across the inputs.
+    log_scatter: Normal = Normal(math.log(0.05), 3.0)
+    log_scatter_change: float = 1.2
+    scatter_lengthscale: float = 0.35
+    most_scatter_terms: int = 24
     # Centered on a sharp border, and wide enough for labels that are drawn at random.
     log_label_scatter: Normal = Normal(math.log(1e-3), 4.0)
     # Labels say less than numbers, so a classifier's kernel priors are at most this wide.
@@ -78,6 +83,11 @@ class Fitting:
 
     # Each member adds the cost of one GP to every answer.
     members: int = 12
+    # With scatter, the members alone carry the doubt about its size, so there are more of them.
+    scatter_members_factor: int = 2
+    # Smaller differences in log likelihood between warps are chance. A latent outcome is warped
+    # only for this gain, since that also bends the tails of scatter and the region beyond a clip.
+    least_warp_gain: float = 5.0
     # The Matérn kernels that are compared. The first also fits the warp.
     smoothnesses: tuple[float, ...] = (2.5, math.inf, 1.5)
     # No kernel is the truth, so their likelihoods are tempered before they become weights.
@@ -95,14 +105,32 @@ class Fitting:
     most_tied_share: float = 0.1
     # An outcome exactly on a limit fails, so it is modelled this many standard deviations outside.
     nudge: float = 0.02
-    # Limits on inflating members' standard deviations by the leave-one-out errors of the first
-    # runs. Without it, 95% intervals covered 68% on the resonator benchmark.
+    # Limits on inflating members' standard deviations by the leave-one-out errors of the most
+    # isolated runs. Without it, 95% intervals covered 68% on the resonator benchmark.
     inflation: tuple[float, float] = (1.2, 5.0)
     least_runs_for_inflation: int = 10
     # The thinning of the Metropolis chain.
     steps_per_draw: int = 6
-    # A gap this many times the range of the other values marks a code or a blow-up.
+    # A gap this many times the range of the other values marks a code or a glitch. A failing value
+    # that does not look like a code needs the second.
     outlier_gap: float = 30.0
+    blow_up_gap: float = 1e4
+
+
+@dataclass(frozen=True)
+class Detection:
+    """When an outcome's values make its kind plain."""
+
+    least_runs: int = 6
+    # Two equal values may be a symmetry.
+    least_ties: int = 3
+    # Beyond this, rounding a count to a whole number hardly matters.
+    most_count: int = 50
+    # A clipped value adjoins the others. A code lies more than this many of their spacings away,
+    # which chance does once in 3,000, or is this share of the runs and lies among them.
+    code_gap: float = 8.0
+    least_inner_share: float = 0.2
+    least_others: int = 5
 
 
 @dataclass(frozen=True)
@@ -116,14 +144,54 @@ class Integration:
     tail_points_factor: int = 4
     # Below this failure probability, the search's plain points hold under four failures.
     rare: float = 0.015
-    # The defensive mixture (Hesterberg, 1995): p(w) and wider copies, which bound the weights.
+    # Above this one, plain Sobol points beat importance sampling.
+    common: float = 0.1
+    # Below this one, float64 cannot tell p(x) from 1 with any accuracy.
+    negligible: float = 1e-14
+
+    # p(w) and wider copies of it, and their share of a proposal for one design or for many.
     scales: tuple[float, ...] = (1.0, 1.7, 2.6)
     scale_shares: tuple[float, ...] = (0.4, 0.35, 0.25)
-    # The rest of the proposal is centered on failures, with enough centers for several modes.
-    centered_share: float = 0.6
-    centers: int = 48
-    pilot_points: int = 512
-    pilot_rounds: int = 2
+    defensive_share: float = 0.15
+    shared_defensive_share: float = 0.4
+    # The share of each region's draws that are at least as spread out as p(w).
+    heavy_tailed_share: float = 0.35
+    # Enough to follow a ring, as tolerances around an optimum make.
+    most_clusters: int = 16
+    # A series system has a region for each of its parts. Each adds to the cost of every draw.
+    most_regions: int = 64
+    # The least share of the failures that is worth a region, and the share that a new one gets.
+    least_mass: float = 1e-3
+    new_region_share: float = 0.1
+    # The Marchenko-Pastur edges hold only for many draws of equal weight.
+    eigenvalue_slack: float = 1.2
+    # A stage has this many points for every so many dimensions, to estimate a covariance.
+    stage_points: int = 1024
+    stage_dimensions: int = 25
+    # A stage multiplies the blur by this, for as long as this share of its draws stays effective.
+    sharpening: float = 0.75
+    least_efficiency: float = 0.15
+    # The most stages without blur, if the weights stay uneven or new regions turn up.
+    sharp_stages: int = 5
+    # A point that would weigh this many times the whole failure probability has been missed.
+    missed_weight: float = 100.0
+    # The chains from such points only need to reach their regions, which stages then refine.
+    seeding_runs: int = 32
+    chains: int = 128
+    chain_steps: int = 16
+
+    # A sum's error comes from this many independent repeats. The factor is Student's t over z.
+    repeats: int = 8
+    repeats_factor: float = 1.2
+    # An error of this share of an interval's standard deviation adds 5% to its width.
+    error_share: float = 0.3
+    # Its points grow fourfold from the first, to a relative standard error or a most: for a few
+    # designs, and for a table of many.
+    first_points: int = 2048
+    fine: tuple[float, int] = (0.005, 2**15)
+    coarse: tuple[float, int] = (0.05, 2048)
+    few_designs: int = 8
+
     # An interval's end is a quantile, which needs this many draws beyond it to be steady.
     draws_per_tail: int = 25
     draws: tuple[int, int] = (1024, 2**16)
@@ -155,6 +223,9 @@ class Evolution:
     stretch: float = 1.4
     # The latest runs start it too, since a narrow peak may lie far from every random design.
     past_runs: int = 48
+    # COBYLA's first and last trust radius, and its most evaluations for each variable.
+    trust_radii: tuple[float, float] = (0.05, 0.001)
+    polishing_steps: int = 15
 
 
 @dataclass(frozen=True)
@@ -196,6 +267,14 @@ class Suggesting:
     # Savings count from the cheapest design that meets α with this chance.
     sure: float = 0.95
 
+    # With rare failures, one run in this many probes for failure modes that the model has not seen,
+    # at this many standard deviations beyond the reliability index, which is taken within these.
+    probe_period: int = 5
+    probe_margin: float = 0.5
+    probe_indices: tuple[float, float] = (2.0, 6.0)
+    # A probe this near a run, in units of the probes' own spread, is not worth making.
+    least_probe_gap: float = 0.7
+
     # With rare failures, a study's first conditions are this many times as far from their median.
     wider_start: float = 1.8
 
@@ -206,6 +285,8 @@ class Answering:
 
     level: float = 0.95
     search: Budget = Budget(first=256, rounds=7)
+    # With rare failures, the leader is polished and the points of w follow it, this many times.
+    refocusings: int = 2
     # The ensemble ranks only this many designs, from those that the most probable model likes.
     finalists: int = 24
 
@@ -216,20 +297,19 @@ class Answering:
     long_shots: int = 24
     long_shot_gap: float = 0.1
 
-    # The designs that stand for a continuous design space, and those that focus its sum over w.
+    # The designs that stand for a continuous design space.
     design_space: int = 256
-    border_focus: int = 8
 
     # The cheapest design is searched for by moments, and its limits are corrected by intervals.
     cost_search: Budget = Budget(first=256, rounds=10, brood=24)
-    cost_refinement: Budget = Budget(first=0, rounds=6, brood=10)
+    refinement: Budget = Budget(first=0, rounds=4, brood=8)
     corrections: int = 6
     # Shares of the allowed failure probability: the first limit, where corrections aim from above
     # and from below, and where nothing is left that is worth saving.
-    first_limit: float = 0.8
-    aims: tuple[float, float] = (0.93, 0.97)
-    close_enough: float = 0.9
-    # If that fails, this many designs are judged by their intervals alone.
+    first_limit: float = 0.93
+    aims: tuple[float, float] = (0.96, 0.98)
+    close_enough: float = 0.93
+    # If that fails, about three times this many designs are judged by their intervals alone.
     last_resort: int = 24
     # The possible saving lowers failure probabilities by this many bounds on their deviations.
     optimism: float = 0.5
@@ -255,7 +335,25 @@ class Doubts:
     surprising_z: float = 4.0
     surprising_chance: float = 0.05
     most_surprises: float = 0.02
+    # One failing run is enough if it missed its prediction by this share of the outcomes' spread.
+    gross_miss: float = 0.5
+    # A sum's relative error is reported from here, if it is also half of its interval's.
+    most_sum_error: float = 0.1
+    # A hundredth of the smallest probability that is promised. Below it, nothing is checked.
+    least_failure: float = 1e-11
+    # A run is near a limit if noise of this share of the outcomes' spread could make it fail.
+    nearness: float = 0.2
+    # A tail is unvisited if the runs end this far inside the reliability index, by this share of
+    # their span. With fewer runs than this for each variable, most tails are, so it is not said.
+    unvisited_margin: float = 1.0
+    unvisited_share: float = 0.1
+    runs_to_visit: int = 12
+    # A fit swings if, without its last runs, its estimate lies this factor outside the interval.
+    swing_runs: int = 2
+    swing: float = 3.0
+    # Verification runs contradict an interval if it gives their count less than this chance.
+    contradiction: float = 0.001
 
 
 PRIORS, FITTING, INTEGRATION, EVOLUTION = Priors(), Fitting(), Integration(), Evolution()
-SUGGESTING, ANSWERING, DOUBTS = Suggesting(), Answering(), Doubts()
+SUGGESTING, ANSWERING, DOUBTS, DETECTION = Suggesting(), Answering(), Doubts(), Detection()

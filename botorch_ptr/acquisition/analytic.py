@@ -63,7 +63,7 @@ class MomentAcquisitionFunction(PTRAcquisitionFunction):
             believed, pending, total = first, shared, batches.new_zeros(len(batches))
             for pick, designs in enumerate(batches.unbind(dim=1), start=1):
                 moments = believed.moments(designs)
-                total = total + self.score(believed.summarize(moments))
+                total = total + self.score(believed.summarize(designs, moments))
                 if pick < batches.shape[1]:
                     rows = stage.choose(believed, designs, moments, pending).unsqueeze(-2)
                     pending = torch.cat([pending.expand(len(batches), -1, -1), rows], dim=-2)

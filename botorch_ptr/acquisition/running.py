@@ -56,7 +56,7 @@ class RunningScores:
         self._moments, self._admitted = new, stop
 
     def _values(self, allowed: Tensor) -> Tensor:
-        scores = self._score(self._belief.summarize(self._moments))
+        scores = self._score(self._belief.summarize(self._designs[: self._admitted], self._moments))
         require_numbers(scores, self._designs)
         values = torch.full_like(self._bounds, -torch.inf)
         return values.index_copy(0, self._order[: self._admitted], scores)[allowed]

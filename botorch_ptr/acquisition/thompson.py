@@ -15,7 +15,7 @@ from botorch_ptr.errors import InputError
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import LINEAR, LOG, Arithmetic, Chances, normal_chances
 from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.measure.sampling import draw_cells, drawn_processes, passes
+from botorch_ptr.measure.sampling import cell_passes, draw_cells, drawn_processes
 from botorch_ptr.posterior.base import Path, Posterior
 from botorch_ptr.posterior.draws import draw_path
 from botorch_ptr.posterior.tiles import map_tiles
@@ -118,20 +118,28 @@ class PTRThompsonSampling(PTRAcquisitionFunction):
 
 
 class _Draw(Scorer):
-    """Scores by one draw of every output."""
+    """Scores by one draw of every output. Given `choices`, it takes positions among them."""
 
     def __init__(
-        self, belief: Belief, generator: torch.Generator, draw: Callable[[Posterior], Path]
+        self,
+        belief: Belief,
+        generator: torch.Generator,
+        draw: Callable[[Posterior], Path],
+        choices: Tensor | None = None,
     ) -> None:
         self._belief, self._weights = belief, belief.layout.weights
+        self._designs = (lambda X: X) if choices is None else choices.__getitem__
         self._outputs = [
-            (draw(process), limits, _MIN_SMOOTHING**2 * process.scale)
+            (draw(process.latent), limits, process)
             for _, process, limits in drawn_processes(belief, 1, generator)
         ]
 
     def value(self, X: Tensor) -> Tensor:
         def tile(some: Tensor) -> tuple[Tensor]:
-            each = [passes(path(some), limits) for path, limits, _ in self._outputs]
+            each = [
+                cell_passes(process, path(some), limits, self._designs(some))
+                for path, limits, process in self._outputs
+            ]
             return (self._belief.layout.probability(reduce(torch.mul, each)),)
 
         return self._belief.reduce(X, tile)[0]
@@ -149,8 +157,10 @@ class _Draw(Scorer):
     def _smoothed(self, X: Tensor, arithmetic: Arithmetic) -> Chances:
         def tile(some: Tensor) -> Sequence[Tensor]:
             z = []
-            for path, limits, floor in self._outputs:
-                values = path(some)
+            for path, limits, process in self._outputs:
+                values, floor = path(some), _MIN_SMOOTHING**2 * process.scale
+                if process.has_scatter:
+                    floor = floor + process.surface_scatter(process.layout, self._designs(some))
                 spread = values.var(dim=-1, keepdim=True, correction=0)
                 # Far from the limits, a width that varied would outweigh the distance to them.
                 variance = floor if arithmetic is LOG else floor + _SMOOTHING**2 * spread
@@ -171,7 +181,7 @@ class _DrawOnChoices(Scorer):
         def by_position(process: Posterior) -> Path:
             return draw_cells(process, choices, 1, generator)[0].__getitem__
 
-        self._draw = _Draw(belief, generator, by_position)
+        self._draw = _Draw(belief, generator, by_position, choices)
         # Designs that we returned come back rounded to the model's precision.
         self._choices = choices.to(belief.snapshot.dtype)
 

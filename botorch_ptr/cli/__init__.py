@@ -140,6 +140,11 @@ def report(**options: Any) -> None:
     "--budget", type=click.IntRange(0), required=True, help="Runs in all, with earlier ones."
 )
 @click.option("--precision", type=float, help="Stop early once the answer is this precise.")
+@click.option(
+    "--relative-precision",
+    type=float,
+    help="Stop early once half the interval is this share of the failure probability.",
+)
 @_workers
 @_json
 def run(**options: Any) -> None:

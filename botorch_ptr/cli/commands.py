@@ -71,12 +71,12 @@ def report(problem: Path, runs: Path, html: Path | None, as_json: bool) -> None:
 
 
 def run(
-    problem: Path, runs: Path, budget: int, precision: float | None, workers: int, as_json: bool
+    problem: Path, runs: Path, budget: int, workers: int, as_json: bool, **targets: Any
 ) -> None:
     given = read_problem(problem)
     with _simulator(given) as simulate:
         study = _writing_study(given, runs)
-        study.optimize(simulate, budget, workers=workers, precision=precision)
+        study.optimize(simulate, budget, workers=workers, **targets)
     try:
         summary = summarize_study(study)
     except InputError as reason:  # The runs were made as asked, even if they are too few.

@@ -106,6 +106,13 @@ class Environment:
         return environment
 
     @classmethod
+    def empty(cls) -> Self:
+        """No w at all, for a model whose scatter is all that varies."""
+        environment = cls([0.0])
+        environment.points = environment.points[:, :0].double()
+        return environment
+
+    @classmethod
     def from_samples(cls, points: Any, indices: Sequence[int] | None = None) -> Self:
         """Represent p(w) by observed conditions. Intervals include the sample's own error."""
         environment = cls(points, indices=indices)
@@ -215,7 +222,7 @@ class Environment:
     def with_copies(self, points: Tensor) -> Self:
         """Add a copy of each point, at `n_w x d_w` other conditions and with negligible weight."""
         other = copy.copy(self)
-        other.points, other.sampling = torch.cat([self.points, points]), EXACT
+        other.points = torch.cat([self.points, points])
         weights = torch.cat([self.weights, _NEGLIGIBLE * self.weights])
         other.weights = _read_weights(weights, other.points)
         if self.tolerances is not None:

@@ -14,12 +14,18 @@ class Sampling:
         """Whether the error depends on the weights of the failing points."""
         return False
 
+    @property
+    def of_the_sum(self) -> "Sampling":
+        """The part of the error that more points would remove."""
+        return self
+
     def size(self, p: Tensor, grain: Tensor) -> Tensor | None:
         """The number of independent draws that would be as accurate, or None if it is exact.
 
         Args:
             p: Sums over the points.
-            grain: The typical weight of a failing point.
+            grain: Their variances over their failure probabilities. For independent draws, that
+                is the typical weight of a failing point.
         """
         return None
 
@@ -69,6 +75,13 @@ class ImportanceDraws(Sampling):
 
 
 @dataclass(frozen=True)
+class RepeatedDraws(ImportanceDraws):
+    """Weighted draws in equal, independent blocks, whose spread measures the error."""
+
+    repeats: int
+
+
+@dataclass(frozen=True)
 class ObservedDraws(Sampling):
     """p(w) is known only through `n` observed conditions, and is summed by `inner`."""
 
@@ -78,6 +91,10 @@ class ObservedDraws(Sampling):
     @property
     def weighted(self) -> bool:
         return self.inner.weighted
+
+    @property
+    def of_the_sum(self) -> Sampling:
+        return self.inner.of_the_sum
 
     def summed_by(self, inner: Sampling) -> Sampling:
         return ObservedDraws(self.n, self.inner.summed_by(inner))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.errors import InputError
 from botorch_ptr.measure.chances import LINEAR, Arithmetic, Chances, PassRule
 from botorch_ptr.measure.estimate import Estimate
@@ -26,19 +27,30 @@ class Belief:
 
     def __init__(self, snapshot: Snapshot, rule: PassRule, pending: Tensor | None = None) -> None:
         self.snapshot, self.rule, self.layout = snapshot, rule, snapshot.layout
-        self.floats_per_design = self.layout.n_w * sum(
-            block.posterior.scale.numel() for block in snapshot.blocks
-        )
         self._pending: list[Pending] = []
         if pending is not None and pending.shape[-2] > 0:
             self._pending = [Pending(block.posterior, pending) for block in snapshot.blocks]
+
+    @property
+    def floats_per_design(self) -> int:
+        return self.layout.n_w * sum(
+            block.posterior.scale.numel() for block in self.snapshot.blocks
+        )
 
     def given(self, pending: Tensor) -> "Belief":
         """The same fit with other pending runs."""
         return Belief(self.snapshot, self.rule, pending)
 
+    def on(self, environment: Environment) -> "Belief":
+        """The same fit on other points of w, without pending runs. It factors nothing again."""
+        other = Belief(self.snapshot, self.rule)
+        other.layout = Layout(environment, self.layout.d, self.layout.device)
+        return other
+
     def moments(self, X: Tensor) -> list[Moments]:
         """Each block's moments on the cells of `X`."""
+        if self.layout is not self.snapshot.layout:
+            return [block.posterior.surface_on(self.layout, X) for block in self.snapshot.blocks]
         return self.shrink(X, [block.posterior.surface(X) for block in self.snapshot.blocks])
 
     def shrink(self, X: Tensor, moments: list[Moments], skip: int = 0) -> list[Moments]:
@@ -54,10 +66,24 @@ class Belief:
             return self._pending[block].covariance(rows, others)
         return self.snapshot.blocks[block].posterior.covariance(rows, others)
 
-    def summarize(self, moments: Sequence[Moments], arithmetic: Arithmetic = LINEAR) -> Estimate:
-        """Reduce the cells' moments to mean(x) and γ²(x), or their logarithms."""
-        passing, failing = self.rule.chances(moments, arithmetic)
-        doubt = arithmetic.multiply(passing, failing)
+    @property
+    def has_scatter(self) -> bool:
+        return any(block.posterior.has_scatter for block in self.snapshot.blocks)
+
+    def doubt(self, X: Tensor, moments: Sequence[Moments], chances: Chances) -> Tensor:
+        """π (1 − π) on the cells of `X`, less any part that is scatter, which no run removes."""
+        doubt = chances.passing * chances.failing
+        if not self.has_scatter:
+            return doubt
+        scatters = [b.posterior.surface_scatter(self.layout, X) for b in self.snapshot.blocks]
+        return self.rule.doubt(moments, scatters).minimum(doubt)
+
+    def summarize(
+        self, X: Tensor, moments: Sequence[Moments], arithmetic: Arithmetic = LINEAR
+    ) -> Estimate:
+        """Reduce the moments on the cells of `X` to mean(x) and γ²(x), or their logarithms."""
+        passing, failing = chances = self.rule.chances(moments, arithmetic)
+        doubt = self.doubt(X, moments, chances) if arithmetic is LINEAR else passing + failing
         weights = self.layout.weights
         if arithmetic is LINEAR:
             return Estimate(self.layout.probability(passing), doubt @ weights)
@@ -70,16 +96,16 @@ class Belief:
         """
 
         def tile(some: Tensor) -> Estimate:
-            passing, failing = self.rule.chances(self.moments(some))
-            spread = (passing * failing).sqrt() @ self.layout.weights
-            return Estimate(self.layout.probability(passing), spread.square())
+            chances = self.rule.chances(moments := self.moments(some))
+            spread = self.doubt(some, moments, chances).sqrt() @ self.layout.weights
+            return Estimate(self.layout.probability(chances.passing), spread.square())
 
         return Estimate(*self.reduce(X, tile))
 
     def estimate(self, X: Tensor, arithmetic: Arithmetic = LINEAR) -> Estimate:
         """mean(x) and γ²(x), or their logarithms."""
         return Estimate(
-            *self.reduce(X, lambda some: self.summarize(self.moments(some), arithmetic))
+            *self.reduce(X, lambda some: self.summarize(some, self.moments(some), arithmetic))
         )
 
     def design_chances(self, X: Tensor, arithmetic: Arithmetic) -> Chances:

@@ -17,7 +17,7 @@ from torch import Tensor
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.generic import is_certain
 from botorch_ptr.reading import Block
-from botorch_ptr.reading.warps import Warp
+from botorch_ptr.reading.warps import SteppedWarp, Warp
 from botorch_ptr.specs import Above, Spec
 
 _MAX_Z = 1e100
@@ -109,15 +109,13 @@ class Limit:
 
 def read_limits(spec: Spec, warp: Warp, eta: float) -> list[Limit]:
     """A spec's one or two limits. Like the spec, η is in the outcome's own units."""
-    return [
-        Limit(
-            side,
-            warp(h),
-            (warp(h - eta), warp(h + eta), warp(h + side * 2 * eta)) if eta > 0 else None,
-        )
-        for side, h in zip((1, -1), spec.limits, strict=True)
-        if math.isfinite(h)
-    ]
+    limits = []
+    for side, h in zip((1, -1), spec.limits, strict=True):
+        if math.isfinite(h):
+            at = warp.on_side(side) if isinstance(warp, SteppedWarp) else warp
+            shift = (at(h - eta), at(h + eta), at(h + side * 2 * eta)) if eta > 0 else None
+            limits.append(Limit(side, at(h), shift))
+    return limits
 
 
 class PassRule:
@@ -138,6 +136,31 @@ class PassRule:
     def chances(self, moments: Sequence[Moments], arithmetic: Arithmetic = LINEAR) -> Chances:
         """The chances that every spec is met."""
         return self._combine(moments, lambda z: _within(z, arithmetic), arithmetic)
+
+    def doubt(self, moments: Sequence[Moments], scatters: Sequence[Tensor]) -> Tensor:
+        """A bound on the variance of each cell's chance of passing, given scatters' variances.
+
+        Without scatter that chance is 0 or 1, and its variance is π (1 − π). With it, this is the
+        part of π (1 − π) that runs can remove.
+        """
+        total, passing = (moments[0].mean.new_full((), value) for value in (0.0, 1.0))
+        for block, limits, (mean, variance), scatter in zip(
+            self._blocks, self.limits, moments, scatters, strict=True
+        ):
+            # Plackett's identity bounds Var Φ, where ρ is the share of the variance that is f's.
+            rho = (1 - scatter / variance).clamp(1e-15, 1 - 1e-15)
+            members, within = [], total.new_zeros(())
+            for i, own in enumerate(limits):
+                z = [limit.shifted_margin(mean[:, i]) * variance[:, i].rsqrt() for limit in own]
+                members.append(chances := _within(z, LINEAR))
+                decay = sum((-score.square() / (2 + 2 * rho[:, i])).exp() for score in z)
+                bound = rho[:, i].asin() / (2 * math.pi) * decay**2
+                within = within + bound.minimum(chances.passing * chances.failing)
+            failing = all_of(members, LINEAR).failing
+            mixed = _mix(failing, block.weights, LINEAR)
+            own_doubt = _mix(within + (failing - mixed).square(), block.weights, LINEAR)
+            total, passing = total * (1 - mixed) + passing * own_doubt, passing * (1 - mixed)
+        return total
 
     def extremes(self, bounds: Sequence[Moments]) -> tuple[Tensor, Tensor]:
         """The least and the greatest chance of passing, over all variances up to those given."""

@@ -17,11 +17,12 @@ class Doubtful(NamedTuple):
 
     Attributes:
         mean: The mean of p(x).
-        likely: The nominal p(x) if each cell has its likelier verdict.
-        grain: The typical weight of a failing point.
+        likely: The nominal p(x) if each cell has its baseline.
+        grain: The variance of the sum over w, divided by the failure probability.
         n_cells: The number of cells in doubt, which come first.
         cells: The `n_x x k` positions of the cells' points.
-        stakes: What overturning each one adds to p(x). It is negative for a likely pass.
+        stakes: Their weights in p(x), with those of the cells that they stand for.
+        baselines: Their likelier verdicts, or their chances of passing where scatter decides.
     """
 
     mean: Tensor
@@ -30,11 +31,12 @@ class Doubtful(NamedTuple):
     n_cells: Tensor
     cells: Tensor
     stakes: Tensor
+    baselines: Tensor
 
     def draws(self, passing: Tensor) -> Tensor:
         """Turn `n_x x j x n` drawn verdicts of the first `j` cells into `n_x x n` draws of p(x)."""
         stakes = self.stakes[:, : passing.shape[1]]
-        overturned = (passing - (stakes < 0).double().unsqueeze(-1)).abs()
+        overturned = passing - self.baselines[:, : passing.shape[1], None]
         return (self.likely.unsqueeze(-1) + (stakes.unsqueeze(-2) @ overturned)[:, 0]).clamp(0, 1)
 
 
@@ -56,31 +58,47 @@ def priority_sample(sizes: Tensor, lots: Tensor, k: int) -> Sequence[Tensor]:
     return chosen[..., :k], torch.where(own > 0, (priorities[..., k:] / own).clamp_min(1), 0.0)
 
 
-def doubtful_cells(belief: Belief, X: Tensor, most: int) -> Doubtful:
-    """At most `most` cells of each of `n_x x d_x` designs."""
+def doubtful_cells(
+    belief: Belief, X: Tensor, most: int, moments: Sequence[Moments] | None = None
+) -> Doubtful:
+    """At most `most` cells of each of `n_x x d_x` designs, whose moments may be known."""
     lots = draw_lots(belief.layout.n_w, X.device)
+    if moments is not None:
+        return _choose(belief, X, moments, lots, most)
 
     def tile(some: Tensor) -> Doubtful:
-        return _choose(belief, belief.moments(some), lots, most)
+        return _choose(belief, some, belief.moments(some), lots, most)
 
     return Doubtful(*belief.reduce(X, tile))
 
 
-def _choose(belief: Belief, moments: Sequence[Moments], lots: Tensor, most: int) -> Doubtful:
+def _choose(
+    belief: Belief, X: Tensor, moments: Sequence[Moments], lots: Tensor, most: int
+) -> Doubtful:
     layout, weights, chances = belief.layout, belief.layout.weights, belief.rule.chances(moments)
     verdicts, risks = chances.passing > chances.failing, torch.minimum(*chances).nan_to_num()
-    risks = risks * (risks > INTEGRATION.settled)
-    cells, shares = priority_sample(weights * risks.sqrt(), lots, most)
+    sizes = risks = risks * (risks > INTEGRATION.settled)
+    baselines = verdicts.double()
+    if belief.has_scatter:
+        doubt = belief.doubt(X, moments, chances).nan_to_num()
+        scattered = 2 * doubt < chances.passing * chances.failing
+        baselines = chances.passing.where(scattered, baselines)
+        sizes, risks = doubt.where(scattered, risks), risks * ~scattered
+    cells, shares = priority_sample(weights * sizes.sqrt(), lots, most)
     stakes = weights[cells] * shares
     for side in (verdicts, ~verdicts):  # A ratio estimator gives draws the exact mean.
-        own = side.gather(-1, cells)
-        sampled = (stakes * own * risks.gather(-1, cells)).sum(dim=-1)
-        ratio = ((risks * side) @ weights / sampled).nan_to_num(1).clamp(0.5, 2)
-        stakes = torch.where(own, stakes * ratio.unsqueeze(-1), stakes)
-    stakes = torch.where(verdicts.gather(-1, cells), -stakes, stakes)
-    mean = layout.probability(chances.passing)
-    likely = layout.nominal_probability(verdicts.double())
-    return Doubtful(mean, likely, _grain(belief, moments), (shares > 0).sum(dim=-1), cells, stakes)
+        own = (risks * side).gather(-1, cells)
+        ratio = ((risks * side) @ weights / (stakes * own).sum(dim=-1)).nan_to_num(1).clamp(0.5, 2)
+        stakes = torch.where(own > 0, stakes * ratio.unsqueeze(-1), stakes)
+    return Doubtful(
+        layout.probability(chances.passing),
+        layout.nominal_probability(baselines),
+        _grain(belief, moments),
+        (shares > 0).sum(dim=-1),
+        cells,
+        stakes,
+        baselines.gather(-1, cells),
+    )
 
 
 def _grain(belief: Belief, moments: Sequence[Moments]) -> Tensor:
@@ -89,4 +107,12 @@ def _grain(belief: Belief, moments: Sequence[Moments]) -> Tensor:
         return weights.mean().expand(moments[0].mean.shape[-2])
     # In logarithms, so that where no point fails, those that come nearest to it count.
     failing = belief.rule.chances(moments, LOG).failing
-    return (failing + weights.log()).softmax(dim=-1) @ weights
+    grain = (failing + weights.log()).softmax(dim=-1) @ weights
+    if (repeats := getattr(belief.layout.sampling.of_the_sum, "repeats", 1)) == 1:
+        return grain
+    sums = repeats * (failing.exp() * weights).unflatten(-1, (repeats, -1)).sum(dim=-1)
+    binomial = (sums.mean(dim=-1) * (1 - sums.mean(dim=-1))).clamp_min(1e-300)
+    measured = INTEGRATION.repeats_factor**2 * sums.var(dim=-1) / repeats / binomial
+    # Repeats may agree by chance, but each can be off by one point.
+    floor = grain / (1 + binomial / grain.clamp_min(1e-300) / repeats)
+    return measured.clamp_max(1).maximum(floor).clamp_min(1e-300)

@@ -3,12 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy import special
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_ptr.environment import Environment
+from botorch_ptr.environment.scores import MAX_SCORE, at_scores
 from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.measure.tails import adapt, at_scores, log_failing
+from botorch_ptr.measure.tails import adapt, log_failing
+from botorch_ptr.posterior.linalg import normals
 from botorch_ptr.variables import pick_by_weight
 
 _POINTS, BINS = 8192, 16
@@ -48,25 +52,26 @@ def find_failures(measure: PTRMeasure, design: Tensor, seed: int) -> Failures:
     """Weigh the points of w by how a `1 x d_x` design fails there."""
     environment, sampled = measure.environment, measure.environment.quantile_map is not None
     if sampled:
-        scores, log_weights = adapt(measure, design, seed).draw(_POINTS, seed)
-        scores = np.vstack([scores, _design_point(measure, design, scores, seed)])
-        environment = at_scores(measure, scores, np.r_[log_weights, -np.inf])
+        scores, log_ratios = adapt([measure], design, seed).draw(_POINTS, seed)
+        scores = torch.cat([scores, _design_point(measure, design, scores, seed)])
+        environment = at_scores(environment, scores, pad(log_ratios, (0, 1), value=-torch.inf))
     weights = environment.weights.cpu().numpy()
-    (failing,) = log_failing(measure, design, environment)
+    (failing,) = log_failing(measure, design, environment).cpu().numpy()
     given_failure = special.softmax(failing + np.log(weights.clip(min=1e-300)))
     worst = _POINTS if sampled else int(given_failure.argmax())
     return Failures(environment, given_failure - weights, worst)
 
 
-def _design_point(measure: PTRMeasure, design: Tensor, scores: np.ndarray, seed: int) -> np.ndarray:
-    """FORM's most probable failure point, in normal scores, by a random search."""
+def _design_point(measure: PTRMeasure, design: Tensor, scores: Tensor, seed: int) -> Tensor:
+    """FORM's most probable failure point, as `1 x D` scores, by a random search."""
 
-    def best(scores: np.ndarray) -> np.ndarray:
-        (failing,) = log_failing(measure, design, at_scores(measure, scores, np.zeros(len(scores))))
-        return scores[np.lexsort([(scores**2).sum(axis=1), -np.minimum(failing, np.log(0.5))])[0]]
+    def best(scores: Tensor) -> Tensor:
+        (failing,) = log_failing(measure, design, at_scores(measure.environment, scores))
+        likely = failing >= failing.max().clamp_max(np.log(0.5))
+        return scores[scores.norm(dim=-1).where(likely, torch.inf).argmin(dim=0, keepdim=True)]
 
-    rng, point = np.random.default_rng(seed), best(scores)
-    for step in _STEPS:
-        tried = point + step * rng.standard_normal((_TRIES, len(point)))
-        point = best(np.vstack([point, tried]).clip(-8, 8))
+    generator, point = torch.Generator().manual_seed(seed), best(scores)
+    for step in _STEPS.tolist():
+        tried = point + step * normals(generator, point.device, _TRIES, point.shape[-1])
+        point = best(torch.cat([point, tried]).clamp(-MAX_SCORE, MAX_SCORE))
     return point

@@ -6,18 +6,29 @@ the model learns.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.doubtful import Doubtful, doubtful_cells
-from botorch_ptr.measure.sampling import drawn_processes, passes
+from botorch_ptr.measure.sampling import drawn_processes, passes, scattered_passes
+from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.draws import draw_rows
 from botorch_ptr.posterior.generic import is_certain
 from botorch_ptr.posterior.linalg import normals, with_least_jitter
 from botorch_ptr.posterior.tiles import tile_floats
 from botorch_ptr.tuning import INTEGRATION
+
+
+class Summary(NamedTuple):
+    """Designs' means of p(x), their intervals, and the standard errors of their sums over w."""
+
+    mean: Tensor
+    lower: Tensor
+    upper: Tensor
+    error: Tensor
 
 
 class _Verdicts:
@@ -31,21 +42,27 @@ class _Verdicts:
         ]
 
     def __call__(self, rows: Tensor, jitter: float) -> Tensor:
-        """Map `... x k x d` rows to `... x k x n` ones and zeros."""
+        """Map `... x k x d` rows to `... x k x n` ones and zeros, or chances under scatter."""
         passing = rows.new_ones(*rows.shape[:-1], self._n)
         for draws, process, limits, noise in self._sources:
             if is_certain(process):
                 values = process.marginals(rows).mean.unsqueeze(-1)
             else:
-                values = draw_rows(process, rows, noise[: rows.shape[-2]], jitter)
-            passing[..., draws] *= passes(values, limits)
+                values = draw_rows(process.latent, rows, noise[: rows.shape[-2]], jitter)
+            if process.has_scatter:
+                variances = process.scatter(rows).unsqueeze(-1)
+                passing[..., draws] *= scattered_passes(values, limits, variances)
+            else:
+                passing[..., draws] *= passes(values, limits)
         return passing
 
 
-def credible_limits(belief: Belief, X: Tensor, tail: float) -> Sequence[Tensor]:
-    """The mean of p(x) at `n_x x d_x` designs, and the quantiles that cut off `tail` each."""
+def credible_limits(
+    belief: Belief, X: Tensor, tail: float, moments: Sequence[Moments] | None = None
+) -> Summary:
+    """Summarize p(x) at `n_x x d_x` designs, by the quantiles that cut off `tail` each."""
     layout, generator, n = belief.layout, torch.Generator().manual_seed(0), _draws_for(tail)
-    doubtful = doubtful_cells(belief, X, INTEGRATION.cells_of_one)
+    doubtful = doubtful_cells(belief, X, INTEGRATION.cells_of_one, moments)
     blur = normals(generator, X.device, 2, n)
     verdicts = _Verdicts(belief, doubtful.cells.shape[-1], n, generator)
     counts, order = doubtful.n_cells.clamp_min(1).sort(descending=True)
@@ -69,7 +86,13 @@ def credible_limits(belief: Belief, X: Tensor, tail: float) -> Sequence[Tensor]:
             start = stop
         return torch.cat(parts)
 
-    return doubtful.mean, *with_least_jitter(attempt)[order.argsort()].unbind(-1)
+    ends = torch.cat([doubtful.mean[:, None], with_least_jitter(attempt)[order.argsort()]], dim=-1)
+    # Weights sum to one only up to rounding, which must not pass for a failure probability.
+    mean, lower, upper = ends.masked_fill(ends > 1 - INTEGRATION.negligible, 1).unbind(dim=-1)
+    nominal = (mean + layout.rho / 2).clamp_max(1)
+    size = layout.sampling.of_the_sum.size(nominal, doubtful.grain)
+    error = 0 * mean if size is None else ((nominal * (1 - nominal) + 0.5 / size) / size).sqrt()
+    return Summary(mean, lower.minimum(mean), upper.maximum(mean), error)
 
 
 def joint_draws(

@@ -38,7 +38,7 @@ class Outlook:
 
     def __init__(self, belief: Belief, X: Tensor, n_cells: int, n_nodes: int) -> None:
         doubtful = doubtful_cells(belief, X, n_cells)
-        cells, self._weights = doubtful.cells, doubtful.stakes.abs()
+        cells, self._weights = doubtful.cells, doubtful.stakes
         self._belief, self._n_nodes = belief, n_nodes
         self._rows = belief.layout.join(X.unsqueeze(-2), belief.layout.points[cells])
         self._moments = [

@@ -1,10 +1,12 @@
 """One fit at three levels of cost: for reporting, for refining a search, and for starting one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from torch import Tensor
 
+from botorch_ptr.measure.adaptive import AdaptiveSum
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import tail_environment
 from botorch_ptr.seeds import derive_seed
@@ -22,24 +24,35 @@ class Measures:
         search: A cheaper one, such as that of the most probable model on fewer points.
         focus: If given, w is importance sampled around the failures of these designs, or
             widely if there are none.
+        groups: The sets of outputs whose failures that sample must resolve.
+        rare: Whether it is there for rare failures, and not just for a sharper border.
     """
 
     report: PTRMeasure
     search: PTRMeasure
     seed: int
     focus: Tensor | None = None
-    _made: dict[tuple[object, ...], PTRMeasure] = field(default_factory=dict, init=False)
+    groups: Sequence[list[int] | None] = (None,)
+    rare: bool = True
+    # Copies with another focus share these.
+    _made: dict[tuple[object, ...], PTRMeasure] = field(default_factory=dict)
+    _sums: dict[PTRMeasure, AdaptiveSum] = field(default_factory=dict)
 
     @property
     def in_the_tails(self) -> bool:
-        return self.focus is not None
+        return self.focus is not None and self.rare
+
+    def summed(self, outputs: list[int] | None = None) -> AdaptiveSum:
+        """The reported model, with points of w for each design on its own."""
+        measure = self._only(self.report, outputs)
+        return self._sums.setdefault(measure, AdaptiveSum(measure, self.seed))
 
     def full(self, outputs: list[int] | None = None) -> PTRMeasure:
-        """The reported model on the reported points."""
+        """The reported model on many points, which designs share so that they can be compared."""
         return self._only(self._full, outputs)
 
     def fine(self, outputs: list[int] | None = None) -> PTRMeasure:
-        """The search's model on the reported points."""
+        """The search's model on those points."""
         return self._only(self._fine, outputs)
 
     def quick(self, outputs: list[int] | None = None) -> PTRMeasure:
@@ -54,9 +67,8 @@ class Measures:
 
     @cached_property
     def _full(self) -> PTRMeasure:
-        # Without designs to search among, the same time buys more points.
-        factor = INTEGRATION.tail_points_factor ** (1 if self.search.belief.layout.d_x else 2)
-        return self._resampled(self.report, INTEGRATION.report_points * factor, REPORT_STREAM)
+        n = INTEGRATION.report_points * INTEGRATION.tail_points_factor
+        return self._resampled(self.report, n, REPORT_STREAM)
 
     @cached_property
     def _fine(self) -> PTRMeasure:
@@ -70,4 +82,5 @@ class Measures:
         if self.focus is None:
             return measure
         seed = derive_seed(self.seed, stream)
-        return measure.replace(environment=tail_environment(self.search, self.focus, n, seed))
+        groups = [self._only(self.search, outputs) for outputs in self.groups]
+        return measure.replace(environment=tail_environment(groups, self.focus, n, seed))

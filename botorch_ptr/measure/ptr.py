@@ -166,7 +166,7 @@ class PTRMeasure(Assignable):
         if len(designs):
             snapshot, specs = self.belief.snapshot, self.belief.rule.specs
             unshifted = Belief(snapshot, PassRule(snapshot.blocks, specs, 0.0))
-            mean, lower, upper = credible_limits(unshifted, designs, tail)
+            mean, lower, upper, _ = credible_limits(unshifted, designs, tail)
             mean = self.belief.estimate(designs).mean if self.eta else mean
             results = torch.stack([mean, lower.minimum(mean), upper.maximum(mean)])
         mean, lower, upper = results.reshape(3, *shape).to(self.dtype)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.measure.belief import Belief, require_numbers
-from botorch_ptr.measure.chances import Limit
+from botorch_ptr.measure.chances import LINEAR, Limit, normal_chances
 from botorch_ptr.posterior.base import Posterior
 from botorch_ptr.posterior.draws import draw_surfaces
 from botorch_ptr.posterior.generic import is_certain
@@ -34,6 +34,19 @@ def passes(values: Tensor, limits: Sequence[Limit]) -> Tensor:
     return (margin > 0).to(values.dtype) + 0 * margin
 
 
+def scattered_passes(values: Tensor, limits: Sequence[Limit], variances: Tensor) -> Tensor:
+    """The chances that values lie within the limits once scatter is added to them."""
+    z = [limit.margin(values) * variances.rsqrt() for limit in limits]
+    return normal_chances([z], LINEAR).passing
+
+
+def cell_passes(process: Posterior, values: Tensor, limits: Sequence[Limit], X: Tensor) -> Tensor:
+    """Turn `... x n_x x n_w` draws of a latent process at designs `X` into chances of passing."""
+    if not process.has_scatter:
+        return passes(values, limits)
+    return scattered_passes(values, limits, process.surface_scatter(process.layout, X))
+
+
 def draw_cells(process: Posterior, X: Tensor, n: int, generator: torch.Generator) -> Tensor:
     """`n x n_x x n_w` joint draws of f. A known function gets no jitter to tip it over a limit."""
     if is_certain(process):
@@ -48,7 +61,8 @@ def sample_jointly(belief: Belief, X: Tensor, n: int, generator: torch.Generator
     for start in range(0, n, step):
         passing = X.new_ones(min(step, n - start), len(X), layout.n_w)
         for draws, process, limits in drawn_processes(belief, len(passing), generator):
-            passing[draws] *= passes(draw_cells(process, X, len(draws), generator), limits)
+            values = draw_cells(process.latent, X, len(draws), generator)
+            passing[draws] *= cell_passes(process, values, limits, X)
         parts.append(layout.probability(passing))
     samples = torch.cat(parts)
     require_numbers(samples, X)

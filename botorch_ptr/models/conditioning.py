@@ -60,7 +60,10 @@ class ConditionableMixture(Model, FantasizeMixin, ABC):
                 covariances + (observation_noise[..., 0] / slopes**2).expand_as(mean).diag_embed()
             )
         elif observation_noise:
-            covariances = covariances + self._usual_noise(mean).movedim(-1, 0).diag_embed()
+            covariances = (
+                covariances
+                + self._usual_noise(X).expand(*mean.shape, -1).movedim(-1, 0).diag_embed()
+            )
         covariance = (weights[..., None, None] * (covariances + gaps @ gaps.mT)).sum(dim=0)
         normal = MultivariateNormal(mean.to(X), to_linear_operator(covariance.to(X)))
         posterior = self.warp.unwarped(GPyTorchPosterior(normal))
@@ -94,7 +97,7 @@ class ConditionableMixture(Model, FantasizeMixin, ABC):
         values, given = self.warp.observations(
             outcomes.double(), None if noise is None else noise.double()
         )
-        usual = self._usual_noise(rows[..., 0])
+        usual = self._usual_noise(rows)
         variances = usual if given is None else given + 0 * usual
         return self._given(Runs(rows.double(), values[..., 0], variances))
 
@@ -142,11 +145,9 @@ class ConditionableMixture(Model, FantasizeMixin, ABC):
             weights,
         )
 
-    def _usual_noise(self, like: Tensor) -> Tensor:
-        """Each member's average noise variance, along one more dimension than `like` has."""
-        stack = self._parts()[0]
-        row = stack.layout.points.new_zeros(1, stack.layout.d)
-        return stack.noise(row).flatten().expand(*like.shape, -1)
+    def _usual_noise(self, rows: Tensor) -> Tensor:
+        """The `... x k x members` noise variances of new runs at `... x k x d` rows."""
+        return self._parts()[0].noise(rows.double())[:, 0].movedim(0, -1)
 
 
 class FantasyMixture(ConditionableMixture):

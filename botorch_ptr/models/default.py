@@ -9,13 +9,15 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ptr.checks import as_count, as_number, as_tensor, require_finite
-from botorch_ptr.errors import InputError
+from botorch_ptr.errors import DetectionWarning, InputError, about, warn
+from botorch_ptr.kinds import CONTINUOUS, Kind, as_kind, strictness_note
 from botorch_ptr.models.covariance import Inputs
-from botorch_ptr.models.fitting import fit_labels, fit_outcome
+from botorch_ptr.models.detection import describe_detection, detect_kind, suspected_code
+from botorch_ptr.models.fitting import Traits, fit_labels, fit_outcome
 from botorch_ptr.models.outcomes import WHOLE_RUN, OutcomeModels
 from botorch_ptr.models.outliers import pull_in_outliers
 from botorch_ptr.seeds import derive_seed
-from botorch_ptr.specs import SpecLike, as_specs
+from botorch_ptr.specs import Spec, SpecLike, as_specs
 from botorch_ptr.tuning import FITTING
 
 
@@ -30,6 +32,8 @@ def fit_model(
     seed: int = 0,
     categorical: Sequence[int] = (),
     broken: Any = None,
+    kinds: Sequence[Kind | None] | Kind | None = None,
+    scatter: Sequence[int] = (),
 ) -> Model:
     """Fit a mixture of warped GPs, whose credible intervals include the doubt about the model.
 
@@ -45,6 +49,9 @@ def fit_model(
         categorical: The columns of `train_X` that hold categories, numbered 0, 1, 2 and so on.
         broken: An `n` mask of the runs whose part broke, or an `n x m` mask of single outcomes.
             Their values are not read. Measures count the chance of breaking as a failure.
+        kinds: `Clipped`, `Count`, `Binary` or `Continuous` for each outcome. None detects it.
+        scatter: The outcomes whose repeats really differ, which then counts toward failure. Any
+            `noise` is still in the measurement alone.
     """
     rows = as_tensor("train_X", train_X).detach()
     outcomes = as_tensor("train_Y", train_Y, rows.device).detach()
@@ -65,16 +72,19 @@ def fit_model(
     specs = [None] * len(columns) if spec is None else as_specs(spec, len(columns))
     variance = None if noise is None else as_number("noise", noise, minimum=0) ** 2
     size, d = as_count("members", members), rows.shape[-1]
-    coded, widths = _read_categorical(categorical, d), _widths(rows, bounds)
+    coded, widths = _read_columns("categorical", categorical, d), _widths(rows, bounds)
     widths[list(coded)] = 1.0
     variables = [[i] for i in range(d)]
     inputs = Inputs(rows.double().cpu().numpy(), widths, variables, len(coded) == d, coded)
-    models = []
+    models, stated = [], _read_kinds(kinds, len(columns))
+    scattered = _read_columns("scatter", scatter, len(columns))
     for output, (values, own) in enumerate(zip(columns, specs, strict=True)):
         known = np.flatnonzero(~np.isnan(values))
         limits = (-math.inf, math.inf) if own is None else own.limits
-        tamed = values[known] if own is None else pull_in_outliers(values[known], limits)
-        fitted = fit_outcome(rows[known.tolist()], inputs.take(known), tamed, variance, limits)
+        kind = _kind(f"Outcome {output}", stated[output], values, inputs, own)
+        tamed = values[known] if own is None else pull_in_outliers(values[known], limits, kind)
+        traits = Traits(limits, variance, kind, output in scattered)
+        fitted = fit_outcome(rows[known.tolist()], inputs.take(known), tamed, traits)
         stream = derive_seed(as_count("seed", seed, minimum=0), output)
         models.append(fitted.best() if size == 1 else fitted.ensemble(size, stream))
     if marks is None:
@@ -114,16 +124,42 @@ def _read_broken(broken: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(marks.reshape(n, -1).T == 1, shape)
 
 
-def _read_categorical(categorical: Any, d: int) -> tuple[int, ...]:
-    columns = categorical.tolist() if hasattr(categorical, "tolist") else categorical
+def _read_columns(name: str, given: Any, d: int) -> tuple[int, ...]:
+    columns = given.tolist() if hasattr(given, "tolist") else given
     columns = () if columns is None else columns
     if not isinstance(columns, Sequence) or not all(
         isinstance(i, int | np.integer) and not isinstance(i, bool) and -d <= i < d for i in columns
     ):
         raise InputError(
-            f"categorical must be a list of column numbers from 0 to {d - 1}, not {categorical!r}."
+            f"{name} must be a list of column numbers from 0 to {d - 1}, not {given!r}."
         )
     return tuple(sorted({int(i) % d for i in columns}))
+
+
+def _read_kinds(kinds: Any, m: int) -> list[Kind | None]:
+    listed = kinds if isinstance(kinds, list | tuple) else [kinds] * m
+    if len(listed) != m:
+        raise InputError(f"kinds must have an entry for each of {m} outcome(s). None detects one.")
+    return [None if kind is None else as_kind(kind) for kind in listed]
+
+
+def _kind(
+    name: str, kind: Kind | None, values: np.ndarray, inputs: Inputs, spec: Spec | None
+) -> Kind:
+    if kind is None:
+        kind = detect_kind(values, inputs.rows, spec, not inputs.discrete)
+        if kind != CONTINUOUS:
+            warn(describe_detection(name, kind, "kinds=[...]"), DetectionWarning)
+        elif (code := suspected_code(values, inputs.rows)) is not None:
+            warn(
+                f"{name} is {code:g} in {(values == code).sum()} runs. If that is an error code, "
+                "mark those runs with broken=, or make it NaN. If not, state kinds=[...]."
+            )
+    with about(name):
+        kind.require(values)
+    if spec is not None and (note := strictness_note(name.lower(), kind, spec.limits)):
+        warn(note)
+    return kind
 
 
 def _widths(rows: Tensor, bounds: Any) -> np.ndarray:

@@ -7,18 +7,49 @@ from functools import cache
 from typing import Any, Self
 
 import numpy as np
+from scipy.spatial import KDTree
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from botorch_ptr.models.classification import Classification
+from botorch_ptr.kinds import CONTINUOUS, Binary, Kind
 from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, Mode
-from botorch_ptr.models.members import SinhWarp
+from botorch_ptr.models.latent import LatentRegression
+from botorch_ptr.models.members import Member, SinhWarp
 from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.models.regression import Regression, WarpedRegression, starting_warps
 from botorch_ptr.tuning import FITTING
 
 _GOLDEN_RATIO = 0.618034
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What is known about an outcome besides its values.
+
+    Attributes:
+        limits: Those of its spec.
+        noise: The known variance of its measurement noise, or None.
+        scatter: Whether repeats really differ.
+    """
+
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    noise: float | None = None
+    kind: Kind = CONTINUOUS
+    scatter: bool = False
+
+    @property
+    def is_latent(self) -> bool:
+        return self.scatter or self.kind != CONTINUOUS
+
+    def observations(self, values: np.ndarray) -> np.ndarray:
+        """What the likelihood sees: `n` values, or `n x 2` intervals of a latent outcome."""
+        if self.is_latent:
+            return self.kind.intervals(values)
+        # An exact value on a limit fails, so it is moved to the failing side.
+        scale = 0.0 if self.noise else float(np.ptp(values) and values.std()) or 1.0
+        sides = (values == self.limits[1]).astype(float) - (values == self.limits[0])
+        return values + FITTING.nudge * scale * sides
 
 
 @dataclass(frozen=True)
@@ -28,6 +59,7 @@ class FittedOutcome:
     train_X: Tensor
     inputs: Inputs
     values: np.ndarray
+    traits: Traits
     warp: SinhWarp
     candidates: Sequence[tuple[Evidence, Mode]]
 
@@ -40,88 +72,86 @@ class FittedOutcome:
 
     def given(self, train_X: Tensor, inputs: Inputs, values: np.ndarray) -> Self:
         """The same hyperparameters with other runs."""
-        return replace(self, train_X=train_X, inputs=inputs, values=self.warp(values))
+        return replace(self, train_X=train_X, inputs=inputs, values=values)
 
     def best(self) -> GPMixture:
         """The single most probable GP, which is quick to search with."""
         evidence, mode = self.candidates[int(self.weights.argmax())]
         with _one_thread():
-            member = evidence.member(mode.theta, self.inputs, self.values)
-        return GPMixture(self.train_X, [member], [1.0], self.warp, None, self.inputs.coded)
+            return self._mixture([evidence.member(mode.theta, self.inputs, self._warped)], [1.0])
 
     def ensemble(self, size: int, seed: int) -> GPMixture:
         """About `size` GPs that together carry the doubt about kernel and hyperparameters."""
         rng, members, weights = np.random.default_rng(seed), [], []
+        size *= FITTING.scatter_members_factor if self.traits.scatter else 1
         with _one_thread():
             for (evidence, mode), weight in zip(self.candidates, self.weights, strict=True):
                 count = math.ceil(weight * size)
                 for theta in evidence.draws(mode, count, rng) if count else ():
-                    members.append(evidence.member(theta, self.inputs, self.values))
+                    members.append(evidence.member(theta, self.inputs, self._warped))
                     weights.append(weight / count)
         # A low-discrepancy sequence spreads the inflation evenly over each kernel's members.
         shares = (0.5 + _GOLDEN_RATIO * np.arange(len(members))) % 1
         best = self.best()
         factors = self._inflation(best) ** shares
         members = [member.widened(f) for member, f in zip(members, factors, strict=True)]
-        return GPMixture(
-            self.train_X, members, weights, self.warp, best.members[0], self.inputs.coded
-        )
+        return self._mixture(members, weights, best.members[0])
+
+    @property
+    def _warped(self) -> np.ndarray:
+        return self.warp(self.traits.observations(self.values))
+
+    def _mixture(
+        self, members: list[Member], weights: Any, mode: Member | None = None
+    ) -> GPMixture:
+        kind = self.traits.kind
+        return GPMixture(self.train_X, members, weights, self.warp, mode, self.inputs.coded, kind)
 
     def _inflation(self, best: GPMixture) -> float:
         """The largest factor on a member's standard deviation, for misfit where runs are few.
 
-        Adaptive runs gather in one region, and the hyperparameters describe that one. The first
-        runs stand for the rest, so their leave-one-out errors show whether it is rougher.
+        Adaptive runs gather in one region, and the hyperparameters describe that one. The most
+        isolated runs stand for the rest, so their leave-one-out errors show if it is rougher.
         """
-        if not isinstance(self.candidates[0][0], Regression) or np.ptp(self.values) == 0:
+        # Labels have no scale, so more variance around the same mean would contradict them.
+        if np.ptp(self.values) == 0 or isinstance(self.traits.kind, Binary):
             return 1.0
-        first = slice(max(2 * len(self.inputs.variables) + 1, FITTING.least_runs_for_inflation))
-        mean, deviation = best.leave_one_out()
-        surprise = np.mean(((self.values - mean) / deviation)[first] ** 2)
-        return float(np.clip(surprise, *FITTING.inflation))
+        runs, (mean, deviation) = _witnesses(self.inputs), best.leave_one_out()
+        ends = self._warped.reshape(len(mean), -1)
+        errors = (mean.clip(ends[:, 0], ends[:, -1]) - mean) / deviation
+        return float(np.clip(np.mean(errors[runs] ** 2), *FITTING.inflation))
 
 
 def fit_outcome(
-    train_X: Tensor,
-    inputs: Inputs,
-    values: np.ndarray,
-    noise: float | None,
-    limits: tuple[float, float] = (-math.inf, math.inf),
+    train_X: Tensor, inputs: Inputs, values: np.ndarray, traits: Traits
 ) -> FittedOutcome:
-    """Fit finite `values`, whose noise variance is `noise`, or unknown if that is None."""
-    if np.ptp(values) <= 1e-12 * np.abs(values).max():
-        return _fit_constant(train_X, inputs, values, noise, limits)
-    values = off_the_limits(values, limits, noise)
-    runs = _fitted_runs(values, FITTING.most_runs)
-    some, warp, start = inputs.take(runs), SinhWarp(), None
-    tied = 1 - len(np.unique(values[runs])) / len(runs)
+    """Fit `n` finite values. The order of the runs does not matter."""
+    if traits.kind == CONTINUOUS and np.ptp(values) <= 1e-12 * np.abs(values).max():
+        return _fit_constant(train_X, inputs, values, replace(traits, scatter=False))
+    observed, labels = traits.observations(values), isinstance(traits.kind, Binary)
+    most = FITTING.most_runs if traits.kind == CONTINUOUS else FITTING.most_labels
+    runs = _fitted_runs(inputs, values, most)
+    some, candidates = inputs.take(runs), list[tuple[Evidence, Mode]]()
+    smoothnesses = FITTING.smoothnesses[:1] if labels else FITTING.smoothnesses
     with _one_thread():
-        if (
-            not noise
-            and len(runs) >= FITTING.least_runs_to_warp
-            and tied <= FITTING.most_tied_share
-        ):
-            warp, start = _fit_warp(Kernel(some, FITTING.smoothnesses[0]), values[runs], noise)
-        warped, candidates = warp(values), []
-        for nu in [math.inf] if inputs.discrete else FITTING.smoothnesses:
-            evidence = Regression(Kernel(some, nu), warped[runs], noise)
-            first = (
-                start
-                if start is None or inputs.discrete
-                else _adapt_start(start, len(inputs.variables), nu)
+        warp, start = _fit_warp(some, observed[runs], traits)
+        for nu in [math.inf] if inputs.discrete else smoothnesses:
+            arguments = Kernel(some, nu), warp(observed[runs]), traits.noise
+            evidence = (
+                LatentRegression(*arguments, traits.scatter, labels)
+                if traits.is_latent
+                else Regression(*arguments)
             )
-            candidates.append((evidence, evidence.mode(first)))
+            if start is not None and not inputs.discrete:
+                start = _adapt_start(start, len(inputs.variables), nu)
+            candidates.append((evidence, evidence.mode(start)))
             start = candidates[0][1].theta
-    return FittedOutcome(train_X, inputs, warped, warp, candidates)
+    return FittedOutcome(train_X, inputs, values, traits, warp, candidates)
 
 
 def fit_labels(train_X: Tensor, inputs: Inputs, intact: np.ndarray) -> FittedOutcome:
     """Fit a latent outcome that is above zero where runs stay `intact`."""
-    labels = np.where(intact, 1.0, -1.0)
-    runs = _fitted_runs(labels, FITTING.most_labels)
-    evidence = Classification(Kernel(inputs.take(runs), FITTING.smoothnesses[0]), labels[runs])
-    with _one_thread():
-        return FittedOutcome(train_X, inputs, labels, SinhWarp(), [(evidence, evidence.mode())])
+    return fit_outcome(train_X, inputs, np.where(intact, 1.0, -1.0), Traits(kind=Binary(-1, 1)))
 
 
 class _PriorOnly(Regression):
@@ -132,33 +162,61 @@ class _PriorOnly(Regression):
 
 
 def _fit_constant(
-    train_X: Tensor,
-    inputs: Inputs,
-    values: np.ndarray,
-    noise: float | None,
-    limits: tuple[float, float],
+    train_X: Tensor, inputs: Inputs, values: np.ndarray, traits: Traits
 ) -> FittedOutcome:
-    margin = min(abs(limit - float(values[0])) for limit in limits)
+    margin = min(abs(limit - float(values[0])) for limit in traits.limits)
     if margin == math.inf:
         margin = max(abs(float(values[0])), 1.0)
     elif margin == 0:
-        values, margin = off_the_limits(values, limits, None), FITTING.nudge
-    runs = _fitted_runs(values, FITTING.most_runs)
+        values, margin = replace(traits, noise=None).observations(values), FITTING.nudge
+    runs = _fitted_runs(inputs, values, FITTING.most_runs)
     kernel = Kernel(inputs.take(runs), FITTING.smoothnesses[0])
-    evidence = _PriorOnly(kernel, values[runs], noise or 0.0, spread=margin / 2)
+    evidence = _PriorOnly(kernel, values[runs], traits.noise or 0.0, spread=margin / 2)
     candidates = [(evidence, Mode(evidence.prior_mean, 0.0))]
-    return FittedOutcome(train_X, inputs, values, SinhWarp(), candidates)
+    return FittedOutcome(train_X, inputs, values, traits, SinhWarp(), candidates)
 
 
 def _fit_warp(
-    kernel: Kernel, values: np.ndarray, noise: float | None
-) -> tuple[SinhWarp, np.ndarray]:
-    options = [WarpedRegression(kernel, values, noise, warp) for warp in starting_warps(values)]
-    evidence = min(options, key=lambda option: option.loss(0 * option.prior_mean)[0])
-    start = evidence.prior_mean.copy()
-    start[-3] = math.log(1e-2)  # Tiny noise is a local optimum, which interpolates real noise.
-    theta = evidence.mode(start).theta
-    return evidence.warp(theta), theta[:-2]
+    inputs: Inputs, observed: np.ndarray, traits: Traits
+) -> tuple[SinhWarp, np.ndarray | None]:
+    """A warp of the exact values, and hyperparameters from which a regression can go on."""
+    ends = observed.reshape(len(observed), -1)
+    exact = np.flatnonzero(ends[:, 0] == ends[:, -1])
+    inputs, values = inputs.take(exact), ends[exact, 0]
+    if traits.noise or len(values) < FITTING.least_runs_to_warp:
+        return SinhWarp(), None
+    if 1 - len(np.unique(values)) / len(values) > FITTING.most_tied_share:
+        return SinhWarp(), None
+    kernel, noise = (
+        Kernel(inputs, FITTING.smoothnesses[0]),
+        None if traits.scatter else traits.noise,
+    )
+    warps = starting_warps(values)
+    options = [WarpedRegression(kernel, values, noise, warp) for warp in warps]
+    likeliest = min(options, key=lambda option: option.loss(0 * option.prior_mean)[0])
+    modes = {}
+    # A narrow warp that calls the rest noise can be a local optimum, so the mildest competes.
+    for evidence in dict.fromkeys([likeliest, options[0]]):
+        start = evidence.prior_mean.copy()
+        start[-3] = math.log(1e-2)  # Tiny noise is one too, which interpolates real noise.
+        modes[evidence] = evidence.mode(start)
+    trapped = modes[options[0]].loss < modes[likeliest].loss - FITTING.least_warp_gain
+    theta, loss = modes[evidence := options[0] if trapped else likeliest]
+    if traits.is_latent:
+        plain = Regression(kernel, values, None).mode(theta[:-2])
+        if plain.loss - loss < FITTING.least_warp_gain:
+            return SinhWarp(), None
+    return evidence.warp(theta), None if traits.is_latent else theta[:-2]
+
+
+def _witnesses(inputs: Inputs) -> np.ndarray:
+    """The most isolated runs, which stand for the whole region as a space-filling start would."""
+    distinct, positions = np.unique(inputs.rows, axis=0, return_index=True)
+    points = distinct * inputs.membership.sum(axis=0)
+    # By the second neighbor, so that a run with one close repeat still counts.
+    gaps = KDTree(points).query(points, k=[3])[0][:, 0]
+    count = max(2 * len(inputs.variables) + 1, FITTING.least_runs_for_inflation)
+    return positions[np.argsort(-gaps, kind="stable")[:count]]
 
 
 def _adapt_start(theta: np.ndarray, n_variables: int, nu: float) -> np.ndarray:
@@ -168,22 +226,10 @@ def _adapt_start(theta: np.ndarray, n_variables: int, nu: float) -> np.ndarray:
     return start
 
 
-def off_the_limits(
-    values: np.ndarray, limits: tuple[float, float], noise: float | None
-) -> np.ndarray:
-    """Move exact values that lie on a limit to its failing side."""
-    scale = 0.0 if noise else float(values.std()) or 1.0
-    return values + FITTING.nudge * scale * (
-        (values == limits[1]).astype(float) - (values == limits[0])
-    )
-
-
-def _fitted_runs(values: np.ndarray, most: int) -> np.ndarray:
+def _fitted_runs(inputs: Inputs, values: np.ndarray, most: int) -> np.ndarray:
     """Runs spread evenly over the outcomes' ranks, so that the extremes are among them."""
-    if len(values) <= most:
-        return np.arange(len(values))
-    ranks = np.linspace(0, len(values) - 1, most).round().astype(int)
-    return np.sort(np.argsort(values, kind="stable")[ranks])
+    ranks = np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)
+    return np.lexsort([*inputs.rows.T, values])[ranks]
 
 
 @cache

@@ -1,5 +1,6 @@
 """The parts of a fitted mixture, and their form in a `state_dict`."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -9,6 +10,8 @@ import torch
 from botorch.posteriors import GPyTorchPosterior
 from botorch.posteriors.transformed import TransformedPosterior
 from torch import Tensor
+
+from botorch_ptr.kinds import KINDS, Kind
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,8 @@ class Member:
         noise: Their `n` noise variances.
         scatter: The variance of a random part of each run that counts toward the spec.
         one_hot: Whether all inputs are indicators of categories.
+        scatter_field: How the scatter varies, as `ScatteredPosterior` takes it.
+        run_noise: The noise variance of a new run, or NaN for that of the average one.
     """
 
     variances: np.ndarray
@@ -75,6 +80,8 @@ class Member:
     noise: np.ndarray
     scatter: float = 0.0
     one_hot: bool = False
+    scatter_field: Any = ()
+    run_noise: float = math.nan
 
     def widened(self, factor: float) -> "Member":
         """The same posterior mean, with `factor` times the standard deviation."""
@@ -86,7 +93,7 @@ STATE_KEYS = (*(field.name for field in fields(Member)), "weights", "warp")
 
 def to_state(members: Sequence[Member], weights: np.ndarray, warp: SinhWarp) -> dict[str, Tensor]:
     """Stack the members' fields. A width of zero stands for no warp."""
-    columns = [*zip(*(vars(member).values() for member in members), strict=True)]
+    columns = [[getattr(member, field.name) for member in members] for field in fields(Member)]
     values = [*columns, weights, [warp.center, warp.width or 0.0]]
     return {
         key: torch.from_numpy(np.array(value, dtype=np.float64))
@@ -100,5 +107,17 @@ def from_state(state: Mapping[str, Tensor]) -> tuple[list[Member], np.ndarray, S
         state[key].detach().double().cpu().numpy().copy() for key in STATE_KEYS
     )
     rows: Any = ([v if v.ndim else v.item() for v in row] for row in zip(*columns, strict=True))
-    members = [replace(Member(*row), one_hot=bool(row[-1])) for row in rows]
+    members = [replace(m, one_hot=bool(m.one_hot)) for m in (Member(*row) for row in rows)]
     return members, weights, SinhWarp(float(center), float(width) or None)
+
+
+def kind_to_state(kind: Kind) -> Tensor:
+    """Its position among the kinds, and its fields, with NaN for None."""
+    numbers = [list(KINDS.values()).index(type(kind)), *vars(kind).values()]
+    return torch.from_numpy(np.array(numbers, dtype=np.float64))
+
+
+def kind_from_state(state: Tensor) -> Kind:
+    """The inverse of `kind_to_state`."""
+    position, *numbers = state.tolist()
+    return list(KINDS.values())[int(position)](*(None if math.isnan(v) else v for v in numbers))

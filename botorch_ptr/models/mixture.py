@@ -11,8 +11,17 @@ from torch import Tensor
 
 from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.errors import warn_ignored
+from botorch_ptr.kinds import CONTINUOUS, Kind
 from botorch_ptr.models.conditioning import ConditionableMixture, FantasyMixture, Runs
-from botorch_ptr.models.members import STATE_KEYS, Member, SinhWarp, from_state, to_state
+from botorch_ptr.models.members import (
+    STATE_KEYS,
+    Member,
+    SinhWarp,
+    from_state,
+    kind_from_state,
+    kind_to_state,
+    to_state,
+)
 from botorch_ptr.posterior.base import Posterior
 from botorch_ptr.posterior.exact import ExactPosterior, Observations
 from botorch_ptr.posterior.kernels import Term
@@ -21,7 +30,7 @@ from botorch_ptr.posterior.scatter import ScatteredPosterior
 from botorch_ptr.posterior.stack import StackedPosterior
 from botorch_ptr.posterior.tuned import stationary_posterior
 from botorch_ptr.reading.interfaces import SelfReadingModel
-from botorch_ptr.reading.warps import Warp
+from botorch_ptr.reading.warps import SteppedWarp, Warp
 
 
 class GPMixture(ConditionableMixture, SelfReadingModel):
@@ -32,10 +41,12 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
     Args:
         mode: The most probable GP, if the members are draws around it.
         categorical: The columns that hold the codes of categories.
+        kind: The outcome's. The GPs and `posterior` are those of its latent outcome.
     """
 
     train_X: Tensor
     mode: Member | None = None
+    kind: Kind = CONTINUOUS
     _factors: Any = None
 
     def __init__(
@@ -46,12 +57,13 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         warp: SinhWarp,
         mode: Member | None = None,
         categorical: Sequence[int] = (),
+        kind: Kind = CONTINUOUS,
     ) -> None:
         super().__init__()
         self.register_buffer("train_X", train_X.detach().clone())
         self.members, self.warp, self.mode = tuple(members), warp, mode
         self.weights = np.asarray(weights, dtype=np.float64) / np.sum(weights)
-        self.categorical = tuple(categorical)
+        self.categorical, self.kind = tuple(categorical), kind
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_factors": None}
@@ -71,11 +83,14 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
     def most_probable(self) -> "GPMixture":
         if self.mode is None:
             return self
-        return GPMixture(self.train_X, [self.mode], [1.0], self.warp, None, self.categorical)
+        return GPMixture(
+            self.train_X, [self.mode], [1.0], self.warp, None, self.categorical, self.kind
+        )
 
     def read(self, layout: Layout, tile_dtype: torch.dtype) -> tuple[Posterior, Warp, Tensor]:
         processes = [[self._process(member, layout, tile_dtype)] for member in self.members]
-        return StackedPosterior(processes), self.warp.scalar, self._tensor(self.weights)
+        warp = SteppedWarp(self.kind, self.warp.scalar)
+        return StackedPosterior(processes), warp, self._tensor(self.weights)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each run's warped value, given the other runs."""
@@ -83,9 +98,15 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         for member in self.members:
             process = self._exact(member, layout, torch.float64)
             precisions = torch.cholesky_inverse(process.factor).diagonal()
-            errors = process.data.spread * process.coefficients[:, 0] / precisions
+            data, factor = process.data, process.factor
+            errors = data.spread * process.coefficients[:, 0] / precisions
             means.append(member.targets - errors.cpu().numpy())
-            variances.append((process.data.spread**2 / precisions).cpu().numpy())
+            variance = 1 / precisions
+            if data.run_noise is not None:  # A pseudo-observation's noise is not the run's.
+                scatter = self._process(member, layout, factor.dtype).scatter(data.features)
+                own = data.run_noise + scatter / data.spread**2
+                variance = (variance - data.noise).clamp_min(0) + own
+            variances.append((data.spread**2 * variance).cpu().numpy())
         mean = self.weights @ means
         return mean, np.sqrt(self.weights @ (np.array(variances) + (means - mean) ** 2))
 
@@ -117,7 +138,7 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         weights = fantasy.member_normals(runs.rows[:1])[2].cpu().numpy()
         train_X = torch.cat([self.train_X, runs.rows.to(self.train_X)])
         return GPMixture(
-            train_X, members, weights.clip(min=1e-300), self.warp, mode, self.categorical
+            train_X, members, weights.clip(min=1e-300), self.warp, mode, self.categorical, self.kind
         )
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -125,6 +146,7 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         # The mode is one more member, which has no weight.
         state = to_state([*self.members, *filter(None, [self.mode])], self.weights, self.warp)
         state["categorical"] = torch.tensor(self.categorical, dtype=torch.long, device="cpu")
+        state["kind"] = kind_to_state(self.kind)
         destination.update({prefix + key: value for key, value in state.items()})
 
     def _load_from_state_dict(
@@ -138,7 +160,7 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         errors: list[str],
     ) -> None:
         """Take the saved fit whole, whatever its numbers of runs and members."""
-        keys = {"train_X", "categorical", *STATE_KEYS}
+        keys = {"train_X", "categorical", "kind", *STATE_KEYS}
         state = {
             key.removeprefix(prefix): v for key, v in state_dict.items() if key.startswith(prefix)
         }
@@ -156,6 +178,7 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
             n = len(self.weights)
             self.members, self.mode = tuple(members[:n]), members[n] if members[n:] else None
             self.categorical = tuple(int(i) for i in state["categorical"].tolist())
+            self.kind = kind_from_state(state["kind"])
             self.train_X = state["train_X"].detach().to(self.train_X, copy=True)
 
     def _any_layout(self) -> Layout:
@@ -163,7 +186,9 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
 
     def _process(self, member: Member, layout: Layout, tile_dtype: torch.dtype) -> Posterior:
         process = self._exact(member, layout, tile_dtype)
-        return ScatteredPosterior(process, member.scatter) if member.scatter else process
+        if not member.scatter:
+            return process
+        return ScatteredPosterior(process, member.scatter, self._tensor(member.scatter_field))
 
     def _exact(self, member: Member, layout: Layout, tile_dtype: torch.dtype) -> ExactPosterior:
         total = float(member.variances.sum())
@@ -178,6 +203,7 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
             self._tensor(member.noise / total),
             self._tensor(member.mean),
             self._tensor(deviation),
+            None if math.isnan(member.run_noise) else self._tensor(member.run_noise / total),
         )
         if self.categorical:
             return ExactPosterior(layout, CategoricalPrior(terms, self.categorical), data)

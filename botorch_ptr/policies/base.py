@@ -9,14 +9,17 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.goals import Requirement, allowed_failure
+from botorch_ptr.measure.adaptive import COARSE
+from botorch_ptr.measure.doubts import find_doubts
 from botorch_ptr.measure.estimate import Interval
+from botorch_ptr.measure.intervals import Summary
 from botorch_ptr.measure.measures import Measures
 from botorch_ptr.measure.tails import expects_rare_failures
 from botorch_ptr.measure.verdicts import Classification, classify
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.policies.answers import Precision, Recommendation
 from botorch_ptr.policies.step import Step
-from botorch_ptr.tuning import ANSWERING
+from botorch_ptr.tuning import ANSWERING, INTEGRATION
 
 
 class Choice(NamedTuple):
@@ -25,16 +28,38 @@ class Choice(NamedTuple):
     design: Tensor
     measures: Measures
 
+    def summarize(
+        self,
+        X: Tensor,
+        level: float,
+        outputs: list[int] | None = None,
+        requirements: Sequence[Requirement] = (),
+    ) -> Summary:
+        """Sum p(x) for some specs or all. In a long table, only where more points can matter."""
+        summed = self.measures.summed(outputs)
+        if len(X) <= INTEGRATION.few_designs:
+            return summed(X, level)
+
+        def wanted(first: Summary) -> Tensor:
+            nominal = first.mean + summed.measure.environment.rho / 2
+            marked = (nominal > 1 - INTEGRATION.rare) & self.measures.in_the_tails
+            for own, alpha in requirements:
+                if own == summed.measure.outputs:
+                    marked = marked | ((first.lower <= alpha) & (alpha <= first.upper))
+            return marked
+
+        return summed(X, level, COARSE, wanted)
+
     def assess(
         self, X: Tensor, level: float, requirements: Sequence[Requirement]
     ) -> tuple[Tensor, Interval, Classification | None]:
         """The means and intervals of `n x d_x` designs, and their verdicts on any requirements."""
-        full = self.measures.full
-        mean, joint = full().summarize(X, level)
+        mean, lower, upper, _ = self.summarize(X, level, None, requirements)
         each = [
-            classify(joint if full(own) is full() else full(own).credible_interval(X, level), alpha)
+            classify(Interval(*self.summarize(X, level, own, requirements)[1:3]), alpha)
             for own, alpha in requirements
         ]
+        joint = Interval(lower, upper)
         if not each:
             return mean, joint, None
         above, below, _ = map(torch.stack, zip(*each, strict=True))
@@ -73,9 +98,26 @@ class Policy(ABC):
 
     def recommend(self, level: float = ANSWERING.level) -> Recommendation:
         """That design, with its probability and its credible interval at `level`."""
-        design, measures = self.choose(level)
-        full = measures.full()
-        return Recommendation(design[0].to(full.dtype), *full.summarize(design[0], level))
+        choice, dtype = self.choose(level), self.measures.report.dtype
+        if not self.can_resample:
+            return Recommendation(
+                choice.design[0].to(dtype),
+                *choice.measures.report.summarize(choice.design[0], level),
+            )
+        mean, lower, upper, _ = (
+            part[0].to(dtype) for part in choice.summarize(choice.design, level)
+        )
+        return Recommendation(choice.design[0].to(dtype), mean, Interval(lower, upper))
+
+    def doubts(self, level: float = ANSWERING.level, names: Sequence[str] = ()) -> list[str]:
+        """Reasons to doubt that probability, with any `names` of the model's columns."""
+        if not self.can_resample:
+            return []
+        design, summary = (
+            (choice := self.choose(level)).design,
+            choice.summarize(choice.design, level),
+        )
+        return list(find_doubts(self.measures.search, design, summary, names))
 
     def meets_alpha(self, best: Any) -> bool | None:
         """Whether a recommendation's intervals lie above the goal's α, if it has one."""

@@ -10,16 +10,18 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.acquisition.cost import PTRCostLookahead, evaluate_cost
+from botorch_ptr.measure.adaptive import COARSE, FINE
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.estimate import Interval
 from botorch_ptr.measure.measures import Measures
-from botorch_ptr.optim.evolution import Ranking, evolve
+from botorch_ptr.optim.evolution import Ranking, evolve, rank
+from botorch_ptr.optim.polishing import polish
 from botorch_ptr.policies.answers import CostRecommendation, Precision
 from botorch_ptr.policies.base import Choice, Policy
 from botorch_ptr.policies.most_reliable import by_mean
 from botorch_ptr.policies.step import Step
-from botorch_ptr.tuning import ANSWERING, SUGGESTING, Budget
+from botorch_ptr.tuning import ANSWERING, INTEGRATION, SUGGESTING, Budget
 
 
 class Cheapest(Policy):
@@ -34,6 +36,7 @@ class Cheapest(Policy):
     def recommend(self, level: float = ANSWERING.level) -> CostRecommendation:
         choice = self.choose(level)
         mean, (lower, upper), verdicts = choice.assess(choice.design, level, self.requirements)
+        mean, lower, upper = (part.to(self.measures.report.dtype) for part in (mean, lower, upper))
         best = CostRecommendation(choice.design[0].to(mean), mean[0], Interval(lower[0], upper[0]))
         best.cost = self.costs(choice.design)[0].to(mean)
         best.meets_alpha = bool(verdicts and verdicts.above)
@@ -57,9 +60,15 @@ class Cheapest(Policy):
         beliefs = [step.belief(outputs) for outputs, _ in self.requirements]
         hopeful = step.evolve(self._by_cost(beliefs, -SUGGESTING.bracket), SUGGESTING.optimistic)
         careful = step.evolve(self._by_cost(beliefs, SUGGESTING.bracket), SUGGESTING.cautious)
+        careful = self._polished(beliefs, SUGGESTING.bracket, self._allowances, careful)
         designs = torch.cat([careful[:32], careful[32::4], hopeful[:32]]).unique(dim=0)
-        if self.expects_rare_failures:
-            step = step.in_the_tails(torch.cat([careful[:2], hopeful[:1]]))
+        if (
+            self.expects_rare_failures
+            and (probe := step.probe(careful[:1], self._allowances.min())) is not None
+        ):
+            return probe
+        if self._focuses:
+            step = step.in_the_tails(torch.cat([careful[:1], hopeful[:1]]), self._groups)
         alpha = self.goal.alpha
         cost = self.costs(designs)
         return step.look_ahead(
@@ -75,9 +84,10 @@ class Cheapest(Policy):
         allowed, measures = self._allowances, self.measures
         if self.expects_rare_failures:
             measures = replace(measures, focus=torch.empty(0))
-        ranked = self._search(measures, allowed, None)
-        if self.expects_rare_failures:
-            measures = replace(measures, focus=ranked[:1])
+        ranked = unchecked = self._search(measures, allowed, None)
+        if self._focuses:
+            rare = self.expects_rare_failures
+            measures = replace(measures, focus=ranked[:1], groups=self._groups, rare=rare)
         found: list[tuple[float, float, int, Tensor]] = []
 
         def judge(ranked: Tensor) -> np.ndarray:
@@ -101,8 +111,19 @@ class Cheapest(Policy):
             if used.max() > 1.5:  # Too far for a local search.
                 ranked = self._search(measures, limits, None)
         if min(found)[0] > 0:  # The cheap measure misled us, so ask the intervals themselves.
-            judge(self._by_intervals(measures, level))
+            for design in self._by_intervals(measures, level, unchecked)[:3]:
+                if judge(design[None]).max() <= 1:
+                    break
         return Choice(min(found)[-1], measures)
+
+    @property
+    def _focuses(self) -> bool:
+        """Whether plain points would blur the border of the reliable designs."""
+        return self.can_resample and self._allowances.min() < INTEGRATION.common
+
+    @property
+    def _groups(self) -> list[list[int] | None]:
+        return [outputs for outputs, _ in self.requirements]
 
     @property
     def _allowances(self) -> np.ndarray:
@@ -111,24 +132,44 @@ class Cheapest(Policy):
     def _search(self, measures: Measures, limits: np.ndarray, near: Tensor | None) -> Tensor:
         """Search everywhere by the quick measure, or `near` some designs by the fine one."""
         measure = measures.quick if near is None else measures.fine
-        ranking = self._by_cost([measure(own).belief for own, _ in self.requirements], 1.0, limits)
-        if near is not None:
-            return evolve(ranking, self.space, self.seed, ANSWERING.cost_refinement, near[:4])
-        return evolve(ranking, self.space, self.seed, ANSWERING.cost_search)
+        beliefs = [measure(own).belief for own in self._groups]
+        ranking = self._by_cost(beliefs, 1.0, limits)
+        if near is None:
+            near = evolve(ranking, self.space, self.seed, ANSWERING.cost_search)
+            return self._polished(beliefs, 1.0, limits, near)
+        start = self._polished(beliefs, 1.0, limits, near[:2])
+        return evolve(ranking, self.space, self.seed, ANSWERING.refinement, start)
 
-    def _by_intervals(self, measures: Measures, level: float) -> Tensor:
-        X = torch.cat(
-            [self.space.spread(ANSWERING.last_resort, self.seed), by_mean(measures, self.space)[:1]]
-        )
+    def _polished(
+        self, beliefs: Sequence[Belief], caution: float, limits: np.ndarray, ranked: Tensor
+    ) -> Tensor:
+        """Ranked designs, and among the first few the local optimum that the leader leads to."""
+        # It may end slightly outside its constraints, so it aims inside them.
+        aims = torch.special.ndtri(ranked.new_tensor(ANSWERING.aims[1] * limits).clamp_max(0.999))
+
+        def values(X: Tensor) -> Tensor:
+            failures = torch.cat([_failures(belief, X, caution)[0] for belief in beliefs])
+            # Reliability indices are nearly linear in a design.
+            margins = aims - torch.special.ndtri(failures.clamp(1e-16, 1 - 1e-16))
+            return torch.cat([self.costs(X), margins])
+
+        leaders = torch.cat([ranked[:1], polish(values, self.space, ranked[:1])])
+        return torch.cat([rank(self._by_cost(beliefs, caution, limits), leaders), ranked[1:]])
+
+    def _by_intervals(self, measures: Measures, level: float, ranked: Tensor) -> Tensor:
+        """Rank designs from all over the space, and of rising cost among those that look safe."""
+        n = ANSWERING.last_resort
+        ranks = np.unique(np.geomspace(4, max(len(ranked), 4), 2 * n).astype(int) - 1)
+        others = self.space.spread(n, self.seed), by_mean(measures, self.space)[:1]
+        X = torch.cat([ranked[ranks[ranks < len(ranked)].tolist()], *others])
         alphas = np.array([[alpha] for _, alpha in self.requirements])
         shortfalls = (alphas - self._lower_limits(measures, X, level)) / self._allowances[:, None]
         return X[np.lexsort([self.costs(X).cpu().numpy(), shortfalls.max(axis=0).clip(0)]).tolist()]
 
     def _lower_limits(self, measures: Measures, X: Tensor, level: float) -> np.ndarray:
         """The `requirements x n` lower ends of the intervals of `n x d_x` designs."""
-        ends = [
-            measures.full(own).credible_interval(X, level).lower for own, _ in self.requirements
-        ]
+        accuracy = FINE if len(X) == 1 else COARSE
+        ends = [measures.summed(own)(X, level, accuracy).lower for own in self._groups]
         return torch.stack(ends).double().cpu().numpy()
 
     def _by_cost(self, beliefs: Sequence[Belief], caution: float, limits: Any = None) -> Ranking:
@@ -144,11 +185,16 @@ class Cheapest(Policy):
         def keys(X: Tensor) -> Tensor:
             excess = X.new_zeros(len(X))
             for belief, limit in pairs:
-                mean, variance = belief.tight_estimate(X)
-                failure = 1 - belief.layout.rho / 2 - mean + caution * variance.sqrt()
+                failure, mean = _failures(belief, X, caution)
                 excess += (failure.clamp_min(1e-300) / limit).log().clamp_min(0)
                 if (hopeless := mean < 1e-9).any():  # The linear sum is flat here.
                     excess[hopeless] += (-belief.design_chances(X[hopeless], LOG).passing).log1p()
             return -torch.stack([excess, self.costs(X)], dim=-1)
 
         return keys
+
+
+def _failures(belief: Belief, X: Tensor, caution: float) -> tuple[Tensor, Tensor]:
+    """The `n` nominal failure probabilities with `caution` times their spread, and the means."""
+    mean, variance = belief.tight_estimate(X)
+    return 1 - belief.layout.rho / 2 - mean + caution * variance.sqrt(), mean

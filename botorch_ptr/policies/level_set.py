@@ -1,16 +1,13 @@
 """Every design with p(x) ≥ α."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_ptr.acquisition.lookahead import PTRLevelSetLookahead, misclassification
-from botorch_ptr.measure.measures import Measures
-from botorch_ptr.measure.verdicts import classify
 from botorch_ptr.policies.answers import Precision
-from botorch_ptr.policies.most_reliable import MostReliable, by_mean
+from botorch_ptr.policies.most_reliable import MostReliable
 from botorch_ptr.policies.step import Step
 from botorch_ptr.tuning import ANSWERING, SUGGESTING
 
@@ -47,22 +44,12 @@ class LevelSet(MostReliable):
                 return designs[order]
         return step.evolve(doubt, SUGGESTING.border)[: SUGGESTING.pool]
 
-    def _shortlist(self) -> tuple[Tensor, Measures]:
-        ranked, measures = by_mean(self.measures, self.space), self.measures
-        if not self.expects_rare_failures:
-            return ranked, measures
-        # Verdicts need the failures of the designs on the border, not those of the best one.
-        X = self.space.spread(ANSWERING.design_space, self.seed)
-        wide = replace(measures, focus=ranked[:0])
-        failures = 1 - measures.search.environment.rho / 2 - wide.quick()(X).mean
-        distances = (failures.clamp_min(1e-300) / self.allowed(self.goal.alpha)).log().abs()
-        return ranked, replace(measures, focus=X[distances.argsort()[: ANSWERING.border_focus]])
-
     def precision(self, level: float = ANSWERING.level) -> Precision:
         X = self.space.choices
         X = self.space.spread(ANSWERING.design_space, self.seed) if X is None else X
-        interval = self.choose().measures.full().credible_interval(X, level)
-        share = float(classify(interval, self.goal.alpha).undecided.double().mean())
+        verdicts = self.choose().assess(X, level, self.requirements)[2]
+        assert verdicts is not None
+        share = float(verdicts.undecided.double().mean())
         return Precision(
             share, f"{share:.1%} of the designs are undecided, with {level:.0%} confidence."
         )

@@ -9,11 +9,13 @@ from torch import Tensor
 from botorch_ptr.acquisition.challengers import ChallengerLookahead
 from botorch_ptr.acquisition.lookahead import expected_excess
 from botorch_ptr.acquisition.scores import MomentScorer, UpperLimit
+from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.doubtful import draw_lots, priority_sample
 from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.intervals import regret_limit
 from botorch_ptr.measure.measures import Measures
 from botorch_ptr.optim.evolution import evolve
+from botorch_ptr.optim.polishing import polish
 from botorch_ptr.optim.search import best_design, best_first, by_score
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.policies.answers import Precision
@@ -30,9 +32,11 @@ class MostReliable(Policy):
 
     def _suggest(self, step: Step) -> Tensor:
         designs, failure = _contenders(step)
-        if failure < INTEGRATION.rare and self.can_resample:
+        if self.expects_rare_failures or (failure < INTEGRATION.rare and self.can_resample):
             step = step.in_the_tails(designs[:1])
-            designs, _ = _contenders(step)
+            designs, failure = _contenders(step)
+            if (probe := step.probe(designs[:1], failure)) is not None:
+                return probe
         effort = SUGGESTING.effort if len(designs) > 1 else SUGGESTING.effort_for_one
         return step.look_ahead(ChallengerLookahead, choices=designs, effort=effort)
 
@@ -52,7 +56,17 @@ class MostReliable(Policy):
         if not rare and not self.expects_rare_failures:
             return ranked, self.measures
         ranked = by_mean(replace(self.measures, focus=ranked[:1]), self.space)
-        return ranked, replace(self.measures, focus=ranked[:1])
+        measures = replace(self.measures, focus=ranked[:1])
+        if len(ranked) == 1:
+            return ranked, measures
+        for _ in range(ANSWERING.refocusings):
+            ranked = torch.cat([self._polished(measures, ranked[:1]), ranked])
+            measures = replace(measures, focus=ranked[:1])
+        return ranked, measures
+
+    def _polished(self, measures: Measures, start: Tensor) -> Tensor:
+        belief = measures.fine().belief
+        return polish(lambda X: belief.design_chances(X, LOG).failing, self.space, start)
 
     @torch.no_grad()
     def precision(self, level: float = ANSWERING.level) -> Precision:

@@ -1,24 +1,27 @@
 """The state from which one run is chosen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from botorch_ptr.acquisition.analytic import PTRUpperConfidenceBound
 from botorch_ptr.acquisition.base import PTRAcquisitionFunction
 from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction
+from botorch_ptr.environment import Layout
 from botorch_ptr.errors import NothingLeftError
 from botorch_ptr.measure.belief import Belief
+from botorch_ptr.measure.probes import gaps_to_runs, probe_environment
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import tail_environment
 from botorch_ptr.optim.evolution import Ranking, evolve
 from botorch_ptr.optim.space import DesignSpace, within
 from botorch_ptr.optim.two_stage import pick_runs
 from botorch_ptr.seeds import derive_seed
-from botorch_ptr.tuning import Budget
+from botorch_ptr.tuning import SUGGESTING, Budget
 
 _SPREAD_STREAM, _SEARCH_STREAM = 1, 2
 
@@ -52,14 +55,30 @@ class Step:
         """Promising feasible designs, best first."""
         return evolve(ranking, self.space, derive_seed(self.seed, _SEARCH_STREAM), budget)
 
-    def in_the_tails(self, designs: Tensor | None) -> Self:
+    def in_the_tails(
+        self, designs: Tensor | None, groups: Sequence[list[int] | None] = (None,)
+    ) -> Self:
         """The same, with points of w that reach the rare failures of some designs, or of any."""
         n = len(self.measure.environment.weights)
-        environment = tail_environment(self.measure, designs, n, self.seed)
+        environment = tail_environment(list(map(self.measure.only, groups)), designs, n, self.seed)
         bounds = self.space.w_bounds
         if bounds is not None and not within(environment.points.to(bounds), bounds).any():
             return self
         return replace(self, measure=self.measure.replace(environment=environment))
+
+    def probe(self, design: Tensor, failure: float) -> Tensor | None:
+        """At every few runs, the `1 x d` probe of a design that is farthest from all runs."""
+        layout, runs = self.measure.belief.layout, self.measure.belief.snapshot.training_rows
+        if runs is None or len(runs := torch.cat([runs, self.pending])) % SUGGESTING.probe_period:
+            return None
+        probes = probe_environment(self.measure.environment, failure, self.seed)
+        environment, space = self.space.runnable(probes)
+        rows = Layout(environment, layout.d, layout.device).grid(design)[0, -len(probes.weights) :]
+        gaps = gaps_to_runs(rows, runs if self.avoid is None else torch.cat([runs, self.avoid]))
+        if space.w_bounds is not None:
+            gaps = gaps * within(layout.split(rows)[1], space.w_bounds.to(rows))
+        gap, best = gaps.max(dim=0, keepdim=True)
+        return rows[best] if gap > SUGGESTING.least_probe_gap else None
 
     def pick(self, acquisition: PTRAcquisitionFunction, w_rule: str = "uncertainty") -> Tensor:
         """The best `1 x d` row for an acquisition function that was given the pending rows."""

@@ -34,6 +34,8 @@ class Posterior(ABC):
     scale: Tensor
     # Floats of temporary storage that evaluating one row takes.
     floats_per_row: int
+    # Whether runs also have a random part of their own that counts toward the spec.
+    has_scatter = False
 
     @abstractmethod
     def marginals(self, rows: Tensor) -> Moments:
@@ -47,6 +49,23 @@ class Posterior(ABC):
     def noise(self, rows: Tensor) -> Tensor:
         """Map `... x k x d` rows to the `shape x ... x k` noise variances of new runs there."""
 
+    @property
+    def latent(self) -> "Posterior":
+        """One process without its scatter."""
+        return self
+
+    def scatter(self, rows: Tensor) -> Tensor:
+        """Map `... x k x d` rows to the `shape x ... x k` variances of that scatter."""
+        return rows.new_zeros(*self.shape, *rows.shape[:-1])
+
+    def surface_scatter(self, layout: Layout, X: Tensor) -> Tensor:
+        """The same on the cells of `n_x x d_x` designs in a layout."""
+
+        def tile(designs: slice, points: slice) -> tuple[Tensor]:
+            return (self.scatter(layout.join(X[designs].unsqueeze(-2), layout.points[points])),)
+
+        return map_grid(tile, X, layout.n_w, self.floats_per_row)[0]
+
     def process(self, member: int, output: int) -> "Posterior":
         """One of the processes."""
         return self
@@ -59,6 +78,14 @@ class Posterior(ABC):
 
         floats = self.floats_per_row * self.layout.n_w
         return Moments(*with_tiled_gradient(moments, [X], floats, dim=-2))
+
+    def surface_on(self, layout: Layout, X: Tensor) -> Moments:
+        """The same on the points of another layout, without gradients."""
+
+        def tile(designs: slice, points: slice) -> Moments:
+            return self.marginals(layout.join(X[designs].unsqueeze(-2), layout.points[points]))
+
+        return Moments(*map_grid(tile, X, layout.n_w, self.floats_per_row))
 
     def has_bound(self, effort: float) -> bool:
         """Whether `surface_bound` is cheaper than `surface`."""

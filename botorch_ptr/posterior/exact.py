@@ -9,6 +9,9 @@ from botorch_ptr.environment import Layout
 from botorch_ptr.posterior.base import Moments, Posterior
 from botorch_ptr.posterior.linalg import EPS, cholesky, solve, solve_lower
 from botorch_ptr.posterior.priors import Prior
+from botorch_ptr.posterior.tiles import needs_grad
+
+_BULK_ROWS = 512
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class Observations:
         features: The `n x d_f` inputs after the model's input transform.
         targets: The `n` observed values.
         noise: Their `n` noise variances.
+        run_noise: That of a new run, if the targets are pseudo-observations.
     """
 
     features: Tensor
@@ -26,6 +30,7 @@ class Observations:
     noise: Tensor
     offset: Tensor
     spread: Tensor
+    run_noise: Tensor | None = None
 
 
 class ExactPosterior(Posterior):
@@ -43,7 +48,9 @@ class ExactPosterior(Posterior):
 
     def marginals(self, rows: Tensor) -> Moments:
         features = self.prior.features(rows)
-        cross = self.prior.covariance(self.data.features, features)
+        bulk = features.shape[:-1].numel() >= _BULK_ROWS and not needs_grad(features)
+        kernel = self.prior.bulk_covariance if bulk else self.prior.covariance
+        cross = kernel(self.data.features, features)
         mean = self.prior.mean(features) + (self.coefficients * cross).sum(dim=-2)
         explained = solve_lower(self.factor, cross).square().sum(dim=-2)
         return self.to_outcome(mean, self.prior.variance(features) - explained)
@@ -56,7 +63,8 @@ class ExactPosterior(Posterior):
 
     def noise(self, rows: Tensor) -> Tensor:
         # Like BoTorch, expect a new run to be as noisy as the average one so far.
-        return (self.data.noise.mean() * self.data.spread.square()).expand(rows.shape[:-1])
+        noise = self.data.noise.mean() if self.data.run_noise is None else self.data.run_noise
+        return (noise * self.data.spread.square()).expand(rows.shape[:-1])
 
     def to_outcome(self, mean: Tensor, variance: Tensor) -> Moments:
         """Convert moments from the prior's units to the outcome's."""

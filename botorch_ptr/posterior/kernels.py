@@ -64,6 +64,17 @@ class Term:
         norms = a.square().sum(dim=-1).unsqueeze(-1) + b.square().sum(dim=-1).unsqueeze(-2)
         return self.profile((norms - 2 * a @ b.mT).clamp_min(_MIN_SQUARED_DISTANCE))
 
+    def bulk_covariance(self, features: Tensor, others: Tensor) -> Tensor:
+        """The same from `k x d` features by a matrix product, which is several times faster.
+
+        Centering keeps its error near that of rounding, for kernels that are smooth at zero.
+        """
+        center = features.mean(dim=0)
+        a, b = (features - center) * self.stretch, (others - center) * self.stretch
+        squared = (-2 * a @ b.mT).add_(a.square().sum(dim=-1, keepdim=True))
+        squared.add_(b.square().sum(dim=-1).unsqueeze(-2))
+        return self.profile(squared.clamp_min_(_MIN_SQUARED_DISTANCE))
+
     def profile(self, squared: Tensor) -> Tensor:
         """The kernel at squared distances between stretched features, which it overwrites."""
         values = rbf(squared) if self.separable else _matern(squared, self.nu)

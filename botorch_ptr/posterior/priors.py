@@ -31,6 +31,10 @@ class Prior(ABC):
     def covariance(self, features: Tensor, others: Tensor) -> Tensor:
         """The `... x k x j` covariances."""
 
+    def bulk_covariance(self, features: Tensor, others: Tensor) -> Tensor:
+        """The same between the `k x d_f` observations and very many others, without gradients."""
+        return self.covariance(features, others)
+
 
 class ModulePrior(Prior):
     """Any GPyTorch mean and kernel, which the caller has copied into float64."""
@@ -76,9 +80,17 @@ class StationaryPrior(Prior):
         parts = [term.covariance(features, others) for term in self.terms]
         return sum(parts[1:], parts[0])
 
+    def bulk_covariance(self, features: Tensor, others: Tensor) -> Tensor:
+        if any(term.nu < 1 for term in self.terms):
+            return self.covariance(features, others)
+        parts = [term.bulk_covariance(features, others) for term in self.terms]
+        return sum(parts[1:], parts[0])
+
 
 class CategoricalPrior(StationaryPrior):
     """The same, where two values in a `categorical` column are one unit apart unless equal."""
+
+    bulk_covariance = Prior.bulk_covariance
 
     def __init__(self, terms: Sequence[Term], categorical: Sequence[int]) -> None:
         super().__init__(None, terms)

@@ -17,6 +17,7 @@ class StackedPosterior(Posterior):
         self.layout = self._processes[0].layout
         self.scale = self._stack([process.scale for process in self._processes])
         self.floats_per_row = max(process.floats_per_row for process in self._processes)
+        self.has_scatter = any(process.has_scatter for process in self._processes)
 
     def process(self, member: int, output: int) -> Posterior:
         return self._processes[member * self.shape[1] + output]
@@ -29,6 +30,9 @@ class StackedPosterior(Posterior):
 
     def noise(self, rows: Tensor) -> Tensor:
         return self._stack([process.noise(rows) for process in self._processes])
+
+    def scatter(self, rows: Tensor) -> Tensor:
+        return self._stack([process.scatter(rows) for process in self._processes])
 
     def surface(self, X: Tensor) -> Moments:
         return self._stack_moments([process.surface(X) for process in self._processes])

@@ -15,6 +15,7 @@ from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.problem.conditions import Conditions, Tolerance
 from botorch_ptr.problem.constraints import parse_constraint
 from botorch_ptr.problem.distributions import as_distribution
+from botorch_ptr.problem.outcomes import Declarations, read_declarations
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Joined, Single, Source, Table
 from botorch_ptr.problem.variables import as_variable
@@ -40,9 +41,13 @@ def revise(
     sources = sorted([*old, *new], key=lambda source: min(map(order.index, source.variables)))
     conditions = replace(question.conditions, sources=sources)
     conditions = conditions if rho is None else replace(conditions, rho=read_rho(rho))
-    revised = Question(question.designs, conditions, kept, goal or question.goal, {})
+    revised = Question(
+        question.designs, conditions, kept, goal or question.goal, {}, question.declared.only(kept)
+    )
     return replace(
-        revised, noise={n: s for n, s in question.noise.items() if n in revised.outcomes}
+        revised,
+        noise={n: s for n, s in question.noise.items() if n in revised.outcomes},
+        declared=question.declared.only(revised.outcomes),
     )
 
 
@@ -98,6 +103,11 @@ def read_noise(noise: Any, outcomes: Sequence[str]) -> dict[str, float]:
         for name, deviation in each.items()
         if deviation is not None
     }
+
+
+def read_declared(kinds: Any, scatter: Any, codes: Any) -> Declarations:
+    """Read a study's arguments of these names."""
+    return read_declarations(kinds, _names("scatter", scatter), codes)
 
 
 def _source(name: Any, given: Any) -> Source:

@@ -81,6 +81,8 @@ class Conditions:
         if len(parts) < len(self.parts) or math.prod(sizes) > MAX_EXACT_POINTS:
             return None
         columns, weights = Columns(), np.ones(math.prod(sizes))
+        if not parts:
+            return Points(columns, weights)
         for part, rows in zip(parts, np.indices(sizes).reshape(len(sizes), -1), strict=True):
             columns |= take(part.columns, rows)
             weights = weights * part.weights[rows]
@@ -101,7 +103,7 @@ class Conditions:
     def quantile(self, levels: np.ndarray) -> Columns:
         """Map `n x dimension` uniform numbers to draws from p(w)."""
         edges = np.cumsum([source.dimension for source in self.parts])[:-1]
-        parts = zip(self.parts, np.split(levels, edges, axis=1), strict=True)
+        parts = zip(self.parts, np.split(levels, edges, axis=1), strict=False)
         return {n: values for source, own in parts for n, values in source.quantile(own).items()}
 
     def sampling(self, inner: Sampling) -> Sampling:

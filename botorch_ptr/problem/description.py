@@ -13,7 +13,7 @@ from botorch_ptr.goals import (
     MaximizeProbability,
     MinimizeCost,
 )
-from botorch_ptr.problem.arguments import read_conditions, read_designs, read_noise
+from botorch_ptr.problem.arguments import read_conditions, read_declared, read_designs, read_noise
 from botorch_ptr.problem.distributions import Distribution, Tabulated
 from botorch_ptr.problem.goals import cost_not_given
 from botorch_ptr.problem.question import Question
@@ -32,6 +32,9 @@ OPTIONAL_SECTIONS = (
     "noise",
     "tolerances",
     "rho",
+    "kinds",
+    "scatter",
+    "codes",
 )
 _GOALS: dict[str, Any] = {
     "maximize": MaximizeProbability,
@@ -57,6 +60,7 @@ def describe(question: Question) -> dict[str, Any]:
             for name, (variable, relative) in conditions.tolerances.items()
         },
         "rho": conditions.rho,
+        **question.declared.describe(),
     }
 
 
@@ -76,7 +80,9 @@ def parse(description: Any) -> Question:
         given.get("rho", 0),
     )
     designs = read_designs(design, given.get("constraints"))
-    return Question(designs, conditions, specs, goal, read_noise(given.get("noise"), list(specs)))
+    noise = read_noise(given.get("noise"), list(specs))
+    declared = read_declared(*map(given.get, ("kinds", "scatter", "codes")))
+    return Question(designs, conditions, specs, goal, noise, declared)
 
 
 def require_keys(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from botorch_ptr.measure.tails import expects_rare_failures
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.problem.conditions import Conditions
 from botorch_ptr.problem.formulas import Formula
+from botorch_ptr.problem.outcomes import Declarations
 from botorch_ptr.problem.variables import Built
 from botorch_ptr.specs import Spec
 from botorch_ptr.variables import Variable
@@ -45,10 +46,14 @@ class Question:
     specs: Mapping[str, Spec]
     goal: Goal
     noise: Mapping[str, float]
+    declared: Declarations = field(default_factory=Declarations)
 
     def __post_init__(self) -> None:
-        if not self.conditions.parts:
-            raise InputError("The environment is empty. Name at least one variable that varies.")
+        if not self.conditions.parts and not (self.declared.scatter and self.designs.variables):
+            raise InputError(
+                "The environment is empty. Name at least one variable that varies, or the outcomes "
+                "whose repeats differ, as scatter."
+            )
         if not self.specs:
             raise InputError("There are no specs. Give at least one, such as {'gain': Above(12)}.")
         if not isinstance(self.goal, Goal):
@@ -66,6 +71,7 @@ class Question:
                 raise InputError(f"{name!r} is a column of the study's own tables. Rename yours.")
             if names.count(name) > 1:
                 raise InputError(f"{name!r} names two variables or outcomes. Rename one of them.")
+        self.declared.require_outcomes(self.outcomes)
         for name in self.noise.keys() - self.outcomes:
             hint = nearest_hint(name, self.outcomes)
             raise InputError(f"Noise is given for {name!r}, which has no spec. {hint}")

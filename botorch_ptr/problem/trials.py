@@ -8,11 +8,12 @@ import math
 import numbers
 import warnings
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 from botorch_ptr.errors import InputError, StudyWarning, about, nearest_hint
 from botorch_ptr.problem.description import describe
+from botorch_ptr.problem.outcomes import verdict_value
 from botorch_ptr.problem.question import RESERVED, Question
 from botorch_ptr.variables import Columns, Range, Value, Variable, to_columns
 
@@ -108,7 +109,9 @@ def read_outcomes(given: Any, question: Question) -> tuple[dict[str, Outcome], d
             raise InputError(
                 f"{name!r} is not an outcome with a spec. {nearest_hint(name, missing)}"
             )
-    outcomes = {name: _read_outcome(name, v, name in wanted) for name, v in reported.items()}
+    outcomes = {name: _read_outcome(name, value, question) for name, value in reported.items()}
+    for name, value in outcomes.items():
+        question.declared.check(name, value)
     return outcomes, settings
 
 
@@ -126,13 +129,37 @@ def is_missing(outcome: Outcome | None) -> bool:
 
 def is_broken(trial: Trial, name: str) -> bool:
     """Whether a trial failed the spec of this outcome without a number."""
-    if name in trial.outcomes:
-        return trial.outcomes[name] is BROKEN
-    # A part that broke before anything was measured has no value for later questions either.
-    return set(trial.outcomes.values()) == {BROKEN}
+    if not is_missing(outcome := trial.outcomes.get(name)):
+        return outcome is BROKEN
+    # A part that broke before anything was measured has failed every spec, also those of later
+    # questions.
+    return {value for value in trial.outcomes.values() if not is_missing(value)} == {BROKEN}
 
 
-def _read_outcome(name: str, value: Any, needed: bool) -> Outcome:
+def read_verdict(name: str, text: str, question: Question) -> float | None:
+    """The number that a word such as "pass" stands for, in an outcome that has a spec."""
+    if name not in question.specs:
+        return None
+    return verdict_value(text, question.specs[name], question.declared.kinds.get(name))
+
+
+def decoded(trial: Trial, question: Question) -> Trial:
+    """A trial in which the question's codes and any verdicts in words have their meanings."""
+    outcomes = dict(trial.outcomes)
+    for name, value in trial.outcomes.items():
+        meaning = question.declared.codes.get(name, {}).get(value)  # type: ignore[arg-type]
+        if meaning == "failed":
+            return replace(trial, status="failed", outcomes={})
+        if meaning is not None:
+            outcomes[name] = BROKEN if meaning == "broken" else math.nan
+        elif isinstance(value, str) and (number := read_verdict(name, value, question)) is not None:
+            outcomes[name] = number
+    return trial if outcomes == trial.outcomes else replace(trial, outcomes=outcomes)
+
+
+def _read_outcome(name: str, value: Any, question: Question) -> Outcome:
+    if isinstance(value, str) and (number := read_verdict(name, value, question)) is not None:
+        return number
     if value is BROKEN or (isinstance(value, str) and value.strip().casefold() == "broken"):
         return BROKEN
     if value is None or type(value).__name__ == "NAType":
@@ -144,10 +171,10 @@ def _read_outcome(name: str, value: Any, needed: bool) -> Outcome:
             return float(value.item() if hasattr(value, "item") else value)
         except (TypeError, ValueError, RuntimeError, OverflowError):
             pass
-    if needed:
+    if name in question.outcomes:
         raise InputError(
             f"The outcome {name!r} is {value!r}. Give one number, BROKEN for a part that broke, or "
-            "None if it was not measured."
+            'None if it was not measured. "pass" and "fail" need a spec that parts 0 from 1.'
         )
     return str(value)
 

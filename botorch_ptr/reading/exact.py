@@ -198,7 +198,7 @@ def _pick(values: Tensor, place: tuple[int, int], event_dims: int) -> Tensor:
 
 
 def _require_finite(model: Any, data: Observations, *more: Tensor) -> None:
-    parts = [*vars(data).values(), *more]
+    parts = [part for part in (*vars(data).values(), *more) if part is not None]
     if not torch.cat([part.flatten() for part in parts]).isfinite().all():
         raise InputError(
             f"The {type(model).__name__} has NaN or infinity in its training data or "

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, TypeAlias
 
@@ -14,8 +15,27 @@ from botorch.models.transforms.outcome import (
     Standardize,
 )
 
+from botorch_ptr.kinds import Kind
+
+# Stands for an infinite limit, whose margin would turn products with zero into NaN.
+_FAR = 1e50
 # An increasing map from an outcome to the scale on which the model is Gaussian.
 Warp: TypeAlias = Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class SteppedWarp:
+    """The warp of an outcome with ties, where a limit's latent place depends on its side."""
+
+    kind: Kind
+    smooth: Warp
+
+    def __call__(self, value: float) -> float:
+        return self.smooth(value)
+
+    def on_side(self, side: int) -> Warp:
+        """The map of limits above which values pass if `side` is +1, or below which if −1."""
+        return lambda h: min(max(self.smooth(self.kind.latent_limit(h, side)), -_FAR), _FAR)
 
 
 def identity(value: float) -> float:

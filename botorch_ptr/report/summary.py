@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_ptr.errors import StudyWarning
+from botorch_ptr.errors import DetectionWarning, StudyWarning
 from botorch_ptr.goals import FindDesignSpace
 from botorch_ptr.policies.answers import Precision
 from botorch_ptr.study.answers import Answer, describe_design, describe_probability
@@ -51,17 +51,18 @@ class Summary:
 
 
 def summarize_study(study: Study) -> Summary:
-    with warnings.catch_warnings(record=True, action="always", category=StudyWarning) as caught:
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         trials, answer, precision = study.trials, study.recommend(), study.precision()
         designs = study.design_space() if isinstance(study.question.goal, FindDesignSpace) else None
     doubts = list(dict.fromkeys(str(w.message) for w in caught or () if w.category is StudyWarning))
+    notes = dict.fromkeys(str(w.message) for w in caught or () if w.category is DetectionWarning)
     target = _GOOD_ENOUGH if designs is None else _UNDECIDED
     if answer.meets_alpha is None:
         target = min(target, max(_SHARE_OF_FAILURES * answer.failure_interval.upper, 1e-9))
     more = precision.value > target or bool(doubts)
     verification = latest_verification(study.question, trials)
     advice = "More runs are advised." if more else "More runs would change the answer little."
-    sentences = [*_findings(study, answer, designs), f"{precision} {advice}"]
+    sentences = [*_findings(study, answer, designs), f"{precision} {advice}", *notes]
     sentences += [] if verification is None else [f"Checked without the model: {verification}"]
     runs = dict(Counter(t.status if t.purpose == "search" else "verify" for t in trials))
     return Summary(answer, precision, designs, verification, doubts, runs, sentences, more)

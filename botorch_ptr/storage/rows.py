@@ -18,6 +18,7 @@ from botorch_ptr.problem.trials import (
     Trial,
     is_missing,
     label,
+    read_verdict,
     warn_of_other_units,
 )
 from botorch_ptr.sheets.sheet import Cell
@@ -81,7 +82,10 @@ class RowReader:
         text = table.text(cell)
         if name in question.outcomes:
             word = _OUTCOME_WORDS.get(fold(text))
-            return table.number(cell, self.style) if word is None else word
+            word = read_verdict(name, text, question) if word is None else word
+            value = table.number(cell, self.style) if word is None else word
+            question.declared.check(name, value)
+            return value
         if name == "verifies":
             with suppress(ValueError, RecursionError):
                 return dict(require_keys(json.loads(text), ["design", "environment", "question"]))

@@ -16,9 +16,11 @@ from botorch_ptr.goals import Requirement
 from botorch_ptr.measure.drivers import BINS, bins_between, find_failures
 from botorch_ptr.measure.estimate import Interval
 from botorch_ptr.measure.measures import REPORT_STREAM, SEARCH_STREAM, Measures
+from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.policies import policy_of
 from botorch_ptr.policies.answers import CostRecommendation
 from botorch_ptr.policies.base import Policy
+from botorch_ptr.reading.interfaces import most_probable
 from botorch_ptr.seeds import derive_seed
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.tuning import ANSWERING, INTEGRATION
@@ -54,6 +56,12 @@ class Answer:
     def failure_interval(self) -> Interval[float]:
         return Interval(1 - self.interval.upper, 1 - self.interval.lower)
 
+    @property
+    def relative_precision(self) -> float:
+        """Half the width of the interval, over the failure probability."""
+        half = (self.interval.upper - self.interval.lower) / 2
+        return half / self.failure_probability if self.failure_probability else half and math.inf
+
     def __str__(self) -> str:
         design = describe_design(self.design)
         text = describe_probability(self.probability, self.interval)
@@ -79,22 +87,29 @@ def describe_probability(probability: float, interval: Interval[float]) -> str:
 
 
 class Answers:
-    """The reports of one fit. The same runs give the same numbers."""
+    """The reports of one fit. The same runs give the same numbers.
+
+    Attributes:
+        doubts: The reasons to doubt them, once they have been looked for.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
+        self.doubts: list[str] | None = None
 
     @cached_property
     def policy(self) -> Policy:
         """It searches by the most probable model, and reports by the ensemble."""
         fit, points = self.fit, self.fit.question.conditions.points
-        search = fit.measure(
+        model, specs = fit.model("ensemble"), list(fit.question.specs.values())
+        few = fit.environment(
             points(INTEGRATION.search_points, derive_seed(fit.seed, SEARCH_STREAM))
         )
         many = fit.environment(
             points(INTEGRATION.report_points, derive_seed(fit.seed, REPORT_STREAM))
         )
-        report = search.replace(model=fit.model(report=True), environment=many)
+        search = PTRMeasure(most_probable(model), few, specs)
+        report = search.replace(model=model, environment=many)
         return policy_of(fit.question.goal)(
             fit.goal(), Measures(report, search, fit.seed), fit.space({})
         )
@@ -102,10 +117,11 @@ class Answers:
     @torch.no_grad()
     def recommend(self, level: float = ANSWERING.level, policy: Policy | None = None) -> Answer:
         policy = policy or self.policy
-        best, (design, measures) = policy.recommend(level), policy.choose(level)
+        best, choice = policy.recommend(level), policy.choose(level)
+        design = choice.design
         table = self.fit.question.designs.tidy(self.fit.encoding.designs(design))
         own = {
-            name: float(measures.full([i])(design).mean)
+            name: float(choice.summarize(design, level, [i]).mean)
             for i, name in enumerate(self.fit.question.specs)
         }
         cost = float(best.cost) if isinstance(best, CostRecommendation) else None
@@ -122,14 +138,13 @@ class Answers:
         X, specs = self.fit.features(designs), list(self.fit.question.specs)
         choice = self.policy.choose()
         needed = [(list(map(specs.index, names)), alpha) for names, alpha in claims]
-        probability, interval, verdicts = choice.assess(
-            X, level, needed or self.policy.requirements
-        )
+        needed = needed or self.policy.requirements
+        probability, interval, verdicts = choice.assess(X, level, needed)
         numbers = {"probability": probability, **interval._asdict()}
         if choice.measures.in_the_tails:
             numbers["failure_probability"] = 1 - probability
         for output, name in enumerate(specs) if len(specs) > 1 else ():
-            numbers[f"probability_{name}"] = choice.measures.full([output])(X).mean
+            numbers[f"probability_{name}"] = choice.summarize(X, level, [output], needed).mean
         columns = {name: values.double().cpu().numpy() for name, values in numbers.items()}
         table = pd.DataFrame({name: values.tolist() for name, values in designs.items()} | columns)
         if verdicts is not None:

@@ -4,13 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
+from botorch_ptr.kinds import CONTINUOUS, strictness_note
+from botorch_ptr.measure.adaptive import COARSE, AdaptiveSum
 from botorch_ptr.measure.tails import log_failing, tail_environment
 from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.fit import Fit
-from botorch_ptr.tuning import DOUBTS, INTEGRATION
+from botorch_ptr.study.verification import Verification
+from botorch_ptr.tuning import ANSWERING, DOUBTS, INTEGRATION
+from botorch_ptr.variables import to_columns
 
 COLUMNS = ["id", "outcome", "value", "predicted", "low", "high", "z", "chance_of_verdict"]
 _Z_95 = 1.96
@@ -21,17 +25,26 @@ def leave_one_out(fit: Fit) -> pd.DataFrame:
     """A row for each run and outcome. It is empty for a model of the user's own."""
     tables = []
     for name in fit.question.outcomes:
-        if not isinstance(model := fit.regression(name).best(), GPMixture):
+        if not isinstance(model := fit.regression(name).mode(), GPMixture):
             continue
         known, spec = np.isfinite(fit.values[name]), fit.spec(name)
         values, (mean, deviation) = fit.values[name][known], model.leave_one_out()
-        lower, upper = (special.ndtr((model.warp(h) - mean) / deviation) for h in spec.limits)
+        kind, sides = model.kind, zip(spec.limits, (1, -1), strict=True)
+        limits = [
+            model.warp(kind.latent_limit(h, side) if np.isfinite(h) else h) for h, side in sides
+        ]
+        lower, upper = (special.ndtr((limit - mean) / deviation) for limit in limits)
+        # A tied value is as far from a prediction as the nearest latent value that gives it.
+        nearest = mean.clip(*model.warp(kind.intervals(values)).T)
         columns = [
             np.array([trial.id for trial in fit.trials])[known],
             name,
             values,
-            *(model.warp.inverse(mean + z * deviation) for z in (0, -_Z_95, _Z_95)),
-            (model.warp(values) - mean) / deviation,
+            *(
+                model.warp.inverse(mean + z * deviation).clip(*kind.extent)
+                for z in (0, -_Z_95, _Z_95)
+            ),
+            (nearest - mean) / deviation,
             np.where(spec.passes(values), upper - lower, 1 - upper + lower),
         ]
         tables.append(pd.DataFrame(dict(zip(COLUMNS, columns, strict=True))))
@@ -44,7 +57,64 @@ def find_doubts(answers: Answers, start_size: int) -> list[str]:
     fewest = min(map(fit.count, fit.question.outcomes))
     if fewest < start_size:
         return [f"The answer rests on only {fewest} runs. Make at least {start_size} first."]
-    return [*_beyond_the_runs(fit), *_unseen_failures(answers), *_left_out(fit), *_misfits(fit)]
+    names = [name for name, columns in fit.encoding.columns.items() for _ in columns]
+    return [
+        *_beyond_the_runs(fit),
+        *(list(_unseen_failures(answers)) or answers.policy.doubts(names=names)),
+        *_odd_values(fit),
+        *_left_out(fit),
+        *_misfits(fit),
+        *_swings(answers, start_size),
+    ]
+
+
+def contradictions(answers: Answers, verification: Verification | None) -> Iterator[str]:
+    """Check the model against random runs at one design, of which it has seen only some."""
+    if verification is None or not (runs := verification.runs - verification.unknown):
+        return
+    design = to_columns([verification.design], list(verification.design))
+    lower = answers.policy.choose().summarize(answers.fit.features(design), ANSWERING.level).lower
+    passes, lowest = verification.passes, float(lower)
+    if stats.binom.cdf(passes, runs, lowest) < DOUBTS.contradiction:
+        yield (
+            f"{runs - passes} of {runs} verification runs failed, which contradicts the model's "
+            f"failure probability of at most {1 - lowest:.2g} there. Trust the verification. If "
+            "repeats of a run differ, name the outcome in scatter."
+        )
+
+
+def _odd_values(fit: Fit) -> Iterator[str]:
+    for name, spec in fit.question.specs.items():
+        if note := strictness_note(repr(name), fit.kinds[name], spec.limits):
+            yield note
+        if (code := fit.suspected_code(name)) is not None:
+            yield (
+                f"{name!r} is {code:g} in {(fit.values[name] == code).sum()} runs, which count as "
+                f"{'passes' if spec.passes(code) else 'failures'}. If that is an error code, state "
+                f'codes={{{name!r}: {{{code:g}: "broken"}}}}, or "failed" for a crash. If it is '
+                "real, state the outcome's kind."
+            )
+
+
+def _swings(answers: Answers, start_size: int) -> Iterator[str]:
+    fit, choice = answers.fit, answers.policy.choose()
+    earlier = fit.before(DOUBTS.swing_runs)
+    if not choice.measures.in_the_tails or min(map(earlier.count, fit.values)) < start_size:
+        return
+    search = choice.measures.search
+    before = AdaptiveSum(search.replace(model=earlier.model("mode")), fit.seed)
+    then = 1 - float(before(choice.design, ANSWERING.level, COARSE).mean)
+    now, most, least = (
+        1 - float(part) for part in choice.summarize(choice.design, ANSWERING.level)[:3]
+    )
+    if (
+        max(then, now) > DOUBTS.least_failure
+        and not least / DOUBTS.swing <= then <= most * DOUBTS.swing
+    ):
+        yield (
+            f"The fit has not settled: {DOUBTS.swing_runs} runs ago it put this design's failure "
+            f"probability at {then:.1e}, and now at {now:.1e}. Add runs until it stays."
+        )
 
 
 def _left_out(fit: Fit) -> Iterator[str]:
@@ -63,13 +133,13 @@ def _unseen_failures(answers: Answers) -> Iterator[str]:
         return
     conditions, design = fit.question.conditions, answers.policy.choose().design
     measure = answers.policy.measures.search
-    environment = tail_environment(measure, design, INTEGRATION.report_points, fit.seed)
+    environment = tail_environment([measure], design, INTEGRATION.report_points, fit.seed)
     points = fit.encoding.points_of(environment)
     moved = conditions.runnable(points.columns, {})
     beyond = np.zeros(len(points.weights), dtype=bool)
     for name in conditions.limits:
         beyond |= moved[name] != points.columns[name]
-    failures = points.weights * np.exp(log_failing(measure, design, environment)[0])
+    failures = points.weights * log_failing(measure, design, environment)[0].exp().cpu().numpy()
     if failures[beyond].sum() >= failures.sum() / 2:
         yield (
             f"Most of the predicted failures lie beyond the limits on {list(conditions.limits)}, "
@@ -83,7 +153,13 @@ def _misfits(fit: Fit) -> Iterator[str]:
         if len(runs) < DOUBTS.least_runs or runs["value"].nunique() == 1:
             continue
         surprises = runs.query(_SURPRISING)["id"].tolist()
-        if runs["predicted"].rank().corr(runs["value"].rank()) < DOUBTS.least_correlation:
+        gross = (runs["value"] - runs["predicted"]).abs() > DOUBTS.gross_miss * runs["value"].std()
+        failed = runs[gross & ~fit.spec(str(name)).passes(runs["value"])].query(_SURPRISING)
+        random = name in fit.question.declared.scatter or fit.kinds[str(name)] != CONTINUOUS
+        if (
+            not random
+            and runs["predicted"].rank().corr(runs["value"].rank()) < DOUBTS.least_correlation
+        ):
             yield (
                 f"The model can hardly predict {name!r} from the other runs. It may be mostly "
                 "noise, or depend on something that is not a variable. Add runs or that variable."
@@ -93,6 +169,12 @@ def _misfits(fit: Fit) -> Iterator[str]:
                 f"The model does not fit {name!r}: without them, it would have been sure of the "
                 f"wrong verdict on the trials {surprises[:12]}. Check those for mistakes. If they "
                 "are right, the outcome has jumps, and the intervals may be too narrow."
+            )
+        elif len(failed):
+            yield (
+                f"The trials {failed['id'].tolist()[:12]} fail {name!r} where all other runs point "
+                "to a clear pass. They may show a new failure mode, whose extent is not known yet. "
+                "Check them for mistakes, and add runs."
             )
 
 

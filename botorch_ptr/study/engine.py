@@ -7,22 +7,31 @@ from typing import Any
 
 import torch
 
-from botorch_ptr.errors import InputError, NothingLeftError, StudyWarning, nearest_hint
+from botorch_ptr.errors import (
+    DetectionWarning,
+    InputError,
+    NothingLeftError,
+    StudyWarning,
+    nearest_hint,
+    warn,
+)
 from botorch_ptr.execution import leases
 from botorch_ptr.execution.loop import Loop, Simulator
 from botorch_ptr.execution.progress import Progress
 from botorch_ptr.execution.workers import Workers
+from botorch_ptr.kinds import CONTINUOUS
+from botorch_ptr.models.detection import describe_detection
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.trials import Trial, is_missing
+from botorch_ptr.problem.trials import Trial, decoded, is_missing
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.study.answers import Answers
-from botorch_ptr.study.diagnostics import find_doubts
+from botorch_ptr.study.diagnostics import contradictions, find_doubts
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
 from botorch_ptr.study.settings import Settings
 from botorch_ptr.study.trials import Recorder
-from botorch_ptr.study.verification import counts_toward, random_trial
+from botorch_ptr.study.verification import counts_toward, latest_verification, random_trial
 from botorch_ptr.variables import Value
 
 # Verification runs all lie at one design, so more of them would slow the model and teach it little.
@@ -38,15 +47,24 @@ class Engine:
     ) -> None:
         self.question, self.settings = question, settings
         self.storage, self.device = storage, device
+        if settings.model is not None and (question.declared.kinds or question.declared.scatter):
+            raise InputError(
+                "kinds and scatter need the default model. Leave model out, or pass them to "
+                "fit_model in your own function."
+            )
         self.recorder = Recorder(question, storage)
         self._latest: Answers | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_latest": None}
 
+    def decoded_trials(self) -> list[Trial]:
+        """The trials as the model sees them."""
+        return [decoded(trial, self.question) for trial in self.recorder.trials()]
+
     def answers(self) -> Answers:
         """The reports of the completed trials."""
-        done = [trial for trial in self.recorder.trials() if self._says_something(trial)]
+        done = list(filter(self._says_something, self.decoded_trials()))
         left_out = {
             t.id for t in [t for t in done if t.purpose == "verify"][_MODELLED_VERIFICATIONS:]
         }
@@ -69,14 +87,27 @@ class Engine:
                     f"There are too few runs for an answer: {name!r} has a number in {count}, and "
                     f"needs at least {least}. {advice or 'Make more runs first.'}"
                 )
-        for doubt in find_doubts(answers, start_size(self.question, self.settings)):
+        for name, kind in answers.fit.kinds.items():
+            if kind != CONTINUOUS and name not in self.question.declared.kinds:
+                warn(describe_detection(repr(name), kind, "kinds"), DetectionWarning)
+        for doubt in self.doubts():
             warnings.warn(doubt, StudyWarning, stacklevel=3)
         return answers
+
+    def doubts(self) -> list[str]:
+        """The reasons to doubt the current answer."""
+        answers, trials = self.answers(), self.recorder.trials()
+        if answers.doubts is None:
+            answers.doubts = find_doubts(answers, start_size(self.question, self.settings))
+        return [
+            *answers.doubts,
+            *contradictions(answers, latest_verification(self.question, trials)),
+        ]
 
     def start(self, n: int, today: Mapping[str, Value], runner: str | None) -> list[Trial]:
         """Choose and record `n` trials, or as many as are left."""
         with self.storage.transaction():
-            fit, trials, new = self.answers().fit, self.storage.trials, list[Trial]()
+            fit, trials, new = self.answers().fit, self.decoded_trials(), list[Trial]()
             try:
                 for number in range(len(trials), len(trials) + n):
                     parameters = propose(fit, trials + new, self.settings, today)
@@ -102,7 +133,11 @@ class Engine:
         def new_trial(mark: str) -> Trial | None:
             if len(self.storage.trials) == earlier + _PATIENCE + workers.size():
                 self._require_every_outcome()
-            if stopper is not None and self._has_answer() and stopper.is_reached(self.answers()):
+            if (
+                stopper is not None
+                and self._has_answer()
+                and stopper.is_reached(self.answers(), self.doubts)
+            ):
                 return None
             try:
                 return self.start(1, {}, mark)[0]

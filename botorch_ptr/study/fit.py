@@ -1,10 +1,11 @@
 """Models of the completed trials: one for each outcome, and one for where parts break."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import psutil
@@ -14,14 +15,16 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ptr.checks import as_number
-from botorch_ptr.errors import InputError
+from botorch_ptr.errors import InputError, about
+from botorch_ptr.kinds import CONTINUOUS, Kind
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.models.covariance import Inputs
+from botorch_ptr.models.detection import detect_kind, suspected_code
 from botorch_ptr.models.fitting import (
     FittedOutcome,
+    Traits,
     fit_labels,
     fit_outcome,
-    off_the_limits,
 )
 from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.models.outcomes import OutcomeModels
@@ -43,7 +46,8 @@ ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
 
 # Each member of an ensemble keeps a factor and its inverse, for all specs and for its own.
 _MATRICES_PER_OUTCOME, _WORKING_MATRICES, _SMALL = 4 * FITTING.members, 8, 10**9
-_AVERAGED_POINTS = 32
+_AVERAGED_POINTS = 256
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(9)
 
 
 class _Anything(Spec):
@@ -55,9 +59,16 @@ _ANYTHING = _Anything()
 
 @dataclass(frozen=True)
 class Part:
-    """How to get one output's model for searching, and its model for reporting."""
+    """How to get one output's models.
+
+    Attributes:
+        best: The most probable GP under recent hyperparameters, to search with.
+        mode: The same under the hyperparameters of all runs.
+        ensemble: The model to report with.
+    """
 
     best: Callable[[], Model]
+    mode: Callable[[], Model]
     ensemble: Callable[[], Model]
 
 
@@ -73,6 +84,7 @@ class Fit:
         values: Each outcome's `n` values, with NaN where it has no finite one.
         broken: For each outcome, the runs that failed its spec without a number.
         left_out: For each outcome, the runs that passed with a value too extreme to model.
+        kinds: Each outcome's stated or detected kind.
     """
 
     def __init__(
@@ -91,14 +103,15 @@ class Fit:
         self.environment = self.encoding.environment
         self._factory, self._rows = factory, self.encoding.encode(self.runs)
         self.train_X = self.tensor(self._rows)
-        self.values, self.broken, self.left_out = {}, {}, {}
+        self.values, self.broken, self.left_out, self.kinds = {}, {}, {}, {}
         for name in question.outcomes:
-            screen = factory is None and name in question.specs
             told = [trial.outcomes.get(name) for trial in trials]
             values = np.array([value if isinstance(value, float) else math.nan for value in told])
             broken = np.array([is_broken(trial, name) for trial in trials], dtype=bool)
-            kinds = sort_outcomes(values, broken, self.spec(name), self._rows, screen)
-            self.values[name], self.broken[name], self.left_out[name] = kinds
+            self.kinds[name] = self._kind(name, values)
+            screen = self.kinds[name] if factory is None and name in question.specs else None
+            parts = sort_outcomes(values, broken, self.spec(name), self._rows, screen)
+            self.values[name], self.broken[name], self.left_out[name] = parts
         self._parts: dict[Any, Part] = {}
         recent = list(earlier._fits.items())[-3 * len(self.values) :] if earlier else []
         self._fits: dict[Any, FittedOutcome] = dict(recent)
@@ -139,8 +152,13 @@ class Fit:
         points = self.question.conditions.points(_AVERAGED_POINTS, 0)
         belief = PTRMeasure(model, self.environment(points), 0.0).belief
         if isinstance(model, GPMixture):
-            means = belief.moments(X)[0].mean[0, 0]
-            return self.tensor(model.warp.inverse(means.cpu().numpy())) @ belief.layout.weights
+            mean, variance = (part[0, 0].cpu().numpy() for part in belief.moments(X)[0])
+            # A run's own noise is part of what it costs, and skews a warped outcome.
+            member = model.members[0]
+            noise = member.noise.mean() if math.isnan(member.run_noise) else member.run_noise
+            latent = mean[..., None] + np.sqrt(variance + noise)[..., None] * _NODES
+            costs = model.warp.inverse(latent).clip(*model.kind.extent) @ _MASSES / _MASSES.sum()
+            return self.tensor(costs) @ belief.layout.weights
         means = torch.cat([model.posterior(rows).mean for rows in belief.layout.grid(X).split(256)])
         return means.reshape(len(X), -1, belief.layout.n_w).mean(dim=1) @ belief.layout.weights
 
@@ -160,8 +178,8 @@ class Fit:
 
     @cached_property
     def noisy(self) -> bool:
-        """Whether a repeat can tell us something: noise was stated, or replicates disagree."""
-        if any(self.question.noise.values()):
+        """Whether a repeat can tell us something: it was said to, or replicates disagree."""
+        if any(self.question.noise.values()) or self.question.declared.scatter:
             return True
         groups = np.unique(self._rows, axis=0, return_inverse=True)[1].ravel()
         for name in self.values.keys() - self.question.noise.keys():
@@ -171,14 +189,23 @@ class Fit:
                 return True
         return False
 
-    def model(self, report: bool = False) -> OutcomeModels:
-        """The most probable model of each spec's outcome, or the ensemble to report with."""
+    def before(self, count: int) -> "Fit":
+        """The fit without the last few trials, in the same encoding."""
+        other = copy.copy(self)
+        recent = np.arange(len(self.trials)) >= len(self.trials) - count
+        other.values = {name: np.where(recent, np.nan, v) for name, v in self.values.items()}
+        other.broken = {name: marks & ~recent for name, marks in self.broken.items()}
+        other._parts, other._fits = {}, dict(self._fits)
+        return other
+
+    def model(self, which: Literal["best", "mode", "ensemble"] = "best") -> OutcomeModels:
+        """One of the models that a `Part` has, for each spec's outcome."""
         names = list(self.question.specs)
-        own = report or len(self.question.requirements) > 1
+        own = which == "ensemble" or len(self.question.requirements) > 1
         groups = [tuple(range(len(names))), *((i,) for i in range(len(names)) if own)]
 
         def fitted(part: Part | None) -> Any:
-            return part and (part.ensemble() if report else part.best())
+            return part and getattr(part, which)()
 
         classifiers = {g: fitted(self._breakage([names[i] for i in g])) for g in groups}
         return OutcomeModels(*(fitted(self.regression(n)) for n in names), classifiers=classifiers)
@@ -203,19 +230,19 @@ class Fit:
             seed = derive_seed(self.seed, self.question.outcomes.index(name))
             if self._factory is None:
                 search = cache(lambda: self._with_recent_hyperparameters(name).best())
+                mode = cache(lambda: self.fitted(name).best())
                 report = cache(lambda: self.fitted(name).ensemble(FITTING.members, seed))
             else:
-                search = report = cache(partial(self._own_model, self._factory, name, seed))
-            self._parts[name] = Part(search, report)
+                search = mode = report = cache(partial(self._own_model, self._factory, name, seed))
+            self._parts[name] = Part(search, mode, report)
         return self._parts[name]
 
     def fitted(self, name: str, count: int | None = None) -> FittedOutcome:
         """The default model of an outcome's first `count` values, or of all."""
         train_X, inputs, values = self._data(name, count)
-        key = name, inputs.rows.tobytes(), values.tobytes()
+        key = name, self.kinds[name], inputs.rows.tobytes(), values.tobytes()
         if key not in self._fits:
-            limits = self.spec(name).limits
-            self._fits[key] = fit_outcome(train_X, inputs, values, self._noise(name), limits)
+            self._fits[key] = fit_outcome(train_X, inputs, values, self._traits(name))
         return self._fits[key]
 
     def _with_recent_hyperparameters(self, name: str) -> FittedOutcome:
@@ -224,7 +251,6 @@ class Fit:
         train_X, inputs, values = self._data(name)
         if count == len(values) or np.ptp(values[:count]) == 0:
             return self.fitted(name)
-        values = off_the_limits(values, self.spec(name).limits, self._noise(name))
         return self.fitted(name, count).given(train_X, inputs, values)
 
     def _require_memory(self) -> None:
@@ -254,9 +280,27 @@ class Fit:
         known = np.flatnonzero(np.isfinite(self.values[name]))[:count]
         return self.tensor(self._rows[known]), self._inputs(known), self.values[name][known]
 
-    def _noise(self, name: str) -> float | None:
-        deviation = self.question.noise.get(name)
-        return None if deviation is None else deviation**2
+    def _traits(self, name: str) -> Traits:
+        deviation, scatter = self.question.noise.get(name), name in self.question.declared.scatter
+        noise = None if deviation is None else deviation**2
+        return Traits(self.spec(name).limits, noise, self.kinds[name], scatter)
+
+    def _kind(self, name: str, values: np.ndarray) -> Kind:
+        if (stated := self.question.declared.kinds.get(name)) is not None:
+            with about(f"The outcome {name!r}"):
+                stated.require(values)
+            return stated
+        if self._factory is not None or name not in self.question.specs:
+            return CONTINUOUS
+        smooth = not all(variable.categories for variable in self.question.variables.values())
+        return detect_kind(values, self._rows, self.spec(name), smooth)
+
+    def suspected_code(self, name: str) -> float | None:
+        """A repeated value that looks like an error code, in an outcome of no stated kind."""
+        if name in self.question.declared.kinds or self.kinds[name] != CONTINUOUS:
+            return None
+        told = np.array([trial.outcomes.get(name) for trial in self.trials]) == self.values[name]
+        return suspected_code(np.where(told, self.values[name], np.nan), self._rows)
 
     def _breakage(self, names: Sequence[str]) -> Part | None:
         if not (broken := np.any([self.broken[name] for name in names], axis=0)).any():
@@ -266,7 +310,7 @@ class Fit:
         if key not in self._parts:
             fitted = fit_labels(self.tensor(self._rows[known]), self._inputs(known), ~broken[known])
             report = cache(partial(fitted.ensemble, FITTING.members, self.seed))
-            self._parts[key] = Part(cache(fitted.best), report)
+            self._parts[key] = Part(best := cache(fitted.best), best, report)
         return self._parts[key]
 
     def _inputs(self, known: np.ndarray) -> Inputs:

@@ -1,5 +1,6 @@
 """When a study may stop."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from botorch_ptr.policies.answers import Precision
@@ -11,17 +12,27 @@ __all__ = ["Precision", "Stopper"]
 
 @dataclass
 class Stopper:
-    """Checks the precision now and then, because that costs more than choosing a run."""
+    """Checks the precision now and then, because that costs more than choosing a run.
 
-    target: float
+    Attributes:
+        absolute: The target for `precision().value`, and `relative` that for an answer's
+            `relative_precision`. Those that are given must all be met.
+    """
+
+    absolute: float | None
+    relative: float | None = None
     _due: int = 0
     _reached: bool = False
 
-    def is_reached(self, answers: Answers) -> bool:
+    def is_reached(self, answers: Answers, doubts: Callable[[], list[str]]) -> bool:
         runs, variables = len(answers.fit.trials), len(answers.fit.question.variables)
         least = ANSWERING.least_runs_to_stop + ANSWERING.runs_per_variable_to_stop * variables
         if not self._reached and runs >= max(self._due, least):
-            value = answers.policy.precision().value
-            self._reached = value <= self.target
-            self._due = runs + max(2, runs // (4 if value > 3 * self.target else 10))
+            shares = [
+                answers.policy.precision().value / self.absolute if self.absolute else 0.0,
+                answers.recommend().relative_precision / self.relative if self.relative else 0.0,
+            ]
+            # A narrow interval around a rare failure is worth nothing while it is in doubt.
+            self._reached = max(shares) <= 1 and not (self.relative and doubts())
+            self._due = runs + max(2, runs // (4 if max(shares) > 3 else 10))
         return self._reached

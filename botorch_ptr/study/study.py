@@ -15,8 +15,10 @@ from botorch_ptr.errors import InputError, StudyWarning, about
 from botorch_ptr.execution.loop import Simulator
 from botorch_ptr.execution.workers import open_workers
 from botorch_ptr.goals import Goal, MaximizeProbability, MinimizeCost
+from botorch_ptr.kinds import Kind
 from botorch_ptr.problem.arguments import (
     read_conditions,
+    read_declared,
     read_designs,
     read_noise,
     read_specs,
@@ -69,6 +71,9 @@ class Study:
         strategy: A `Strategy`, to choose runs in another way.
         model: A function from `train_X` and one outcome's `train_Y` to a fitted BoTorch model.
         device: Where to compute, such as "cuda".
+        kinds: `Clipped`, `Count`, `Binary` or `Continuous`, by outcome. By default it is detected.
+        scatter: The outcomes whose repeats really differ, which then counts toward failure.
+        codes: By outcome, the numbers that mean "broken", "failed" (a crash) or "missing".
     """
 
     def __init__(
@@ -90,6 +95,9 @@ class Study:
         strategy: Strategy | str | None = None,
         model: ModelFactory | None = None,
         device: torch.device | str | None = None,
+        kinds: Mapping[str, Kind | None] | None = None,
+        scatter: Sequence[str] = (),
+        codes: Mapping[str, Mapping[float, str]] | None = None,
     ) -> None:
         checked = read_specs(specs)
         question = Question(
@@ -98,6 +106,7 @@ class Study:
             checked,
             MaximizeProbability() if goal is None else goal,
             read_noise(noise, list(checked)),
+            read_declared(kinds, scatter, codes),
         )
         # Going through the stored form makes a resumed study the same as an unbroken one.
         question = replace(parse(describe(question)), goal=question.goal)
@@ -215,6 +224,7 @@ class Study:
         executor: Any = None,
         workers: int | None = None,
         precision: float | None = None,
+        relative_precision: float | None = None,
         progress: bool = True,
     ) -> None:
         """Run trials until the study has `budget` of them, earlier and failed ones included.
@@ -224,10 +234,14 @@ class Study:
             executor: A `concurrent.futures` executor or a Dask client.
             workers: How many runs to keep under way. Without an executor they use threads.
             precision: Stop early once `study.precision().value` is at most this.
+            relative_precision: Stop early once half the recommended design's interval is at most
+                this share of its failure probability, and there is no warning about it.
             progress: Show a bar with the answer so far.
         """
         budget = as_count("budget", budget, minimum=0)
-        stopper = None if precision is None else Stopper(as_probability("precision", precision))
+        given = {"precision": precision, "relative_precision": relative_precision}
+        absolute, relative = (None if v is None else as_probability(n, v) for n, v in given.items())
+        stopper = Stopper(absolute, relative) if absolute or relative else None
         with open_workers(executor, workers) as pool:
             self._engine.search(simulate, budget, stopper, pool, progress)
 
@@ -341,7 +355,7 @@ class Study:
     def search_state(self) -> Search:
         """The fitted model, the environment and the runs as tensors, as a strategy sees them."""
         unfinished = [
-            trial for trial in self._engine.recorder.trials() if trial.status != "completed"
+            trial for trial in self._engine.decoded_trials() if trial.status != "completed"
         ]
         return Search(self._engine.answers().fit, unfinished, {}, self.settings.seed)
 

@@ -25,6 +25,10 @@ def invoke(module, *arguments):
     [
         ("paper.__main__", "| Pmax-BQO-TS |"),
         ("reliability", "| Four-branch | Default |"),
+        ("failures", "| Narrow |"),
+        ("outcomes", "| Varying scatter |"),
+        ("sums", "| Four regions |"),
+        ("stops", "| RP22 |"),
         ("lookahead", "| Sparse 5+5 |"),
         pytest.param("stock.__main__", "| qKG aimed |", marks=NEEDS_NGSPICE),
         pytest.param("amplifier.__main__", "Median true yield", marks=NEEDS_NGSPICE),

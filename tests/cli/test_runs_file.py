@@ -261,3 +261,38 @@ def test_a_run_waits_for_a_half_typed_row(problem, tmp_path):
         storage.record([replace(first, status="completed", outcomes={"sag": 2.0})])
     assert [trial.outcomes["sag"] for trial in opened(path, problem).trials] == [2, 1]
     assert len(reasons) == 1 and "row 3" in reasons[0]
+
+
+DECLARED = """
+scatter = ["leak"]
+[design]
+width = { min = 0, max = 70 }
+[specs]
+ok = { above = 0 }
+leak = { below = 0.1 }
+[kinds]
+ok = "binary"
+leak = { kind = "clipped", lower = 0 }
+[codes]
+leak = { "-1" = "broken" }
+"""
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+def test_verdicts_in_words_and_declared_outcomes(suffix, tmp_path):
+    (tmp_path / "problem.toml").write_text(DECLARED)
+    problem, path = read_problem(tmp_path / "problem.toml"), tmp_path / f"runs{suffix}"
+    assert problem.question.declared.kinds == {"ok": ptr.Binary(), "leak": ptr.Clipped(lower=0)}
+
+    def read(*rows):
+        rows = [("width", "ok", "leak"), *rows]
+        text = "".join(",".join(map(str, row)) + "\n" for row in rows)
+        path.write_bytes(text.encode() if suffix == ".csv" else workbook(rows))
+        return [list(trial.outcomes.values()) for trial in opened(path, problem).trials]
+
+    rows = (1, True, 0), (2, False, 0.5), (3, "Pass", -1), (4, "FAIL", 0), (5, 1, 0)
+    assert read(*rows) == [[1, 0], [0, 0.5], [1, -1], [0, 0], [1, 0]]
+    with pytest.raises(ptr.InputError, match=r"row 2.*2 is not a value of Binary"):
+        read((1, 2, 0))
+    with pytest.raises(ptr.InputError, match=r"row 2, column 'ok'"):
+        read((1, "maybe", 0))

@@ -212,6 +212,19 @@ def the_default_model_works_on_the_device(rig):
     assert_same(results(rig.device), results("cpu"), rig.device, atol=1e-4)
 
 
+def rare_failures_and_scatter_are_summed_on_the_device(rig):
+    environment = ptr.Environment.from_distributions([stats.norm(0.5, 0.05)], n=32, seed=0)
+
+    def results(device):
+        rows = GP.rows[:24].to(device)
+        Y = (rows[:, 2] + 0.02 * (97 * rows[:, 0]).sin()).clamp_min(0.2)
+        model = ptr.fit_model(rows, Y, kinds=ptr.Clipped(lower=0.2), scatter=[0], members=1)
+        measure = ptr.PTRMeasure(model, environment, ptr.Below(0.72))
+        return ptr.failure_probability(measure, rows[:1, :2]).mean.log()
+
+    assert_same(results(rig.device), results("cpu"), rig.device, atol=1e-2)
+
+
 def to_moves_an_acquisition(name, rig):
     here, cpu = Problem.build("rbf", rig.device), Problem.build("rbf", "cpu")
     acquisition = ACQUISITIONS[name](cpu.fit, None)
@@ -257,6 +270,7 @@ CHECKS = {
     **_each(a_study_runs_on_the_device),
     **_each(a_plain_loop_runs_on_the_device, ("reliable",), ("space",), ("cheap",), ("rare",)),
     **_each(the_default_model_works_on_the_device),
+    **_each(rare_failures_and_scatter_are_summed_on_the_device),
     **_each(to_moves_an_acquisition, ("ucb",), ("thompson",)),
     **_each(a_model_with_appended_features_is_read_on_the_device),
     **_each(mixed_devices_are_refused),

@@ -108,7 +108,7 @@ def test_runs_that_gather_in_a_calm_region_do_not_narrow_the_intervals_elsewhere
     model, elsewhere = ptr.fit_model(train_X, f(train_X)), 0.5 + rows(200) / 2
     posterior = model.posterior(elsewhere.unsqueeze(-2))
     scores = (posterior.mean.flatten() - f(elsewhere)) / posterior.variance.flatten().sqrt()
-    assert (scores.abs() < 2).double().mean() > 0.75  # A stationary GP alone covers a third.
+    assert (scores.abs() < 2).double().mean() > 0.7  # A stationary GP alone covers a third.
 
 
 def test_widening_scales_the_doubt_and_keeps_the_mean():

@@ -7,9 +7,10 @@ from scipy import stats
 from sklearn.gaussian_process.kernels import Matern
 
 import botorch_ptr as ptr
-from botorch_ptr.models.classification import Classification
+from botorch_ptr.kinds import Binary, Clipped
 from botorch_ptr.models.covariance import Inputs, Kernel
-from botorch_ptr.models.fitting import fit_outcome
+from botorch_ptr.models.fitting import Traits, fit_outcome
+from botorch_ptr.models.latent import LatentRegression
 from botorch_ptr.models.regression import Regression, WarpedRegression, starting_warps
 
 RNG = np.random.default_rng(0)
@@ -27,7 +28,16 @@ def kernel(nu=2.5, discrete=False):
         *(Regression(kernel(nu), VALUES, None) for nu in (1.5, 2.5, math.inf)),
         Regression(kernel(discrete=True), VALUES, 0.01),
         WarpedRegression(kernel(), VALUES, None, starting_warps(VALUES)[1]),
-        Classification(kernel(), np.sign(VALUES - np.median(VALUES))),
+        LatentRegression(
+            kernel(), Binary().intervals(1.0 * (np.median(VALUES) < VALUES)), None, False, True
+        ),
+        LatentRegression(
+            kernel(),
+            Clipped(np.median(VALUES)).intervals(VALUES.clip(np.median(VALUES))),
+            None,
+            False,
+        ),
+        LatentRegression(kernel(), np.c_[VALUES, VALUES], 0.01, True),
     ],
 )
 def test_gradients_match_finite_differences(evidence):
@@ -39,7 +49,7 @@ def test_gradients_match_finite_differences(evidence):
 
 def test_a_fitted_model_predicts_as_a_dense_solve_with_its_hyperparameters_does():
     rows, inputs = ROWS[:, :2], Inputs(ROWS[:, :2], np.ones(2), [[0], [1]])
-    model = fit_outcome(torch.tensor(rows), inputs, VALUES, None).ensemble(6, seed=0)
+    model = fit_outcome(torch.tensor(rows), inputs, VALUES, Traits()).ensemble(6, seed=0)
     points = np.linspace(0, 1, 7)
     cells, chances = np.column_stack([np.full(7, 0.3), points]), []
     for member in model.members:

@@ -54,7 +54,7 @@ def test_finds_the_most_reliable_design_and_knows_when_to_stop():
     early = start(BOUNDS, 4)
     vague = ptr.PTRMeasure(ptr.fit_model(early, beam(early)), measure.environment, SPECS)
     assert ptr.precision(vague, BOUNDS).value > 0.1
-    torch.testing.assert_close(ptr.recommend(measure, BOUNDS), best)
+    torch.testing.assert_close(ptr.recommend(measure, BOUNDS).x, best.x)
 
 
 def test_finds_a_design_space():

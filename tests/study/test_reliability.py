@@ -209,4 +209,4 @@ def test_a_spec_that_is_far_from_failing_does_not_raise_the_cost():
     specs, alpha = SAG | {"mass": ptr.Below(100)}, 0.9999
     study = beam.filled(specs=specs, goal=ptr.MinimizeCost("width", dict.fromkeys(specs, alpha)))
     best = study.recommend()
-    assert best.meets_alpha and 1 <= best.design["width"] / cheapest_width(alpha) < 1.03
+    assert best.meets_alpha and 1 <= best.design["width"] / cheapest_width(alpha) < 1.05

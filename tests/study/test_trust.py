@@ -36,7 +36,7 @@ def test_is_not_sure_after_a_few_runs_of_a_wavy_function():
 
 def test_a_good_fit_has_small_errors_and_no_warning():
     with warnings.catch_warnings(action="error", category=ptr.StudyWarning):
-        table = beam.filled(specs=SAG).diagnostics()
+        table = beam.filled(specs={"sag": ptr.Below(1.5)}).diagnostics()
     assert table["id"].tolist() == list(range(24)) and table["z"].abs().median() < 1
     np.testing.assert_allclose(table["predicted"], table["value"], rtol=0.05)
 

@@ -1,0 +1,96 @@
+"""p(x) summed over as many points of w as it takes, wherever each design needs them."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from botorch_ptr.environment.scores import at_scores
+from botorch_ptr.measure.chances import LOG
+from botorch_ptr.measure.intervals import Summary, credible_limits
+from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.measure.tails import adapt, refit
+from botorch_ptr.reading.interfaces import most_probable
+from botorch_ptr.seeds import derive_seed
+from botorch_ptr.tuning import INTEGRATION
+
+
+class Accuracy(NamedTuple):
+    """A sum ends at this relative standard error, or at this many points."""
+
+    tolerance: float
+    most_points: int
+
+
+FINE, COARSE = Accuracy(*INTEGRATION.fine), Accuracy(*INTEGRATION.coarse)
+
+
+class AdaptiveSum:
+    """The means and intervals of one measure. A design's result does not depend on the others.
+
+    Each sum starts on the environment's own points. It goes on, by importance sampling, until its
+    own error is small beside the interval or beside the failure probability.
+    """
+
+    def __init__(self, measure: PTRMeasure, seed: int = 0) -> None:
+        self.measure, self._seed = measure.replace(eta=0) if measure.eta else measure, seed
+        self._refined: dict[tuple[object, ...], Tensor] = {}
+
+    @torch.no_grad()
+    def __call__(
+        self,
+        X: Tensor,
+        level: float,
+        accuracy: Accuracy = FINE,
+        wanted: Callable[[Summary], Tensor] | None = None,
+    ) -> Summary:
+        """Summarize `n x d_x` designs.
+
+        Args:
+            wanted: Marks the designs that are worth more points, from their first summary.
+        """
+        if not len(X):
+            return Summary(*X.new_zeros(len(Summary._fields), 0))
+        first = credible_limits(self.measure.belief, X, (1 - level) / 2)
+        if self.measure.environment.quantile_map is None:
+            return first
+        rough = ~is_accurate(first, level, accuracy.tolerance)
+        results = torch.stack(first, dim=-1)
+        for i in (rough if wanted is None else rough & wanted(first)).nonzero()[:, 0].tolist():
+            if (key := (level, accuracy, *X[i].tolist())) not in self._refined:
+                self._refined[key] = torch.cat(self._refine(X[i : i + 1], level, accuracy))
+            results[i] = self._refined[key]
+        return Summary(*results.unbind(dim=-1))
+
+    def _refine(self, design: Tensor, level: float, accuracy: Accuracy) -> Summary:
+        proposal = adapt([self._scout], design, self._seed, thorough=accuracy == FINE)
+        n, repeats = min(INTEGRATION.first_points, accuracy.most_points), INTEGRATION.repeats
+        while True:
+            scores, log_ratios = proposal.draw(n, derive_seed(self._seed, n), repeats)
+            environment = at_scores(self.measure.environment, scores, log_ratios, repeats)
+            belief = self.measure.belief.on(environment)
+            moments = belief.moments(design)
+            summary = credible_limits(belief, design, (1 - level) / 2, moments)
+            if n >= accuracy.most_points or is_accurate(summary, level, accuracy.tolerance):
+                # The size of the regions that were not found is unknown.
+                return summary if proposal.complete else summary._replace(error=1 - summary.mean)
+            if proposal.regions:  # The ensemble may fail where its most probable member does not.
+                failing = belief.rule.chances(moments, LOG).failing[0]
+                proposal = refit(proposal, scores, failing + log_ratios)
+            n = min(4 * n, accuracy.most_points)
+
+    @cached_property
+    def _scout(self) -> PTRMeasure:
+        model = most_probable(self.measure.model)
+        return self.measure if model is self.measure.model else self.measure.replace(model=model)
+
+
+def is_accurate(summary: Summary, level: float, tolerance: float) -> Tensor:
+    """Whether more points of w would hardly change each interval."""
+    mean, lower, upper, error = summary
+    deviation = (upper - lower) / (2 * special.ndtri((1 + level) / 2))
+    enough = (INTEGRATION.error_share * deviation).maximum(tolerance * (1 - mean))
+    return error <= enough.clamp_min(INTEGRATION.negligible)

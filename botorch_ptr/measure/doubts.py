@@ -1,0 +1,71 @@
+"""Reasons to doubt a failure probability that its interval does not show."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from botorch_ptr.environment import Layout
+from botorch_ptr.measure.intervals import Summary
+from botorch_ptr.measure.probes import axis_environment, reliability_index
+from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.posterior.base import Moments
+from botorch_ptr.tuning import DOUBTS, INTEGRATION
+
+
+@torch.no_grad()
+def find_doubts(
+    measure: PTRMeasure, X: Tensor, summary: Summary, names: Sequence[str] = ()
+) -> Iterator[str]:
+    """Sentences about the summary of `n x d_x` designs, each with what to do."""
+    if measure.environment.quantile_map is None or not len(X):
+        return
+    rho = measure.environment.rho
+    failures, width = 1 - rho / 2 - summary.mean, summary.upper - summary.lower
+    tolerated = (DOUBTS.most_sum_error * failures).maximum(width / 8)
+    if ((summary.error > tolerated) & (failures > DOUBTS.least_failure)).any():
+        yield (
+            "The sum over w has not converged: the failures lie in too many or too thin regions. "
+            "The failure probability may be higher than its interval. Check it by random runs, or "
+            "give each failure mode an outcome of its own."
+        )
+    runs, (highest, best) = measure.belief.snapshot.training_rows, summary.lower.max(dim=0)
+    if runs is None or len(runs) < 2 or highest + rho / 2 < 1 - INTEGRATION.rare:
+        return
+    if not _some_run_is_near_a_limit(measure, runs):
+        yield (
+            "No run has come near failing, so the failure probability is an extrapolation. Add "
+            "runs under harsher conditions, until some fail."
+        )
+    elif column := _unvisited_column(measure, X[best][None], runs, 1 - rho / 2 - float(highest)):
+        name = repr(names[column[0]]) if names else f"column {column[0]}"
+        yield (
+            "Some conditions that no run has visited are far likelier than the predicted failures, "
+            f"and could hide another failure mode. Add runs at extreme values of {name}."
+        )
+
+
+def _some_run_is_near_a_limit(measure: PTRMeasure, runs: Tensor) -> bool:
+    belief, blurred = measure.belief, []
+    for block in belief.snapshot.blocks:
+        mean, variance = block.posterior.marginals(runs)
+        blurred.append(Moments(mean, variance + DOUBTS.nearness**2 * mean.var(-1, keepdim=True)))
+    return bool(belief.rule.chances(blurred).failing.max() > 0.05)
+
+
+def _unvisited_column(
+    measure: PTRMeasure, design: Tensor, runs: Tensor, failure: float
+) -> list[int]:
+    """Input columns with a tail that no run reaches, if there were runs enough to reach all."""
+    assert measure.environment.quantile_map is not None
+    if len(runs) < DOUBTS.runs_to_visit * measure.environment.quantile_map.dimension:
+        return []
+    radius = reliability_index(failure) - DOUBTS.unvisited_margin
+    layout = measure.belief.layout
+    rows = Layout(axis_environment(measure.environment, radius), layout.d, layout.device).grid(
+        design
+    )[0]
+    low, high = runs.amin(dim=0), runs.amax(dim=0)
+    margin = DOUBTS.unvisited_share * (high - low)
+    beyond = (rows < low - margin) | (rows > high + margin)
+    return (beyond.any(dim=0) & (rows != rows[0]).any(dim=0)).nonzero()[:, 0].tolist()

@@ -1,0 +1,173 @@
+"""Clipped, counted and pass/fail outcomes, and real scatter, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import botorch_ptr as ptr
+from benchmarks.outcomes import CONDITION, TIED, smooth
+from botorch_ptr.models.detection import detect_kind, suspected_code
+from botorch_ptr.models.propagation import propagate
+from botorch_ptr.posterior.tuned import TunedPosterior
+from tests.support.examples import tensor
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+ROWS = stats.qmc.Sobol(2, rng=0).random(128)[:70] * [1, 2.8] - [0, 1.4]
+SMOOTH, DESIGNS = smooth(*ROWS.T), tensor([[0.1], [0.25], [0.4], [0.6], [0.75]])
+ENVIRONMENT = ptr.Environment.from_distributions([CONDITION], n=512, seed=0)
+KINDS = {
+    "Clipped": ptr.Clipped(lower=0),
+    "Capped": ptr.Clipped(upper=100),
+    "Count": ptr.Count(),
+    "Binary": ptr.Binary(),
+}
+
+
+def test_propagation_matches_counting_draws():
+    covariance = np.array([[1.0, 0.6, 0.3], [0.6, 1.5, 0.5], [0.3, 0.5, 0.8]])
+    intervals = np.array([[0.5, np.inf], [-0.5, 0.5], [-np.inf, 0.2]])
+    f = np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 10**6)
+    inside = ((f > intervals[:, 0]) & (f < intervals[:, 1])).all(axis=1)
+    (targets, noise), loss, _ = propagate(covariance, intervals, None)
+    mean = covariance @ np.linalg.solve(covariance + np.diag(noise), targets)
+    np.testing.assert_allclose(mean, f[inside].mean(axis=0), atol=0.01)
+    # The loss leaves out the normal density's constant, as regression's does.
+    assert loss + 1.5 * math.log(2 * math.pi) == pytest.approx(-math.log(inside.mean()), abs=0.02)
+
+
+@pytest.mark.parametrize("kind", [ptr.Clipped(0, 4), ptr.Count(), ptr.Binary(0, 4)])
+@pytest.mark.parametrize("limit", [-1, 0, 0.5, 1, 2, 4, 5])
+def test_latent_limits_give_each_value_its_verdict(kind, limit):
+    values = np.array([0.0, 4] if isinstance(kind, ptr.Binary) else [0.0, 1, 2, 3, 4])
+    for latent in (
+        kind.intervals(values).clip(-9, 9) @ [share, 1 - share] for share in (0.25, 0.75)
+    ):
+        assert ((latent > kind.latent_limit(limit, 1)) == (values > limit)).all()
+        assert ((latent < kind.latent_limit(limit, -1)) == (values < limit)).all()
+
+
+@pytest.mark.parametrize(("name", "error"), [*zip(TIED, [0.01, 0.01, 0.03, 0.08], strict=True)])
+def test_tied_outcomes_are_detected_and_take_the_tuned_path(name, error):
+    report, spec = TIED[name]
+    with pytest.warns(ptr.DetectionWarning, match=type(KINDS[name]).__name__):
+        model = ptr.fit_model(tensor(ROWS), tensor(report(SMOOTH)), spec=spec)
+    measure, w = (
+        ptr.PTRMeasure(model, ENVIRONMENT, spec),
+        CONDITION.ppf(np.linspace(0, 1, 10**4)[1:-1]),
+    )
+    truth = tensor(spec.passes(report(smooth(DESIGNS.numpy(), w))).mean(axis=1))
+    mean, (lower, upper) = measure.summarize(DESIGNS)
+    assert model.kind == KINDS[name] and (mean - truth).abs().mean() < error
+    assert ((lower <= truth) & (truth <= upper)).sum() >= 4
+    assert isinstance(
+        measure.belief.snapshot.blocks[0].posterior.process(0, 0).latent, TunedPosterior
+    )
+
+
+def test_a_count_cannot_be_below_zero():
+    counts, spec = tensor(TIED["Count"][0](SMOOTH)), ptr.Below(0)
+    with pytest.warns(ptr.StudyWarning, match="limits are strict"):
+        model = ptr.fit_model(tensor(ROWS), counts, spec=spec, kinds=[ptr.Count()], members=2)
+    mean, (_, upper) = ptr.PTRMeasure(model, ptr.Environment(ENVIRONMENT.points), spec).summarize(
+        DESIGNS
+    )
+    assert mean.max() < 1e-12 and upper.max() < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("values", "spec", "kind"),
+    [
+        (SMOOTH, ptr.Above(0), ptr.Continuous()),
+        (SMOOTH.round(1), ptr.Above(0), ptr.Continuous()),
+        ((1000 * SMOOTH).round().clip(min=0), ptr.Above(9), ptr.Clipped(lower=0)),
+        (SMOOTH.clip(-0.5, 0.5), ptr.Above(0), ptr.Clipped(-0.5, 0.5)),
+        (SMOOTH.clip(min=0), ptr.Above(-1), ptr.Continuous()),
+        (np.where(SMOOTH > 0, 7.0, -2.0), ptr.Above(0), ptr.Binary(-2, 7)),
+        (1.0 * (SMOOTH > 0), ptr.Below(2), ptr.Count()),
+        (np.where(ROWS[:, 1] > 0.6, -1, 30 + SMOOTH), ptr.Below(40), ptr.Continuous()),
+    ],
+)
+def test_detection(values, spec, kind):
+    assert detect_kind(values, ROWS, spec, smooth=True) == kind
+
+
+def test_only_a_repeated_value_that_stands_apart_is_taken_for_a_code():
+    assert suspected_code(np.where(ROWS[:, 1] > 0.6, 999, SMOOTH), ROWS) == 999
+    assert suspected_code(np.where(ROWS[:, 1] > 0.6, 0, SMOOTH), ROWS) == 0
+    assert suspected_code(SMOOTH.clip(min=0), ROWS) is None
+    assert suspected_code(SMOOTH[[0, 0, 0, *range(9)]], ROWS[[0, 0, 0, *range(9)]]) is None
+
+
+def scattered(n, deviation, noise=None, seed=0):
+    x, rng = stats.qmc.Sobol(1, rng=seed).random(256)[:n], np.random.default_rng(seed)
+    y = np.sin(3 * x) + np.hypot(deviation(x), noise or 0) * rng.standard_normal(x.shape)
+    model = ptr.fit_model(tensor(x), tensor(y), scatter=[0], noise=noise, members=6)
+    truth = stats.norm.sf(0.4, np.sin(3 * DESIGNS[:, 0].numpy()), deviation(DESIGNS[:, 0].numpy()))
+    return ptr.PTRMeasure(model, ptr.Environment.empty(), 0.4), tensor(truth)
+
+
+@pytest.mark.parametrize("deviation", [lambda x: 0.3 + 0 * x, lambda x: 0.1 + 0.6 * x])
+def test_scatter_counts_as_failure_and_its_interval_shrinks_with_data(deviation):
+    (few, _), (many, truth) = scattered(60, deviation), scattered(240, deviation)
+    mean, (lower, upper) = many.summarize(DESIGNS, 0.99)
+    assert (mean - truth).abs().mean() < 0.05 and ((lower <= truth) & (truth <= upper)).all()
+    assert (upper - lower).mean() < 0.75 * torch.sub(
+        *few.credible_interval(DESIGNS, 0.99)
+    ).abs().mean()
+
+
+def test_stated_noise_does_not_count_as_scatter():
+    measure, truth = scattered(240, lambda x: 0.2 + 0 * x, noise=0.3)
+    with_noise = stats.norm.sf(0.4, math.sin(1.2), math.hypot(0.2, 0.3))
+    assert measure(DESIGNS).mean[2] > (truth[2] + with_noise) / 2
+
+
+def test_doubt_bounds_the_variance_of_draws_and_leaves_scatter_out():
+    measure, _ = scattered(120, lambda x: 0.3 + 0 * x)
+    (mean, gamma2), draws = measure(DESIGNS), measure.sample(DESIGNS, 4000, seed=0)
+    torch.testing.assert_close(draws.mean(dim=0), mean, atol=0.005, rtol=0)
+    assert (gamma2 > 0.85 * draws.var(dim=0)).all() and (gamma2 < 1.5 * draws.var(dim=0)).all()
+    fit = measure.model, measure.environment, 0.4
+    for choices in (None, DESIGNS):
+        drawn = ptr.PTRThompsonSampling(*fit, choices=choices, seed=0)(DESIGNS[:, None])
+        torch.testing.assert_close(drawn, mean, atol=0.25, rtol=0)
+
+
+def test_a_state_dict_holds_kinds_and_scatter():
+    rows, counts = tensor(ROWS[:30]), tensor(TIED["Count"][0](SMOOTH[:30]))
+    model, other = (
+        ptr.fit_model(rows, counts, kinds=ptr.Count(), scatter=[0], members=2),
+        ptr.fit_model(rows, rows[:, 0]),
+    )
+    other.load_state_dict(model.state_dict())
+    torch.testing.assert_close(
+        *(ptr.PTRMeasure(m, ENVIRONMENT, ptr.Below(1))(DESIGNS) for m in (model, other))
+    )
+
+
+def test_the_order_of_the_runs_changes_no_answer():
+    rows, order = tensor(ROWS), np.argsort(SMOOTH)
+    Y = tensor(SMOOTH + 0.3 * abs(ROWS[:, 1] - 0.2))
+    measures = (
+        ptr.PTRMeasure(ptr.fit_model(rows[i], Y[i]), ENVIRONMENT, 0.4) for i in (slice(None), order)
+    )
+    torch.testing.assert_close(*(m.summarize(DESIGNS) for m in measures), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"kinds": [ptr.Count()]}, "not a value of Count"),
+        ({"kinds": [ptr.Clipped(lower=0)]}, "not a value of Clipped"),
+        ({"kinds": [ptr.Binary]}, "A kind is"),
+        ({"kinds": [None, None]}, "each of 1 outcome"),
+        ({"scatter": [1]}, "scatter must be a list"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ptr.InputError, match=message):
+        ptr.fit_model(tensor(ROWS), tensor(SMOOTH), **options)

@@ -1,0 +1,237 @@
+"""Answers that could be confidently wrong are right, or come with a warning."""
+
+import math
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import botorch_ptr as ptr
+from benchmarks.failures import setup
+from benchmarks.outcomes import CONDITION, smooth
+
+pytestmark = pytest.mark.filterwarnings("error::botorch_ptr.StudyWarning")
+
+QUESTION, NORMAL = ({"x": (0.0, 1.0)}, {"w": CONDITION}), stats.norm()
+PLANE = {"u": NORMAL, "v": NORMAL}
+
+
+def filled(report, specs, n=60, **options):
+    study = ptr.Study(*QUESTION, specs, **options)
+    for x, w in stats.qmc.Sobol(2, rng=0).random(128)[:n] * [1, 2.8] - [0, 1.4]:
+        study.add({"x": x, "w": w}, report(x, w))
+    return study
+
+
+def at(study, x):
+    return study.predict({"x": x}).iloc[0]
+
+
+def with_runs(g, points):
+    study = ptr.Study({}, PLANE, {"g": 0.0})
+    for u, v in points:
+        study.add({"u": u, "v": v}, g(u, v))
+    return study
+
+
+def disc(n, radius):
+    angles, radii = 2.4 * np.arange(n), radius * np.sqrt((np.arange(n) + 0.5) / n)
+    return np.random.default_rng(0).permutation(
+        np.c_[radii * np.cos(angles), radii * np.sin(angles)]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "factor"),
+    [("Narrow", 1.15), ("RP107", 1.15), ("RP110", 2), ("Rarer oscillator", 1.15)],
+)
+def test_hard_failure_probabilities(name, factor):
+    study, simulate, budget, score = setup(name, seed=0)
+    for runs in (budget - 7, budget):
+        study.optimize(simulate, runs, progress=False)
+        with warnings.catch_warnings(action="ignore"):
+            assert 1 / factor < score(study.recommend())["mean"] < factor
+
+
+@pytest.mark.parametrize("words", [(True, False), ("pass", "FAIL"), ("true", "False")])
+def test_verdicts_as_outcomes(words):
+    study = filled(lambda x, w: words[int(smooth(x, w) <= 0.4)], {"ok": ptr.Above(0)})
+    with pytest.warns(ptr.DetectionWarning, match="'ok' is modelled as Binary"):
+        hopeless, good = at(study, 0.05), at(study, 0.45)
+    assert hopeless["probability"] < 0.15 and hopeless["lower"] < 0.001
+    assert good["lower"] < 0.903 < good["upper"] and good["probability"] > 0.8
+
+
+def test_pass_means_the_value_that_meets_the_spec():
+    assert filled(lambda x, w: "pass", {"leaks": ptr.Below(1)}, 1).trials[0].outcomes == {
+        "leaks": 0
+    }
+    with pytest.raises(ptr.InputError, match="parts 0 from 1"):
+        filled(lambda x, w: "pass", {"stress": ptr.Below(40)}, 1)
+
+
+def test_declarations_are_stored_and_checked(tmp_path):
+    declared = {
+        "kinds": {"y": ptr.Clipped(lower=0)},
+        "scatter": ["y"],
+        "codes": {"y": {-1: "failed"}},
+    }
+    study = ptr.Study(*QUESTION, {"y": ptr.Below(1)}, path=tmp_path / "study.json", **declared)
+    assert vars(ptr.Study.load(tmp_path / "study.json").question.declared) == declared
+    assert vars(study.what_if(rho=0.1).question.declared) == declared
+    study.add({"x": 0.5, "w": 0.0}, -1)
+    with pytest.raises(ptr.InputError, match="-2 is not a value of Clipped"):
+        study.add({"x": 0.5, "w": 0.0}, -2)
+    assert [trial.outcomes for trial in study.trials] == [{"y": -1}]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"kinds": {"yy": ptr.Count()}}, "Did you mean 'y'"),
+        ({"kinds": [ptr.Count()]}, "dict by outcome"),
+        ({"kinds": {"y": "counts"}}, "Did you mean 'count'"),
+        ({"scatter": ["z"]}, "scatter names 'z'"),
+        ({"codes": {"y": {-1: "crashed"}}}, "Map each code"),
+        ({"codes": {"y": {"oops": "failed"}}}, "The code 'oops'"),
+        ({"scatter": ["y"], "model": ptr.fit_model}, "need the default model"),
+    ],
+)
+def test_bad_declarations(options, message):
+    with pytest.raises(ptr.InputError, match=message):
+        ptr.Study(*QUESTION, {"y": 0.0}, **options)
+
+
+def solver(x, w):
+    return -1 if w > 0.56 else 30 + 4 * smooth(x, w)
+
+
+def test_an_error_code_is_pointed_out_and_can_be_declared():
+    specs = {"y": ptr.Below(40)}
+    with pytest.warns(ptr.StudyWarning) as caught:
+        filled(solver, specs).recommend()
+    assert any("is -1 in 18 runs, which count as passes" in str(w.message) for w in caught)
+    broken = filled(solver, specs, codes={"y": {-1: "broken"}})
+    assert at(broken, 0.5)["probability"] == pytest.approx(CONDITION.cdf(0.56), abs=0.04)
+    assert broken.verify(lambda p: -1, 3, design={"x": 0.5}, progress=False).passes == 0
+    with warnings.catch_warnings(action="ignore"):
+        assert at(filled(solver, specs, codes={"y": {-1: "failed"}}), 0.5)["probability"] > 0.99
+
+
+def test_parts_that_break_at_random_give_a_binomial_interval():
+    study, rng = ptr.Study({"x": [0, 1]}, {"w": [0, 1]}, {"y": 0.0}), np.random.default_rng(0)
+    for i, breaks in enumerate(rng.permutation(160) < 32):
+        study.add({"x": i % 2, "w": i // 2 % 2}, ptr.BROKEN if breaks else 5.0 + i % 4)
+    with warnings.catch_warnings(action="ignore"):
+        row = at(study, 0)
+    assert row["lower"] < 0.8 < row["upper"] and 0.1 < row["upper"] - row["lower"] < 0.25
+
+
+def test_beside_a_broken_outcome_none_and_left_out_are_the_same():
+    def answer(other):
+        def report(x, w):
+            return {"a": ptr.BROKEN, **other} if w > 0.3 else {"a": 2 + x, "b": 3 + w}
+
+        with warnings.catch_warnings(action="ignore"):
+            return at(filled(report, {"a": 0.0, "b": 0.0}, 24), 0.5)
+
+    pd.testing.assert_series_equal(answer({}), answer({"b": None}))
+
+
+def test_a_stricter_design_space_is_that_of_what_if():
+    study = filled(lambda x, w: x + 0.9 - w, {"y": 0.0}, 24, goal=ptr.FindDesignSpace(0.9))
+    with warnings.catch_warnings(action="ignore"):
+        table = study.design_space(alpha=0.9999, n=16)
+        other = study.what_if(goal=ptr.FindDesignSpace(0.9999)).design_space(n=16)
+    passing = CONDITION.cdf(table["x"] + 0.9) >= 0.9999
+    assert (table["verdict"] == other["verdict"]).all()
+    assert (table["verdict"] == "pass").sum() >= passing.sum() - 1 >= 5
+    assert passing[table["verdict"] == "pass"].all()
+
+
+def test_the_search_sees_rho_beside_limits():
+    search = filled(
+        lambda x, w: 9 + x - w, {"y": 0.0}, 12, rho=0.2, limits={"w": (-0.5, 0.5)}
+    ).search_state()
+    measure = ptr.PTRMeasure(search.model, search.environment, search.specs)
+    assert measure(search.train_X[:1, :1]).mean.item() == pytest.approx(0.9, abs=1e-3)
+
+
+def test_a_skewed_cost_is_its_mean():
+    rng = np.random.default_rng(0)
+
+    def report(x, w):
+        return {"y": 5 + x - w, "price": math.exp(x + rng.standard_normal())}
+
+    study = filled(report, {"y": 0.0}, 128, goal=ptr.MinimizeCost("price", 0.5))
+    with warnings.catch_warnings(action="ignore"):
+        answer = study.recommend()
+    assert answer.cost == pytest.approx(math.exp(answer.design["x"] + 0.5), rel=0.25)
+
+
+def test_a_process_with_scatter_and_no_environment():
+    rng, goal = np.random.default_rng(0), ptr.FindDesignSpace(0.8)
+    study = ptr.Study({"x": (0.0, 1.0)}, {}, {"y": 0.4}, goal, scatter=["y"])
+    study.optimize(lambda p: np.sin(3 * p["x"]) + 0.2 * rng.standard_normal(), 40, progress=False)
+    table = study.design_space(n=32)
+    good = stats.norm.sf(0.4, np.sin(3 * table["x"]), 0.2) >= 0.8
+    assert (table["verdict"] == "pass").sum() >= 8 and good[table["verdict"] == "pass"].all()
+    assert not good[table["verdict"] == "fail"].any()
+    assert study.verify(lambda p: 1.0, 3, progress=False).passes == 3
+
+
+def test_a_limit_that_no_run_has_come_near():
+    with pytest.warns(ptr.StudyWarning, match="No run has come near failing"):
+        with_runs(lambda u, v: 5.5 - u, disc(20, 2.5)).recommend()
+
+
+def test_a_likely_region_that_no_run_has_visited():
+    points = disc(30, 1.0) * [5.5, 1.8]
+    with pytest.warns(ptr.StudyWarning, match="extreme values of 'v'"):
+        with_runs(lambda u, v: 4.8 - u, points).recommend()
+    answer = with_runs(lambda u, v: 4.8 - u, disc(30, 5.5)).recommend()
+    assert answer.failure_probability == pytest.approx(NORMAL.sf(4.8), rel=0.05)
+
+
+def test_a_failure_that_the_other_runs_do_not_explain():
+    study = with_runs(lambda u, v: 4.8 - u, disc(60, 5.5))
+    study.add({"u": 0.0, "v": -5.0}, -1.0)
+    with pytest.warns(ptr.StudyWarning, match=r"trials \[60\] fail 'g'"):
+        study.recommend()
+
+
+def test_a_fit_that_swings():
+    points = [*disc(14, 1.0) * [5.5, 0.3], (0.0, -2.5), (1.0, -3.0)]
+    with pytest.warns(ptr.StudyWarning) as caught:
+        with_runs(lambda u, v: 4.8 - u - 2 * min(v + 0.5, 0) ** 2, points).recommend()
+    assert any("has not settled" in str(warning.message) for warning in caught)
+
+
+def test_verification_runs_that_contradict_the_model():
+    study, rng = with_runs(lambda u, v: 4.8 - u, disc(30, 5.5)), np.random.default_rng(0)
+    study.verify(lambda p: 4.8 - p["u"], 50, progress=False)
+    study.verify(lambda p: -1.0 if rng.random() < 0.2 else 4.8 - p["u"], 80, progress=False)
+    with pytest.warns(ptr.StudyWarning, match="of 80 verification runs failed"):
+        study.recommend()
+
+
+def test_a_stop_on_relative_precision():
+    study = ptr.Study({}, PLANE, {"g": 0.0})
+    study.optimize(
+        lambda p: 4.75 - (p["u"] + p["v"]) / 2**0.5, 80, relative_precision=0.05, progress=False
+    )
+    answer = study.recommend()
+    assert len(study.trials) < 50 and answer.relative_precision <= 0.05
+    assert answer.failure_probability == pytest.approx(NORMAL.sf(4.75), rel=0.05)
+    with pytest.raises(ptr.InputError, match="relative_precision"):
+        study.optimize(lambda p: 1.0, 80, relative_precision=0)
+
+
+def test_one_blow_up_is_not_a_floor_under_every_failure_probability():
+    study = with_runs(lambda u, v: 1 - math.exp(u - 4.8), disc(30, 5.5))
+    study.add({"u": 10.5, "v": 0.0}, 1 - math.exp(5.7))
+    with warnings.catch_warnings(action="ignore"):
+        assert study.recommend().failure_probability == pytest.approx(NORMAL.sf(4.8), rel=0.2)
