@@ -4,6 +4,7 @@ nav:
   - plug-in.md
   - studies.md
   - reliability.md
+  - trust.md
   - command-line.md
   - models.md
   - devices.md
