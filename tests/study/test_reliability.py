@@ -53,8 +53,8 @@ def test_a_cost_function_is_asked_for_after_loading(tmp_path):
 def test_finds_a_rare_failure_in_two_separate_regions():
     study = ptr.Study({}, NORMALS, {"g": 0.0})
     study.optimize(lambda run: 4.8**2 - (run["u"] + run["v"]) ** 2 / 2, 40, progress=False)
-    answer, truth = study.recommend(), 2 * stats.norm.sf(4.8)
-    assert answer.failure_interval.lower < truth < answer.failure_interval.upper < 1.5 * truth
+    answer, truth = study.recommend(level=0.999), 2 * stats.norm.sf(4.8)
+    assert answer.failure_interval.lower < truth < answer.failure_interval.upper < 1.05 * truth
     assert "e-06" in str(answer)
 
 
