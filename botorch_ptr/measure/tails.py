@@ -48,10 +48,10 @@ def tail_environment(
     measures: Sequence[PTRMeasure], designs: Tensor | None, n: int, seed: int
 ) -> Environment:
     """p(w) on `n` weighted points that resolve some designs' failures under each measure."""
-    focused = designs is not None and len(designs) > 0
-    proposal = (
-        adapt(measures, designs, seed, thorough=False) if focused else wide_proposal(measures[0])
-    )  # type: ignore[arg-type]
+    if designs is None or len(designs) == 0:
+        proposal = wide_proposal(measures[0])
+    else:
+        proposal = adapt(measures, designs, seed, thorough=False)
     # The points also serve other designs, which fail elsewhere.
     proposal = replace(proposal, defensive=INTEGRATION.shared_defensive_share)
     return at_scores(measures[0].environment, *proposal.draw(n, seed))
