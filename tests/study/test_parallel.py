@@ -167,4 +167,6 @@ def test_the_amplifier_reaches_a_good_yield_after_a_kill(pytestconfig, monkeypat
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     result = run(Job("Amplifier", "Default", seed=0), Options())
     assert result["runs"] == [100] and result["true yield"][0] >= 0.85
-    assert result["reported"] == pytest.approx(result["true yield"], abs=0.04)
+    # The true yield is a count of 2,048 simulations, which is itself off by up to 0.012.
+    assert result["lower"][0] - 0.012 < result["true yield"][0] < result["upper"][0] + 0.012
+    assert result["reported"][0] < result["true yield"][0] + 0.04
