@@ -47,9 +47,9 @@ class Measures:
         measure = self._only(self.report, outputs)
         return self._sums.setdefault(measure, AdaptiveSum(measure, self.seed))
 
-    def full(self, outputs: list[int] | None = None) -> PTRMeasure:
+    def full(self) -> PTRMeasure:
         """The reported model on many points, which designs share so that they can be compared."""
-        return self._only(self._full, outputs)
+        return self._full
 
     def fine(self, outputs: list[int] | None = None) -> PTRMeasure:
         """The search's model on those points."""

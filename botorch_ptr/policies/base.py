@@ -55,11 +55,11 @@ class Choice(NamedTuple):
     ) -> tuple[Tensor, Interval, Classification | None]:
         """The means and intervals of `n x d_x` designs, and their verdicts on any requirements."""
         mean, lower, upper, _ = self.summarize(X, level, None, requirements)
-        each = [
-            classify(Interval(*self.summarize(X, level, own, requirements)[1:3]), alpha)
-            for own, alpha in requirements
-        ]
-        joint = Interval(lower, upper)
+        joint, each = Interval(lower, upper), []
+        for own, alpha in requirements:
+            whole = own == self.measures.report.outputs
+            ends = joint if whole else Interval(*self.summarize(X, level, own, requirements)[1:3])
+            each.append(classify(ends, alpha))
         if not each:
             return mean, joint, None
         above, below, _ = map(torch.stack, zip(*each, strict=True))
@@ -113,11 +113,9 @@ class Policy(ABC):
         """Reasons to doubt that probability, with any `names` of the model's columns."""
         if not self.can_resample:
             return []
-        design, summary = (
-            (choice := self.choose(level)).design,
-            choice.summarize(choice.design, level),
-        )
-        return list(find_doubts(self.measures.search, design, summary, names))
+        choice = self.choose(level)
+        summary = choice.summarize(choice.design, level)
+        return list(find_doubts(self.measures.search, choice.design, summary, names))
 
     def meets_alpha(self, best: Any) -> bool | None:
         """Whether a recommendation's intervals lie above the goal's α, if it has one."""
