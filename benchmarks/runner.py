@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import asdict, dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -140,8 +141,10 @@ def _outcomes(
         yield from ((job, _run_one(table.run, job, options)) for job in jobs)
         return
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    # A spawned worker cannot find a function in a package's `__main__`, except by its full name.
+    run = getattr(import_module(table.run.__globals__["__spec__"].name), table.run.__name__)
     try:
-        futures = {pool.submit(_run_one, table.run, job, options): job for job in jobs}
+        futures = {pool.submit(_run_one, run, job, options): job for job in jobs}
         yield from ((futures[future], future.result()) for future in as_completed(futures))
     finally:
         pool.shutdown(cancel_futures=True)

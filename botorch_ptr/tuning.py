@@ -180,15 +180,16 @@ class Integration:
     chains: int = 128
     chain_steps: int = 16
 
-    # A sum's error comes from this many independent repeats. The factor is Student's t over z.
+    # A sum's error comes from this many independent repeats. The factor is Student's t over z, and
+    # a quarter more, since a sum tends to stop just when its repeats agree by chance.
     repeats: int = 8
-    repeats_factor: float = 1.2
+    repeats_factor: float = 1.5
     # An error of this share of an interval's standard deviation adds 5% to its width.
     error_share: float = 0.3
     # Its points grow fourfold from the first, to a relative standard error or a most: for a few
     # designs, and for a table of many.
     first_points: int = 2048
-    fine: tuple[float, int] = (0.005, 2**15)
+    fine: tuple[float, int] = (0.006, 2**15)
     coarse: tuple[float, int] = (0.05, 2048)
     few_designs: int = 8
 
