@@ -20,6 +20,10 @@ class SimulationError(RuntimeError):
     """The runs keep crashing. The message shows the last cause."""
 
 
+class FileInUseError(PermissionError):
+    """A file cannot be written until a person has closed or mended it."""
+
+
 class StudyWarning(UserWarning):
     """A reason to doubt an answer."""
 

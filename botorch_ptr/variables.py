@@ -42,8 +42,19 @@ class Variable(ABC):
         return values
 
     def read(self, name: str, value: Any) -> Value:
-        """Check a value that was really used in a run."""
+        """Check that it can take a value."""
         return as_number(repr(name), value)
+
+    def read_measured(self, name: str, value: Any) -> Value:
+        """Check a value that a run really had, which may lie between whole numbers or choices."""
+        try:
+            return self.read(name, value)
+        except InputError:
+            if self.categories or (
+                getattr(self, "log", False) and as_number(repr(name), value) <= 0
+            ):
+                raise
+            return as_number(repr(name), value)
 
 
 @dataclass(frozen=True)
@@ -63,7 +74,7 @@ class Range(Variable):
     def __post_init__(self) -> None:
         object.__setattr__(self, "lower", as_number("The lower end of a range", self.lower))
         object.__setattr__(self, "upper", as_number("The upper end of a range", self.upper))
-        ends = f"{self.lower:g} to {self.upper:g}"
+        ends = f"{self.lower:.15g} to {self.upper:.15g}"
         if not isinstance(self.log, bool) or not isinstance(self.integer, bool):
             raise InputError("A range's log and integer must each be true or false.")
         if not 0 < self.upper - self.lower < math.inf:
@@ -192,9 +203,9 @@ def pick_by_weight(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return picks.clip(max=np.flatnonzero(weights)[-1])
 
 
-def rounded(value: float, span: float) -> float:
-    """Keep five digits of a value, or of its variable's span if that is smaller."""
-    return round(float(value), 4 - math.floor(math.log10(min(span, abs(value)) or 1.0)))
+def legible(value: float, digits: int) -> str:
+    """A number to so many digits, or to five decimals if that shows more of a large one."""
+    return f"{round(value, 5):.15g}" if abs(value) >= 10**digits else f"{value:.{digits}g}"
 
 
 def plain_value(value: Any) -> Value:

@@ -70,3 +70,29 @@ def test_a_cost_function_is_restored_after_loading(tmp_path):
     client.save_to_json_file(path := str(tmp_path / "client.json"))
     restore(loaded := ax.Client.load_from_json_file(path), study)
     assert loaded.get_next_trials(1) == client.get_next_trials(1)
+
+
+@pytest.mark.parametrize("name", ["yield", "S", "CL/CD"])
+def test_any_outcome_name_and_a_narrow_range_work(name, tmp_path):
+    client = make_client(ptr.Study({"farads": (1e-9, 1e-8)}, {"load": beam.LOAD}, {name: 0}))
+    for index, parameters in client.get_next_trials(3).items():
+        client.complete_trial(index, {name: 1e9 * parameters["farads"]})
+    client.save_to_json_file(path := str(tmp_path / "client.json"))
+    table = study_of(ax.Client.load_from_json_file(path)).to_dataframe()
+    assert table["farads"].between(1e-9, 1e-8).all() and table["farads"].nunique() == 3
+    assert table[name].tolist() == pytest.approx((1e9 * table["farads"]).tolist())
+
+
+def test_a_reloaded_client_keeps_its_device_or_says_why_not(tmp_path):
+    make_client(beam.study(device="meta")).save_to_json_file(str(path := tmp_path / "client.json"))
+    assert study_of(ax.Client.load_from_json_file(str(path))).device.type == "meta"
+    path.write_text(path.read_text().replace('\\"meta\\"', '\\"cuda:99\\"'))
+    with pytest.warns(ptr.StudyWarning, match="cuda:99, which is not here"):
+        assert study_of(ax.Client.load_from_json_file(str(path))).device.type == "cpu"
+
+
+def test_outcomes_that_ax_would_round_away_get_a_warning():
+    (client := make_client(beam.study())).get_next_trials(1)
+    client.complete_trial(0, {"sag": 2e-12, "mass": 3.0})
+    with pytest.warns(ptr.StudyWarning, match="ten decimals of 'sag'"):
+        study_of(client)

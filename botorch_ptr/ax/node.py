@@ -13,10 +13,10 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
 from botorch_ptr.checks import as_device
-from botorch_ptr.errors import InputError
+from botorch_ptr.errors import InputError, warn
 from botorch_ptr.problem.description import parse
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.trials import BROKEN, Trial, read_values
+from botorch_ptr.problem.trials import BROKEN, Trial, read_run
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.study.settings import Settings, require_same_variables, setup_event
 from botorch_ptr.study.study import Study
@@ -24,6 +24,9 @@ from botorch_ptr.variables import Choices, Range, Value, Variable
 
 # A metric of this name with the value 1 says that the outcomes without a number broke.
 BROKEN_METRIC = "broken"
+_LEAST_WIDTH = 1e-4
+# Ax saves outcomes to ten decimals, which leaves under four digits of any below this.
+_LEAST_SAVED = 1e-6
 
 
 class PTRGenerationNode(ExternalGenerationNode):
@@ -50,10 +53,13 @@ class PTRGenerationNode(ExternalGenerationNode):
         results: dict[tuple[int, str], dict[str, Any]] = {}
         for row in table.itertuples():
             results.setdefault((row.trial_index, row.arm_name), {})[row.metric_name] = row.mean
+        for name, own in table.groupby("metric_name") if len(table) else ():
+            if name in question.outcomes and 0 < own["mean"].abs().max() < _LEAST_SAVED:
+                warn(f"Ax saves only ten decimals of {name!r}. Report it in smaller units.")
         study = Study.from_parts(question, self.settings, storage := Storage(), self.device)
         for index, trial in experiment.trials.items():
             for arm in trial.arms:
-                parameters = read_values(arm.parameters, question.variables, question.variables)
+                parameters = read_run(arm.parameters, question)
                 storage.record([pending := Trial(len(storage.trials), parameters)])
                 if trial.status.is_completed:
                     study.tell(pending, _outcomes(results.get((index, arm.name), {}), question))
@@ -87,8 +93,11 @@ def make_client(study: Study) -> Any:
         for name, variable in question.variables.items()
     ]
     client.configure_experiment(parameters=parameters)
-    client.configure_optimization(objective=question.outcomes[0])
-    client.configure_tracking_metrics([*question.outcomes[1:], BROKEN_METRIC])
+    # Ax wants an objective, which the node never reads.
+    metrics = [*question.outcomes, BROKEN_METRIC]
+    objective = next(filter(_can_be_an_objective, metrics))
+    client.configure_optimization(objective=objective)
+    client.configure_tracking_metrics([name for name in metrics if name != objective])
     client.set_generation_strategy(GenerationStrategy(nodes=[PTRGenerationNode(study)]))
     return client
 
@@ -103,6 +112,17 @@ def restore(client: Any, study: Study) -> None:
 def study_of(client: Any) -> Study:
     """The client's runs as a study. Use its `recommend`: Ax's own best point is one lucky run."""
     return _node_of(client).study_of(client._experiment)
+
+
+def _can_be_an_objective(name: str) -> bool:
+    """Ax parses the name as a formula, in which `yield`, `S` and `CL/CD` mean other things."""
+    try:
+        probe = Client()
+        probe.configure_experiment(parameters=[RangeParameterConfig("x", (0, 1), "float")])
+        probe.configure_optimization(objective=name)
+        return list(probe._experiment.metrics) == [name]
+    except Exception:  # sympy raises almost anything.
+        return False
 
 
 def _node_of(client: Any) -> PTRGenerationNode:
@@ -128,7 +148,8 @@ def _parameter(name: str, variable: Variable, is_design: bool) -> Any:
         return ChoiceParameterConfig(name, values, kind.__name__, not variable.categories)
     low, high = variable.quantile(np.array([0.0, 1.0]))
     whole = isinstance(variable, Range) and variable.integer
-    bounds = (float(low), float(high) if high > low else float(low) + 1)
+    # Ax refuses a narrow range. It only checks values against these bounds, so wider ones do.
+    bounds = (float(low), max(float(high), float(low) + (_LEAST_WIDTH if high > low else 1)))
     return RangeParameterConfig(name, bounds, "int" if whole else "float")
 
 
@@ -150,7 +171,9 @@ def _within_search_space(question: Question, parameters: Any) -> Question:
 
 
 def _encode(node: PTRGenerationNode) -> dict[str, Any]:
-    setup = json.dumps({"version": 1, **setup_event(node.question, node.settings)})
+    setup = json.dumps(
+        {"version": 1, "device": str(node.device), **setup_event(node.question, node.settings)}
+    )
     return {"__type": PTRGenerationNode.__name__, "setup": setup}
 
 
@@ -159,7 +182,12 @@ def _decode(setup: str) -> PTRGenerationNode:
     if stored["version"] != 1:
         raise InputError("This client was saved by a newer botorch-ptr. Upgrade it.")
     parts = parse(stored["question"]), Settings.parse(stored["settings"])
-    return PTRGenerationNode(Study.from_parts(*parts, Storage(), as_device(None)))
+    try:
+        device = as_device(stored.get("device"))
+    except InputError:
+        warn(f"This client ran on {stored['device']}, which is not here. It now uses the CPU.")
+        device = as_device(None)
+    return PTRGenerationNode(Study.from_parts(*parts, Storage(), device))
 
 
 # Saving a client with an unregistered node fails after it has emptied the file.

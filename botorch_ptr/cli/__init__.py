@@ -3,6 +3,7 @@
 import importlib
 import signal
 import sys
+import traceback
 import warnings
 from importlib.resources import files
 from pathlib import Path
@@ -12,7 +13,8 @@ import click
 
 from botorch_ptr.errors import InputError, SimulationError, StudyWarning
 
-REFUTED, BAD_INPUT, FILE_TROUBLE, SIMULATOR_TROUBLE, INTERRUPTED = 1, 2, 3, 4, 130
+REFUTED, BAD_INPUT, FILE_TROUBLE, SIMULATOR_TROUBLE, UNEXPECTED = 1, 2, 3, 4, 5
+INTERRUPTED = 130
 
 _PATH = click.Path(path_type=Path)
 _problem, _runs = click.argument("problem", type=_PATH), click.argument("runs", type=_PATH)
@@ -34,7 +36,8 @@ class _Group(click.Group):
         if hasattr(sys.stdout, "reconfigure"):  # A console may lack the characters of a name.
             sys.stdout.reconfigure(errors="backslashreplace")
         # A closed terminal or a scheduler's signal must end the simulators too, as Ctrl-C does.
-        endings = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+        names = ("SIGTERM", "SIGHUP", "SIGBREAK")
+        endings = [getattr(signal, name) for name in names if hasattr(signal, name)]
         endings = [number for number in endings if signal.getsignal(number) == signal.SIG_DFL]
         for number in endings:
             signal.signal(number, signal.default_int_handler)
@@ -42,14 +45,22 @@ class _Group(click.Group):
             with warnings.catch_warnings(action="always", category=StudyWarning):
                 warnings.showwarning = show  # type: ignore[assignment]
                 return super().invoke(context)
-        except (InputError, SimulationError, OSError, MemoryError) as error:
+        except (InputError, SimulationError, OSError) as error:
             codes = {
                 InputError: BAD_INPUT,
                 SimulationError: SIMULATOR_TROUBLE,
-                Exception: FILE_TROUBLE,
+                OSError: FILE_TROUBLE,
             }
-            click.echo(f"Error: {str(error) or 'There is not enough memory.'}", err=True)
+            click.echo(f"Error: {error}", err=True)
             context.exit(next(code for kind, code in codes.items() if isinstance(error, kind)))
+        except (click.ClickException, click.Abort, click.exceptions.Exit):
+            raise
+        except Exception as error:  # Python's own exit code would read as "refuted".
+            is_memory = isinstance(error, MemoryError) or "OutOfMemory" in type(error).__name__
+            cause = "There is not enough memory." if is_memory else "It stopped unexpectedly."
+            details = "" if is_memory else traceback.format_exc()
+            click.echo(f"{details}Error: {cause} Finished runs are saved.", err=True)
+            context.exit(UNEXPECTED)
         except KeyboardInterrupt:
             click.echo(
                 "\nInterrupted. Finished runs are saved, and the same command resumes.", err=True
@@ -72,7 +83,7 @@ def main() -> None:
       botorch-ptr report problem.toml runs.csv --html report.html
 
     Exit codes: 1 verification refutes the claim, 2 bad input, 3 a file cannot be read or
-    written, 4 the simulator keeps failing, 130 interrupted.
+    written, 4 the simulator keeps failing, 5 anything unexpected, 130 interrupted.
     """
 
 

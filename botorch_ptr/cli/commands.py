@@ -2,48 +2,38 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 from botorch_ptr.checks import as_device
 from botorch_ptr.cli.problem_file import ProblemFile, read_problem
 from botorch_ptr.errors import InputError, about, nearest_hint
 from botorch_ptr.execution.command import CommandSimulator
-from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.trials import Trial
+from botorch_ptr.execution.workers import threads
 from botorch_ptr.report.summary import Summary, plain, summarize_study
 from botorch_ptr.sheets.numbers import NumberStyle
 from botorch_ptr.sheets.text import as_csv
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.storage.spreadsheet import RunsFile
 from botorch_ptr.study.study import Study
-from botorch_ptr.variables import Value, Variable, rounded
+from botorch_ptr.variables import Value, Variable
 
 
 def suggest(
     problem: Path, runs: Path, n: int, append: bool, today: Sequence[str], as_json: bool
 ) -> None:
     given = read_problem(problem)
-    storage, question = _runs_file(given, runs), given.question
-    if append:
-        storage.require_writable()
-    draft = _study(given, Storage(_study(given, storage).trials))
-    conditions = _assignments("--today", today, question.conditions.variables)
-    trials = [
-        _rounded(trial, question, conditions) for trial in draft.ask(n, conditions=conditions)
-    ]
+    question = given.question
+    study = _writing_study(given, runs) if append else _copy_of_study(given, runs)
+    trials = study.ask(n, conditions=_assignments("--today", today, question.conditions.variables))
     rows = [{name: trial.parameters.get(name) for name in question.variables} for trial in trials]
     if as_json:
         click.echo(json.dumps(rows, indent=2))
     else:
         click.echo(as_csv(rows), nl=False)
     if append:
-        storage.record(trials)
         click.echo(
             f"Added {len(trials)} row(s) to {runs}. Fill in {', '.join(question.outcomes)}.",
             err=True,
@@ -60,7 +50,7 @@ def report(problem: Path, runs: Path, html: Path | None, as_json: bool) -> None:
         raise InputError(f"--html needs the name of a file in a folder that exists, not {html}.")
     if html is not None and html.resolve() in (problem.resolve(), runs.resolve()):
         raise InputError(f"The report would replace {html}. Give --html another name.")
-    study = _study(given, Storage(_study(given, _runs_file(given, runs)).trials))
+    study = _copy_of_study(given, runs)
     summary = summarize_study(study)
     _show(summary, as_json)
     if html is not None:
@@ -74,9 +64,10 @@ def run(
     problem: Path, runs: Path, budget: int, workers: int, as_json: bool, **targets: Any
 ) -> None:
     given = read_problem(problem)
-    with _simulator(given) as simulate:
+    # Even one run gets a thread of its own, so that Ctrl-C cannot cut in as it ends.
+    with _simulator(given) as simulate, threads(workers) as pool:
         study = _writing_study(given, runs)
-        study.optimize(simulate, budget, workers=workers, **targets)
+        study.optimize(simulate, budget, executor=pool, **targets)
     try:
         summary = summarize_study(study)
     except InputError as reason:  # The runs were made as asked, even if they are too few.
@@ -98,9 +89,9 @@ def verify(
     """Return whether the runs refute the claim."""
     given = read_problem(problem)
     chosen = _assignments("--design", design, given.question.designs.variables) or None
-    with _simulator(given) as simulate:
+    with _simulator(given) as simulate, threads(workers) as pool:
         result = _writing_study(given, runs).verify(
-            simulate, n, design=chosen, alpha=alpha, workers=workers
+            simulate, n, design=chosen, alpha=alpha, executor=pool
         )
     click.echo(json.dumps(plain(result), indent=2) if as_json else str(result))
     return result.refuted
@@ -110,8 +101,11 @@ def _study(problem: ProblemFile, storage: Storage) -> Study:
     return Study.from_parts(problem.question, problem.settings, storage, as_device(problem.device))
 
 
-def _runs_file(problem: ProblemFile, runs: Path, waiting: Any = None) -> RunsFile:
-    return RunsFile(runs, problem.question, problem.sheet, problem.decimal, waiting)
+def _copy_of_study(problem: ProblemFile, runs: Path) -> Study:
+    """The runs as they are now, with no file to write to."""
+    if not runs.resolve().parent.is_dir():
+        return _study(problem, Storage())
+    return _study(problem, RunsFile(runs, problem.question, problem.runs)).what_if()
 
 
 def _simulator(problem: ProblemFile) -> CommandSimulator:
@@ -127,7 +121,7 @@ def _simulator(problem: ProblemFile) -> CommandSimulator:
 def _writing_study(problem: ProblemFile, runs: Path) -> Study:
     if not runs.resolve().parent.is_dir():
         raise InputError(f"The folder {runs.parent} does not exist. Create it first.")
-    storage = _runs_file(problem, runs, cache(lambda reason: click.echo(f"\n{reason}", err=True)))
+    storage = RunsFile(runs, problem.question, problem.runs)
     storage.require_writable()
     return _study(problem, storage)
 
@@ -156,21 +150,3 @@ def _assignments(
                 name, labels.get(text, text) if labels else NumberStyle(".").read(text)
             )
     return values
-
-
-def _rounded(trial: Trial, question: Question, given: Mapping[str, Value]) -> Trial:
-    exact = {
-        name for constraint in question.designs.constraints for name in constraint.coefficients
-    }
-    parameters = dict(trial.parameters)
-    for name, value in trial.parameters.items():
-        variable = question.variables[name]
-        if (
-            isinstance(value, float)
-            and variable.support is None
-            and name not in exact | given.keys()
-        ):
-            low, high = variable.quantile(np.array([0.01, 0.99])).astype(float)
-            bounds = question.conditions.limits.get(name, variable)
-            parameters[name] = float(bounds.snap(np.array([rounded(value, high - low)]))[0])
-    return replace(trial, parameters=parameters)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, TransformedDistribution
 
 from botorch_ptr.environment.copula import as_copula, draws_of
+from botorch_ptr.environment.inverses import quantile_function
 from botorch_ptr.errors import InputError
 
 _EMPIRICAL_DRAWS = 2**20
@@ -94,8 +95,8 @@ def _width(position: int, distribution: Any) -> int:
 
 
 def _scipy_quantiles(position: int, distribution: Any, levels: Tensor) -> Tensor:
-    quantile = distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf
     try:
+        quantile = quantile_function(distribution)
         return torch.from_numpy(np.asarray(quantile(levels.numpy()), dtype=np.float64))
     except TypeError as error:
         raise InputError(

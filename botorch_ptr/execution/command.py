@@ -8,6 +8,7 @@ import signal
 import subprocess
 import tempfile
 import threading
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -16,8 +17,9 @@ from typing import IO, Any, Self
 import psutil
 
 from botorch_ptr.errors import InputError
+from botorch_ptr.execution.output import OutputError, read_result
 
-_STDOUT_BYTES, _STDERR_BYTES = 2**20, 1500
+_SHOWN_BYTES = 1500
 
 
 class SimulatorError(RuntimeError):
@@ -61,17 +63,21 @@ class CommandSimulator:
             stdin.write(json.dumps(parameters).encode() + b"\n")
             stdin.seek(0)
             fault = self._run(stdin, stdout, stderr)
-            outcomes = None if fault else self._outcomes(_tail(stdout, _STDOUT_BYTES))
+            try:
+                outcomes = None if fault else read_result(stdout, self._wanted)
+            except OutputError as error:
+                outcomes, fault = None, f"{error} It printed: {_tail(stdout, _SHOWN_BYTES)!r}."
             if outcomes is None:
-                cause = fault or f"It printed no JSON object, but: {_tail(stdout, 200)!r}."
-                raise SimulatorError(f"{cause} {_tail(stderr, _STDERR_BYTES)}".strip())
+                cause = fault or f"It printed no JSON object, but: {_tail(stdout, _SHOWN_BYTES)!r}."
+                raise SimulatorError(f"{cause} {_tail(stderr, _SHOWN_BYTES)}".strip())
             return outcomes
 
     def _run(self, stdin: IO[bytes], stdout: IO[bytes], stderr: IO[bytes]) -> str | None:
         with self._lock:
             if self._closed:
                 return "It was interrupted."
-            # In a session of its own, Ctrl-C reaches us first, and so is not taken for a crash.
+            # In a group of its own it misses Ctrl-C, which we would take for a crash. POSIX makes
+            # one for a new session, and Windows for the flag.
             process = subprocess.Popen(
                 self._command,
                 stdin=stdin,
@@ -79,29 +85,23 @@ class CommandSimulator:
                 stderr=stderr,
                 cwd=self._folder,
                 start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
             )
             self._running.add(process)
+        # `wait` with a time limit would poll, and notice the end up to 50 ms late.
+        timer, start = threading.Timer(self._timeout, _end, [process]), time.monotonic()
+        timer.daemon = True
+        timer.start()
         try:
-            code = process.wait(self._timeout)
+            code = process.wait()
+            if code and time.monotonic() - start >= self._timeout:
+                return f"It ran past the time limit of {self._timeout:g} seconds."
             return f"It ended with exit code {code}." if code else None
-        except subprocess.TimeoutExpired:
-            return f"It ran past the time limit of {self._timeout:g} seconds."
         finally:
+            timer.cancel()
             with self._lock:
                 _end(process)
                 self._running.discard(process)
-
-    def _outcomes(self, output: str) -> dict[str, Any] | None:
-        """The last JSON object that starts a line and has an outcome. Logs may be JSON too."""
-        objects = []
-        for start in re.finditer(r"^[ \t\ufeff]*(?=\{)", output, re.MULTILINE):
-            with suppress(ValueError, RecursionError):
-                objects.append(json.JSONDecoder().raw_decode(output, start.end())[0])
-        wanted = set(self._wanted)
-        return next(
-            (each for each in reversed(objects) if wanted & each.keys()),
-            objects[-1] if objects else None,
-        )
 
 
 def _tail(file: IO[bytes], size: int) -> str:

@@ -1,41 +1,128 @@
-"""Marks on pending trials, which tell whether the call that started them is still going."""
+"""Leases tell whether the call that started a pending trial may still report its result.
 
+A lease is a small file whose time is renewed. On the same machine, its process is checked too.
+"""
+
+import enum
 import hashlib
-import itertools
+import json
+import os
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager
+import secrets
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
 
 import psutil
 
-_calls = itertools.count()
-_active: set[str] = set()
+RENEW_SECONDS, EXPIRE_SECONDS = 5.0, 60.0
+
+_held: set[str] = set()
 
 
-@contextmanager
-def running() -> Iterator[str]:
-    """A mark that counts as alive inside the block."""
-    process = psutil.Process()
-    mark = f"{_identity(process)}-{process.pid}-{next(_calls)}"
-    _active.add(mark)
-    try:
-        yield mark
-    finally:
-        _active.discard(mark)
+class Holder(enum.Enum):
+    """What is known of a lease's holder."""
+
+    ALIVE = enum.auto()
+    GONE = enum.auto()
+    # Its lease has not expired, but has not been renewed since we first saw it.
+    SILENT = enum.auto()
 
 
-def is_alive(mark: str) -> bool:
-    """Whether the call may still report. One on another machine counts as dead."""
-    try:
-        identity, pid, _ = mark.split("-")
-        process = psutil.Process(int(pid))
-        if process == psutil.Process():
-            return mark in _active
-        return _identity(process) == identity and process.status() != psutil.STATUS_ZOMBIE
-    except (psutil.Error, ValueError):
-        return False
+class Lease:
+    """Held inside its `with` block. Without a `folder`, only this process knows of it."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.name, self._folder = f"L{secrets.token_hex(4)}", folder
+        self._released = threading.Event()
+        self._renewer = threading.Thread(target=self._keep_renewing, daemon=True)
+        self._first_seen: dict[str, float] = {}
+
+    def __enter__(self) -> Self:
+        _held.add(self.name)
+        if self._folder is not None:
+            self._renew()
+            self._renewer.start()
+            for file in self._folder.glob("*.lease"):
+                if self.holder_of(file.stem) is Holder.GONE:
+                    with suppress(OSError):
+                        file.unlink()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _held.discard(self.name)
+        if self._folder is not None:
+            self._released.set()
+            self._renewer.join()
+            with suppress(OSError):
+                self._file(self.name).unlink()
+
+    def new_mark(self) -> str:
+        """The `runner` of one run. Run ids sort by their start, and never look like numbers."""
+        return f"{self.name}-r{time.time_ns() // 10**6:011x}{secrets.token_hex(2)}"
+
+    def holder_of(self, mark: str) -> Holder:
+        """Judge the holder of the lease that a `runner` starts with."""
+        if (name := mark.partition("-")[0]) in _held:
+            return Holder.ALIVE
+        if self._folder is None or not name.isalnum():
+            return Holder.GONE
+        try:
+            # Opening a file makes NFS fetch its time afresh.
+            with self._file(name).open("rb") as file:
+                content, renewed = file.read(), os.fstat(file.fileno()).st_mtime
+        except FileNotFoundError:
+            return Holder.GONE
+        if (known := _local_holder(content)) is not None:
+            return known
+        # Both times come from the file server, so the machines' clocks need not agree.
+        if self._renew() - renewed > EXPIRE_SECONDS:
+            return Holder.GONE
+        return (
+            Holder.SILENT if self._first_seen.setdefault(name, renewed) == renewed else Holder.ALIVE
+        )
+
+    def _file(self, name: str) -> Path:
+        assert self._folder is not None
+        return self._folder / f"{name}.lease"
+
+    def _renew(self) -> float:
+        if not (file := self._file(self.name)).exists():
+            file.parent.mkdir(exist_ok=True)
+            file.write_text(json.dumps([_machine(), os.getpid(), psutil.Process().create_time()]))
+        os.utime(file)
+        return file.stat().st_mtime
+
+    def _keep_renewing(self) -> None:
+        while not self._released.wait(RENEW_SECONDS):
+            with suppress(OSError):
+                self._renew()
 
 
-def _identity(process: psutil.Process) -> str:
-    # Process numbers are reused, start times are not. The hash keeps the host's name private.
-    return hashlib.sha256(f"{platform.node()} {process.create_time()}".encode()).hexdigest()[:12]
+def _local_holder(content: bytes) -> Holder | None:
+    """What this machine's processes show, even of one that is too busy to renew its lease."""
+    with suppress(ValueError, TypeError, psutil.AccessDenied):
+        machine, pid, started = json.loads(content)
+        if machine != _machine():
+            return None
+        try:
+            if (process := psutil.Process(pid)).status() == psutil.STATUS_ZOMBIE:
+                return Holder.GONE
+            # Another start time means a reused number or a clock that was set. Renewals tell which.
+            return Holder.ALIVE if process.create_time() == started else None
+        except psutil.NoSuchProcess:
+            return Holder.GONE
+    return None
+
+
+def _machine() -> str:
+    """Stands for one set of process numbers. The hash keeps the host's name private."""
+    parts = [platform.node()]
+    with suppress(OSError):  # Containers may share a name, and so may cloned machines.
+        parts += [
+            os.readlink("/proc/self/ns/pid"),
+            Path("/proc/sys/kernel/random/boot_id").read_text(),
+        ]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]

@@ -1,13 +1,23 @@
-"""A progress bar that shows the answer so far, without slowing the runs much."""
+"""Progress with the answer so far: a bar on a screen, and a few plain lines in a log."""
 
+import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Self
 
 from tqdm.auto import tqdm
 
+from botorch_ptr.errors import InputError
+
 # Working out the answer may take about one part in this many of the time.
 _TIME_SHARE = 8
+_LINES = 5
+
+
+def is_interactive() -> bool:
+    """Whether a bar can redraw itself, as in a terminal or a notebook."""
+    return "ipykernel" in type(sys.stderr).__module__ or getattr(sys.stderr, "isatty", bool)()
 
 
 class Progress:
@@ -19,22 +29,41 @@ class Progress:
     def __init__(
         self, total: int, count: Callable[[], int], describe: Callable[[], str], shown: bool
     ) -> None:
-        self._bar = tqdm(total=total, initial=min(count(), total), unit="run", disable=not shown)
-        self._count, self._describe, self._shown, self._due = count, describe, shown, 0.0
+        self._count, self._describe, self._shown = count, describe, shown
+        self._total, self._first = total, min(count(), total) if shown else 0
+        self._done, self._due, self._lines = self._first, 0.0, 0
+        hidden = not (shown and is_interactive())
+        self._bar = tqdm(total=total, initial=self._first, unit="run", disable=hidden)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind is None:
-            self._due = 0.0
-            self.update()
-        self._bar.close()
+        try:
+            if kind is None and self._shown:
+                self._done, self._due = min(self._count(), self._total), 0.0
+                self._show()
+        finally:
+            self._bar.close()
 
     def update(self) -> None:
-        if not self._shown:
+        if not self._shown or (done := min(self._count(), self._total)) == self._done:
             return
-        self._bar.update(min(self._count(), self._bar.total) - self._bar.n)
+        self._done = done
+        lines = _LINES * (done - self._first) // max(self._total - self._first, 1)
+        if not self._bar.disable or self._lines < lines < _LINES:
+            self._lines = lines
+            self._show()
+
+    def _show(self) -> None:
+        if not self._bar.disable:
+            self._bar.update(self._done - self._bar.n)
+        answer = ""
         if (started := time.monotonic()) >= self._due:
-            self._bar.set_postfix_str(self._describe())
+            with suppress(InputError):  # The runs go on, even if they cannot be modelled.
+                answer = self._describe()
             self._due = started + _TIME_SHARE * (time.monotonic() - started)
+        if self._bar.disable:
+            print(f"{self._done}/{self._total} runs{answer and ', '}{answer}", file=sys.stderr)
+        elif answer:
+            self._bar.set_postfix_str(answer)

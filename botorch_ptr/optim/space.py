@@ -19,7 +19,17 @@ from botorch_ptr.environment import Environment
 from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.errors import InputError
 from botorch_ptr.optim.constraints import LinearConstraint, project
-from botorch_ptr.variables import MAX_LISTED, Choices, Columns, Range, count, rounded, take
+from botorch_ptr.optim.rounding import round_design
+from botorch_ptr.variables import (
+    MAX_LISTED,
+    Choices,
+    Columns,
+    Range,
+    count,
+    row_of,
+    take,
+    to_columns,
+)
 
 _MAX_TRIES = 2**16
 _MAX_PROJECTED = 2**11
@@ -120,14 +130,10 @@ class DesignSpace:
         return np.column_stack([item.level(table[name]) for name, item in self.variables.items()])
 
     def tidy(self, designs: Columns) -> Columns:
-        """Round a table's free ranges to digits that can be printed and set."""
-        tied = {name for constraint in self.constraints for name in constraint.coefficients}
-        tidied = dict(designs)
-        for name, variable in self.variables.items():
-            if isinstance(variable, Range) and not variable.integer and name not in tied:
-                span = variable.upper - variable.lower
-                tidied[name] = variable.snap(np.array([rounded(v, span) for v in designs[name]]))
-        return tidied
+        """Round a table's ranges to digits that can be printed and set."""
+        rows = (row_of(designs, row) for row in range(count(designs)))
+        rounded = [round_design(row, self.variables, self.constraints) for row in rows]
+        return to_columns(rounded, list(designs))
 
     def settable(self, X: Tensor) -> Tensor:
         """Designs as they will be reported."""

@@ -4,6 +4,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from botorch_ptr.variables import legible
+
 # Okabe and Ito's colors, which stay apart under the common kinds of color blindness.
 BLUE, ORANGE, RED, GRAY = "#0072B2", "#E69F00", "#D55E00", "#DDDDDD"
 # A logarithmic axis shows smaller failure probabilities as this one.
@@ -21,7 +23,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 def text(value: Any) -> str:
     """A label that is shown as it is. Dollar signs would start a formula."""
-    return (f"{value:.4g}" if isinstance(value, float) else str(value)).replace("$", r"\$")
+    return (legible(value, 4) if isinstance(value, float) else str(value)).replace("$", r"\$")
 
 
 def legend_above(ax: Axes, **options: Any) -> None:

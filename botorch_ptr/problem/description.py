@@ -1,5 +1,6 @@
 """A question as plain data, in the one vocabulary that study files and problem files share."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import fields
 from typing import Any
@@ -119,7 +120,8 @@ def _variable(variable: Variable) -> dict[str, Any]:
         case Choices(values, weights):
             return {"values": list(values)} | ({"weights": list(weights)} if weights else {})
         case Distribution(family, parameters):
-            return {"distribution": family, **parameters}
+            stored = {key: v if math.isfinite(v) else str(v) for key, v in parameters.items()}
+            return {"distribution": family, **stored}
     assert isinstance(variable, Tabulated)
     return {"levels": list(variable.levels), "quantiles": list(variable.quantiles)}
 

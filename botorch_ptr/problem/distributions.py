@@ -1,14 +1,15 @@
 """scipy's distributions as variables that a file can hold."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
 from botorch_ptr.checks import as_number
+from botorch_ptr.environment.inverses import is_discrete, quantile_function
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.variables import MAX_LISTED, Choices, Value, Variable
 
@@ -40,10 +41,10 @@ class Distribution(Variable):
             )
         if missing := set(names) - {"loc", "scale"} - self.parameters.keys():
             raise InputError(f"{self.family} needs a value for {' and '.join(sorted(missing))}.")
-        numbers = {name: as_number(name, value) for name, value in self.parameters.items()}
+        numbers = {name: _parameter(name, value) for name, value in self.parameters.items()}
         object.__setattr__(self, "parameters", numbers)
         with np.errstate(all="ignore"):
-            usable = np.isfinite(self._frozen.ppf([0.01, 0.99])).all()
+            usable = np.isfinite(self._inverse(np.array([0.01, 0.99]))).all()
         if not usable:
             raise InputError(
                 f"{self.family} is not defined for {numbers}. A scale, for example, must be "
@@ -55,7 +56,7 @@ class Distribution(Variable):
         return _list_discrete(self._frozen) if self._discrete else None
 
     def quantile(self, levels: np.ndarray) -> np.ndarray:
-        values = self._frozen.ppf(levels.clip(_EDGE, 1 - _EDGE))
+        values = self._inverse(levels.clip(_EDGE, 1 - _EDGE))
         return values.astype(np.int64) if self._whole else values
 
     def snap(self, values: np.ndarray) -> np.ndarray:
@@ -71,6 +72,10 @@ class Distribution(Variable):
     @cached_property
     def _frozen(self) -> Any:
         return getattr(stats, self.family)(**self.parameters)
+
+    @property
+    def _inverse(self) -> Callable[[Any], Any]:
+        return _inverse_of(self.family, tuple(self.parameters.items()))
 
     @property
     def _discrete(self) -> bool:
@@ -106,28 +111,36 @@ def as_distribution(given: Any) -> Variable | None:
     name: str = getattr(family, "name", "")
     if isinstance(family, _FAMILIES) and type(getattr(stats, name, None)) is type(family):
         positional = zip(_parameter_names(family), getattr(given, "args", ()), strict=False)
-        return Distribution(name, {**dict(positional), **getattr(given, "kwds", {})})
+        parameters = {**dict(positional), **getattr(given, "kwds", {})}
+        # A family such as poisson_binom takes a list, and is stored by its values instead.
+        if not any(map(np.ndim, parameters.values())) or np.ndim(given.ppf(0.5)):
+            return Distribution(name, parameters)
     if not type(given).__module__.startswith("scipy") and not hasattr(given, "ppf"):
         return None
-    quantile = getattr(given, "ppf", None) or getattr(given, "icdf", None)
-    if quantile is None:
+    if not hasattr(given, "ppf") and not hasattr(given, "icdf"):
         return None
     if hasattr(family, "xk"):
         shift = given.support()[0] - family.xk.min()
         return Choices(tuple(family.xk + shift), tuple(family.pk))
-    discrete = isinstance(family, stats.rv_discrete) or _has_atoms(given, quantile)
-    if discrete and (listed := _list_discrete(given)) is not None:
+    if is_discrete(given) and (listed := _list_discrete(given)) is not None:
         return listed
-    levels = special.ndtr(_TABLE_SCORES)
+    levels, quantile = special.ndtr(_TABLE_SCORES), quantile_function(given)
     return Tabulated(tuple(levels.tolist()), tuple(np.asarray(quantile(levels), float).tolist()))
 
 
-def _has_atoms(given: Any, quantile: Any) -> bool:
-    return hasattr(given, "pmf") and bool(given.pmf(quantile(0.5)) > 0)
+def _parameter(name: str, value: Any) -> float:
+    """A shape may be infinite, as the end of a truncated normal is. Strict JSON has it as text."""
+    is_infinite = isinstance(value, str | float) and str(value) in ("inf", "-inf")
+    return float(value) if is_infinite else as_number(name, value)
+
+
+@lru_cache(maxsize=256)
+def _inverse_of(family: str, parameters: tuple[tuple[str, float], ...]) -> Callable[[Any], Any]:
+    return quantile_function(getattr(stats, family)(**dict(parameters)))
 
 
 def _list_discrete(distribution: Any) -> Choices | None:
-    quantile = getattr(distribution, "ppf", None) or distribution.icdf
+    quantile = quantile_function(distribution)
     low, high = quantile(_LEFT_OUT), quantile(1 - _LEFT_OUT)
     if not high - low < MAX_LISTED:
         return None

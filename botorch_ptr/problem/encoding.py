@@ -172,6 +172,8 @@ def _axis(
         if low == high:
             low, high = least, float(variable.quantile(np.array([1.0]))[0])
         log = least > 0 and _is_log_shaped(low, middle, high)
+        if isinstance(nominal, Choices) and nominal.weights is None:
+            low, high = variable.quantile(np.array([0.0, 1.0])).astype(np.float64)
     # On a log scale, adding a tolerance would not be a linear map of the inputs.
     log = bool(log and (numbers > 0).all() and not shifted)
     if low == high:  # It is fixed now, but earlier runs may have varied it.

@@ -13,6 +13,7 @@ from botorch_ptr.specs import Spec
 MEANINGS = ("broken", "failed", "missing")
 _VERDICTS = {"pass": True, "passed": True, "fail": False}
 _TRUTHS = {"true": 1.0, "false": 0.0}
+VERDICT_WORDS = (*_VERDICTS, *_TRUTHS)
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,8 @@ class Declarations:
 
     def check(self, name: str, value: Any) -> None:
         """Refuse a number that the outcome's kind rules out."""
-        is_code = value in self.codes.get(name, {})
-        if name in self.kinds and isinstance(value, float) and not is_code:
+        codes = self.codes.get(name, {})
+        if name in self.kinds and isinstance(value, float) and value not in codes:
             with about(f"The outcome {name!r}"):
                 self.kinds[name].require(value)
 

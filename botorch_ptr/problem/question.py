@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from botorch_ptr.errors import InputError, about, nearest_hint
 from botorch_ptr.goals import Goal, Requirement
 from botorch_ptr.measure.tails import expects_rare_failures
@@ -15,7 +17,7 @@ from botorch_ptr.problem.formulas import Formula
 from botorch_ptr.problem.outcomes import Declarations
 from botorch_ptr.problem.variables import Built
 from botorch_ptr.specs import Spec
-from botorch_ptr.variables import Variable
+from botorch_ptr.variables import Choices, Variable
 
 # The columns that our own tables add.
 RESERVED = (
@@ -81,6 +83,29 @@ class Question:
         """The design's variables and then the environment's."""
         built = {name: Built(self.designs.variables[name]) for name in self.conditions.tolerances}
         return {**self.designs.variables, **built, **self.conditions.variables}
+
+    @cached_property
+    def extents(self) -> dict[str, tuple[float, float]]:
+        """The ends of the design's ranges, and of all lists of numbers."""
+        lists = {n: v for n, v in self.conditions.variables.items() if type(v) is Choices}
+        numeric = {n: v for n, v in {**self.designs.variables, **lists}.items() if not v.categories}
+        return {n: tuple(map(float, v.quantile(np.array([0.0, 1.0])))) for n, v in numeric.items()}  # type: ignore[misc]
+
+    @cached_property
+    def spreads(self) -> dict[str, float]:
+        """The scale on which each continuous condition and each built value must be resolved."""
+
+        def spread(variable: Variable) -> float:
+            return float(np.ptp(variable.quantile(np.array([0.01, 0.99])).astype(float)))
+
+        variables = self.conditions.variables.items()
+        spreads = {name: spread(item) for name, item in variables if item.support is None}
+        for name, (deviation, relative) in self.conditions.tolerances.items():
+            lower, upper = self.extents[name]
+            # Four digits of a tolerance are plenty.
+            own = 10 * spread(deviation) * (max(-lower, upper) if relative else 1)
+            spreads[name] = min(filter(None, [own, upper - lower]), default=0)
+        return {name: value for name, value in spreads.items() if value > 0}
 
     @property
     def outcomes(self) -> list[str]:

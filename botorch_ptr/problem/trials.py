@@ -6,16 +6,18 @@ import hashlib
 import json
 import math
 import numbers
-import warnings
+import reprlib
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
-from botorch_ptr.errors import InputError, StudyWarning, about, nearest_hint
+from botorch_ptr.errors import InputError, about, nearest_hint, warn
 from botorch_ptr.problem.description import describe
 from botorch_ptr.problem.outcomes import verdict_value
 from botorch_ptr.problem.question import RESERVED, Question
-from botorch_ptr.variables import Columns, Range, Value, Variable, to_columns
+from botorch_ptr.problem.values import plain_data
+from botorch_ptr.variables import Columns, Value, Variable, to_columns
 
 
 class Broken(enum.Enum):
@@ -30,8 +32,8 @@ class Broken(enum.Enum):
 
 
 BROKEN = Broken.BROKEN
-# Only an outcome that has no spec may be text.
-Outcome: TypeAlias = float | Broken | str
+# Only an outcome that has no spec may be text or nested data.
+Outcome: TypeAlias = float | Broken | str | list[Any] | dict[str, Any]
 Status: TypeAlias = Literal["pending", "completed", "failed"]
 Purpose: TypeAlias = Literal["search", "verify"]
 
@@ -44,7 +46,8 @@ class Trial:
         parameters: The design and the conditions, by name. While the trial is pending, it lacks
             the observed conditions that were left open.
         error: Why a failed trial tells us nothing.
-        runner: Marks the call of `optimize` that started a pending trial.
+        runner: The identity of a run that `optimize` or `verify` started. While it is pending,
+            that call's lease comes first, and then a dash.
         verifies: The nominal design and the p(w) that a verification run was drawn for.
     """
 
@@ -57,11 +60,23 @@ class Trial:
     runner: str | None = field(default=None, repr=False, compare=False)
     verifies: dict[str, Any] | None = field(default=None, repr=False)
 
+    @property
+    def run_id(self) -> str | None:
+        """Its `runner` without any lease."""
+        return self.runner and self.runner.rpartition("-")[2]
+
 
 def read_values(
-    given: Any, variables: Mapping[str, Variable], required: Collection[str] = ()
+    given: Any,
+    variables: Mapping[str, Variable],
+    required: Collection[str] = (),
+    measured: bool = False,
 ) -> dict[str, Value]:
-    """Check values by name, and put them in the order of `variables`."""
+    """Check values by name, and put them in the order of `variables`.
+
+    Args:
+        measured: Whether they are those of a run, which may lie between a variable's steps.
+    """
     values = as_dict(given, "The values")
     for name in values:
         if name not in variables:
@@ -69,8 +84,16 @@ def read_values(
     if missing := [name for name in required if name not in values]:
         raise InputError(f"There is no value for {', '.join(map(repr, missing))}. Give one.")
     return {
-        name: item.read(name, values[name]) for name, item in variables.items() if name in values
+        name: (item.read_measured if measured else item.read)(name, values[name])
+        for name, item in variables.items()
+        if name in values
     }
+
+
+def read_run(given: Any, question: Question, complete: bool = True) -> dict[str, Value]:
+    """Check the parameters of a run. Unless it is `complete`, observed conditions may be open."""
+    required = [n for n in question.variables if complete or n not in question.conditions.observed]
+    return read_values(given, question.variables, required, measured=True)
 
 
 def read_design_table(designs: Any, question: Question) -> Columns:
@@ -145,9 +168,9 @@ def read_verdict(name: str, text: str, question: Question) -> float | None:
 
 def decoded(trial: Trial, question: Question) -> Trial:
     """A trial in which the question's codes and any verdicts in words have their meanings."""
-    outcomes = dict(trial.outcomes)
+    outcomes, codes = dict(trial.outcomes), question.declared.codes
     for name, value in trial.outcomes.items():
-        meaning = question.declared.codes.get(name, {}).get(value)  # type: ignore[arg-type]
+        meaning = codes[name].get(value) if name in codes and isinstance(value, float) else None
         if meaning == "failed":
             return replace(trial, status="failed", outcomes={})
         if meaning is not None:
@@ -167,30 +190,29 @@ def _read_outcome(name: str, value: Any, question: Question) -> Outcome:
     if not isinstance(value, str | bytes) and not (
         isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real)
     ):
-        try:
-            return float(value.item() if hasattr(value, "item") else value)
-        except (TypeError, ValueError, RuntimeError, OverflowError):
-            pass
+        with suppress(TypeError, ValueError, RuntimeError, OverflowError):
+            single = value.item() if hasattr(value, "item") else value
+            # A float would round a long serial number.
+            if name in question.outcomes or not isinstance(single, int) or float(single) == single:
+                return float(single)
     if name in question.outcomes:
         raise InputError(
-            f"The outcome {name!r} is {value!r}. Give one number, BROKEN for a part that broke, or "
-            'None if it was not measured. "pass" and "fail" need a spec that parts 0 from 1.'
+            f"The outcome {name!r} is {reprlib.repr(value)}. Give one number, BROKEN for a part "
+            'that broke, or None if it was not measured. "pass" and "fail" need a spec that parts '
+            "0 from 1."
         )
-    return str(value)
+    return data if isinstance(data := plain_data(name, value), list | dict) else str(data)
 
 
 def warn_of_other_units(question: Question, values: Mapping[str, Value], place: str = "") -> None:
     """A run a little outside its range is useful. One far outside is probably in other units."""
-    for name, variable in question.designs.variables.items():
-        if isinstance(variable, Range) and name in values:
-            value, span = float(values[name]), variable.upper - variable.lower
-            if not variable.lower - span / 2 <= value <= variable.upper + span / 2:
-                warnings.warn(
-                    f"{place}{name!r} = {value:g} is far outside its range, {variable.lower:g} to "
-                    f"{variable.upper:g}. It is used as it is. Check its units.",
-                    StudyWarning,
-                    stacklevel=5,
-                )
+    for name, (lower, upper) in question.extents.items():
+        span = upper - lower or abs(upper)
+        if name in values and not lower - span / 2 <= float(values[name]) <= upper + span / 2:
+            warn(
+                f"{place}{name!r} = {values[name]:.15g} is far outside its range, {lower:.15g} to "
+                f"{upper:.15g}. It is used as it is. Check its units."
+            )
 
 
 def label(question: Question, design: Mapping[str, Value]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import reprlib
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -18,10 +19,12 @@ from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
 from botorch_ptr import plots
+from botorch_ptr.execution.progress import is_interactive
 from botorch_ptr.files import replace_file
 from botorch_ptr.problem.description import describe
 from botorch_ptr.report.summary import Summary, summarize_study
 from botorch_ptr.study.study import Study
+from botorch_ptr.variables import legible
 
 _MAX_PANELS_OF_A_KIND, _MAX_LISTED_RUNS = 6, 1000
 
@@ -37,7 +40,9 @@ def write_report(
     """Write a study's answer, plots, warnings, assumptions and runs as one HTML file."""
     summary, runs = summary or summarize_study(study), study.to_dataframe()
     with warnings.catch_warnings(action="ignore"):  # The summary has the doubts already.
-        panels = tqdm(list(_panels(study)), unit="plot", disable=not progress)
+        panels = tqdm(
+            list(_panels(study)), unit="plot", disable=not (progress and is_interactive())
+        )
         figures = [(caption, _image(draw)) for caption, draw in panels]
     source = files("botorch_ptr.report").joinpath("template.html").read_text("utf-8")
     page = (
@@ -125,4 +130,6 @@ def _spell(entry: Any) -> str:
 
 
 def _show(value: Any) -> str:
-    return "" if pd.isna(value) else f"{value:.8g}" if isinstance(value, float) else str(value)
+    if isinstance(value, list | dict):
+        return reprlib.repr(value)
+    return "" if pd.isna(value) else legible(value, 8) if isinstance(value, float) else str(value)

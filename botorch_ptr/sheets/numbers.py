@@ -3,20 +3,26 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeAlias
 
 from botorch_ptr.errors import InputError
 
 _DASHES = str.maketrans(dict.fromkeys("−–‐‑‒—", "-") | {"’": "'"})
 _SHAPE = re.compile(r"([+-]?) ?([0-9.,' ]*[0-9][.,]?)(?:[eE]([+-]?[0-9]+))?")
 _AMBIGUOUS = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _OTHER = {".": ",", ",": "."}
+
+# The one decimal mark that a number allows, and whether it has the other between thousands.
+Evidence: TypeAlias = tuple[str, bool]
 
 
 def _readings(text: str) -> dict[str, tuple[float, bool]]:
     """For each decimal mark under which the text is a number: that, and whether it is grouped."""
+    if _PLAIN.fullmatch(text) and not _AMBIGUOUS.fullmatch(text.lstrip("-")):
+        return dict.fromkeys("." if "." in text else ".,", (float(text), False))
     # Folding would turn 10² into 102.
     if any(unicodedata.category(character) == "No" for character in text):
         return {}
@@ -38,6 +44,14 @@ def _readings(text: str) -> dict[str, tuple[float, bool]]:
     return readings
 
 
+def glance(text: str, usual_decimal: str) -> tuple[float | None, Evidence | None]:
+    """A text's likeliest number, if it has one, and any evidence that it gives on the style."""
+    if not (readings := _readings(text.strip().removesuffix("%"))):
+        return None, None
+    mark = usual_decimal if usual_decimal in readings else _OTHER[usual_decimal]
+    return readings[mark][0], (mark, readings[mark][1]) if len(readings) == 1 else None
+
+
 @dataclass(frozen=True)
 class NumberStyle:
     """What a file's clear numbers say about its unclear ones, such as 1,234.
@@ -51,11 +65,9 @@ class NumberStyle:
     grouped: bool = False
 
     @classmethod
-    def infer(cls, texts: Iterable[str], assume_point: bool) -> Self:
-        clear = [readings.popitem() for text in texts if len(readings := _readings(text)) == 1]
-        marks = {mark for mark, _ in clear}
-        if len(marks) == 1:
-            return cls(marks.pop(), any(grouped for _, (_, grouped) in clear))
+    def infer(cls, evidence: Collection[Evidence], assume_point: bool) -> Self:
+        if len(marks := {mark for mark, _ in evidence}) == 1:
+            return cls(marks.pop(), any(grouped for _, grouped in evidence))
         return cls("." if not marks and assume_point else None)
 
     def read(self, text: str) -> float:
@@ -67,8 +79,8 @@ class NumberStyle:
             if self.decimal is None or (readings[self.decimal][1] and not self.grouped):
                 raise InputError(
                     f"{text.strip()!r} is ambiguous: it may be {min(values):g} or {max(values):g}. "
-                    "Write it without the separator or with one more decimal, or set decimal under "
-                    "[runs] in the problem file."
+                    "Write it without the separator or with one more decimal, or set decimal for "
+                    "this file in the problem file."
                 )
             values = {readings[self.decimal][0]}
         if not math.isfinite(value := values.pop()):
@@ -87,6 +99,6 @@ def _advice(text: str) -> str:
         return "For a value beyond a detection limit, write a number on that side of the spec."
     if text.strip().startswith("#"):
         return "It is a spreadsheet error. Fix its formula."
-    if "%" in text:
-        return "Write it without the % sign, in the units of the problem file."
+    if text.strip().casefold() in ("failed", "error"):
+        return "Write broken if the part broke, or crashed if the job did."
     return "Write the number alone, and put units in the header."

@@ -1,22 +1,59 @@
 """What a text file and a workbook have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from botorch_ptr.errors import InputError
 
 MAX_BYTES, MAX_UNPACKED_BYTES = 50 * 10**6, 200 * 10**6
 MAX_ROWS, MAX_COLUMNS = 100_000, 2_000
+HEADER_WITHIN = 200
 
 Cell: TypeAlias = str | float | int | bool | None
-# New values by row and column, counted from 0.
-Edits: TypeAlias = Mapping[tuple[int, int], Cell]
+# New values by column. Rows and columns count from 0.
+RowEdit: TypeAlias = Mapping[int, Cell]
 
 
 class Unreadable(str):
     """A cell that shows something other than a plain value. The text says what, and the fix."""
+
+
+class Percentage(float):
+    """A fraction that a workbook shows as a percentage."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a problem file says about a table, where the file itself leaves it open.
+
+    Attributes:
+        percent: The value that 100% stands for, in all columns or by name.
+    """
+
+    sheet: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    percent: float | Mapping[str, float] | None = None
+
+
+class Place(NamedTuple):
+    """Where a table lies in its sheet.
+
+    Attributes:
+        end: The row after its last record.
+        width: The number of columns, from the sheet's first.
+        inputs: The columns in which a new record needs empty cells.
+        results: Those in which it may find formulas.
+    """
+
+    header: int
+    end: int
+    width: int
+    inputs: Collection[int]
+    results: Collection[int]
 
 
 class Sheet(ABC):
@@ -29,14 +66,27 @@ class Sheet(ABC):
     usual_decimal = "."
     # Whether that mark may be assumed for a number such as 1.250, when no other number shows one.
     decimal_is_safe = True
+    has_formulas = False
 
     @abstractmethod
     def can_hold(self, text: str) -> str:
         """A message, with any characters that the file cannot hold spelled out."""
 
     @abstractmethod
-    def edited(self, edits: Edits, decimal: str, width: int) -> bytes:
-        """The file with these cells changed, in a table of `width` columns, and all else kept."""
+    def edited(
+        self, changed: Mapping[int, RowEdit], added: Sequence[RowEdit], place: Place, decimal: str
+    ) -> bytes:
+        """The file with some rows changed and some added to the table, and all else kept."""
+
+    def formula(self, row: int, column: int) -> str | None:
+        """The formula behind a cell."""
+        return None
+
+    def first_free_column(self, header: int) -> int:
+        """The first that is unused from the header down."""
+        return max(
+            (len(row) for row in self.rows[header:] if not all(map(is_blank, row))), default=0
+        )
 
 
 def read_bytes(path: Path) -> bytes:

@@ -1,192 +1,204 @@
-"""A sheet with its header found, and its columns matched to names."""
+"""A sheet with its header found, its columns matched to names, and its records told apart."""
 
-import re
-import unicodedata
-import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from decimal import Decimal
 from pathlib import Path
 
-from botorch_ptr.errors import InputError, StudyWarning, about, nearest_hint
+from botorch_ptr.errors import InputError, about
+from botorch_ptr.sheets import shifts
+from botorch_ptr.sheets.layout import Layout, describe
+from botorch_ptr.sheets.lines import Line
 from botorch_ptr.sheets.numbers import NumberStyle
-from botorch_ptr.sheets.sheet import Cell, Sheet, Unreadable, is_blank
-from botorch_ptr.sheets.text import TextSheet, unescape
+from botorch_ptr.sheets.schema import Schema, unescape
+from botorch_ptr.sheets.sheet import (
+    HEADER_WITHIN,
+    Cell,
+    Options,
+    Percentage,
+    Place,
+    Sheet,
+    Unreadable,
+    is_blank,
+)
+from botorch_ptr.sheets.text import TextSheet
 from botorch_ptr.sheets.workbook import Workbook
 
-_UNITS = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
-_HEADER_WITHIN = 200
-
-
-def fold(text: str) -> str:
-    """Text without differences of case, spacing or Unicode form."""
-    visible = "".join(
-        c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf"
-    )
-    return " ".join(visible.casefold().replace("_", " ").split())
+_OPEN_DOCUMENT = b"application/vnd.oasis.opendocument"
 
 
 class Table:
     """Args:
         content: The file's bytes. With none, it is a new table.
-        required: The columns that it must have, unless it is new.
-        optional: Those that it may have. Any others are kept, and not read.
+        earlier: An earlier state of the same file, whose unchanged rows need no second look.
 
     Attributes:
         columns: The position of each name that the header has.
+        records: The rows that hold data, by position.
+        notices: Sentences on what was left out.
+        doubt: A reason to think that a row's values have shifted.
     """
 
     def __init__(
         self,
         path: Path,
         content: bytes,
-        required: Sequence[str],
-        optional: Sequence[str] = (),
-        sheet: str | None = None,
+        schema: Schema,
+        options: Options,
+        earlier: "Table | None" = None,
     ) -> None:
-        self.path, self._names = path, [*required, *optional]
-        self._folded: dict[str, list[str]] = {}
-        for name in self._names:
-            self._folded.setdefault(fold(name), []).append(name)
+        self.path, self.schema, self._options = path, schema, options
         with about(str(path)):
-            self.sheet = self._open(content, sheet)
-            rows = self.sheet.rows
-            found = [set(map(self.name_of, row)) & set(required) for row in rows[:_HEADER_WITHIN]]
-            self.header = found.index(max(found, key=len)) if found else 0
-            self.is_new = all(is_blank(cell) for row in rows for cell in row)
-            self.columns = {} if self.is_new else self._match(rows[self.header], required)
+            self.sheet = self._open(content, earlier)
+        self.is_new = all(is_blank(cell) for row in self.sheet.rows for cell in row)
+        self.header, self.columns, self._lines = 0, dict[str, int](), dict[int, Line]()
+        self.records: Mapping[int, Line] = {}
+        self.notices, self.doubt, self._end = list[str](), None, 1
+        try:
+            if not self.is_new:
+                self._find_header()
+                self._find_records(earlier)
+        except InputError as error:
+            raise InputError(f"{path}, {error}") from None
+        evidence = set().union(*(line.evidence for line in self.records.values()))
+        self.style = NumberStyle.infer(evidence, self.sheet.decimal_is_safe)
+        if options.decimal is not None:
+            self.style = NumberStyle(options.decimal, grouped=True)
 
-    def records(self) -> Iterator[tuple[int, dict[str, Cell]]]:
-        """The position and the known cells of each row below the header that has any."""
-        rows = self.sheet.rows
-        for position, row in enumerate(rows[self.header + 1 :], start=self.header + 1):
-            cells = {
-                name: row[i]
-                for name, i in self.columns.items()
-                if i < len(row) and not is_blank(row[i])
-            }
-            if all(self.name_of(cell) == name for name, cell in cells.items()):
-                continue  # It is empty, or the header again.
-            overflow = [cell for cell in row[len(rows[self.header]) :] if not is_blank(cell)]
-            if overflow and isinstance(self.sheet, TextSheet):
-                raise InputError(
-                    f"{self.path}, row {position + 1}: it has more cells than the header, so its "
-                    "values may have shifted. Quote any cell that holds the separator."
-                )
-            yield position, cells
-
-    def warn_of_shifted_rows(self) -> None:
-        """An unquoted decimal comma makes one cell two, which an empty last column would hide."""
-        rows = self.sheet.rows
-        if self.is_new or getattr(self.sheet, "separator", None) != ",":
-            return
-        last = len(rows[self.header]) - 1
-        ends = {at: str(rows[at][last]) for at, _ in self.records() if len(rows[at]) > last}
-        digits = [at + 1 for at, text in ends.items() if text.replace(".", "", 1).isdigit()]
-        if last not in self.columns.values() and 0 < len(digits) < len(rows[self.header :]) / 4:
-            warnings.warn(
-                f"{self.path}: the rows {digits[:8]} have a bare number under "
-                f"{rows[self.header][last]!r}. "
-                "If they have a decimal comma, their values have shifted: use a point.",
-                StudyWarning,
-                stacklevel=1,
+    def _open(self, content: bytes, earlier: "Table | None") -> Sheet:
+        suffix, options = self.path.suffix.lower(), self._options
+        is_old = content.startswith(b"\xd0\xcf\x11\xe0")
+        if is_old or suffix in (".ods", ".numbers") or _OPEN_DOCUMENT in content[:100]:
+            raise InputError(
+                "This kind of workbook cannot be read or written. Use .xlsx or CSV, without a "
+                f"password: choose Save As, or run soffice --convert-to xlsx {self.path.name}"
             )
+        if content.startswith(b"PK\x03\x04") or (suffix == ".xlsx" and not content):
+            return Workbook(content, self.schema.likeness, options.sheet)
+        usual = "\t" if suffix in (".tsv", ".tab") else ","
+        before = earlier.sheet if earlier and isinstance(earlier.sheet, TextSheet) else None
+        return TextSheet(content, self.schema, usual, options.encoding, before)
 
-    def number_style(self, names: Collection[str], decimal: str | None) -> NumberStyle:
-        """How the numbers in these columns are written."""
-        if decimal is not None:
-            return NumberStyle(decimal, grouped=True)
-        cells = (cell for _, row in self.records() for name, cell in row.items() if name in names)
-        return NumberStyle.infer(
-            (c for c in cells if isinstance(c, str)), self.sheet.decimal_is_safe
-        )
+    def _find_header(self) -> None:
+        rows, schema, most = self.sheet.rows[:HEADER_WITHIN], self.schema, 0
+        for at, row in enumerate(rows):
+            if (found := schema.likeness(row)) > most:
+                self.header, most = at, found
+            if found == len(schema.required):
+                break
+        self.columns = self._match(self.header)
+        # A title may name every column too. Then the real header follows before any values.
+        for at in range(self.header + 1, len(rows)):
+            line = self._line(rows[at], at)
+            if schema.likeness(rows[at]) == most and any(
+                schema.name_of(line.cells.get(name)) != name for name in schema.required
+            ):
+                self.header, self.columns = at, self._match(at)
+            elif line.valued:
+                break
 
-    def about_cell(self, position: int, name: str) -> AbstractContextManager[None]:
-        return about(f"{self.path}, row {position + 1}, column {name!r}")
+    def _match(self, at: int) -> dict[str, int]:
+        try:
+            return self.schema.match(self.sheet.rows[at])
+        except InputError as error:
+            raise InputError(f"row {at + 1}: the header {error}") from None
+
+    def _line(self, row: Sequence[Cell], at: int) -> Line:
+        return Line(row, at, self.sheet, self.schema, self.columns)
+
+    def _find_records(self, earlier: "Table | None") -> None:
+        sheet, rows, inputs = self.sheet, self.sheet.rows, self.schema.inputs
+        same = earlier is not None and earlier.columns == self.columns
+        known = {id(line.row): line for line in earlier._lines.values()} if earlier and same else {}
+        self._lines = {
+            at: known.get(id(rows[at])) or self._line(rows[at], at)
+            for at in range(self.header + 1, len(rows))
+        }
+        layout = Layout(sheet, self._lines, self.schema, self.columns)
+        self.records = layout.records
+        if isinstance(sheet, TextSheet):
+            shifts.require_no_swallowed_rows(
+                sheet, lambda row: self._line(row, 0).valued >= {*inputs}
+            )
+            table = self.records, self.schema, self.columns
+            shifts.require_aligned(sheet, len(rows[self.header]), *table)
+            self.doubt = shifts.suspect_decimal_commas(sheet, *table)  # type: ignore[assignment]
+        above = [at for at in range(self.header) if self._line(rows[at], at).is_plain]
+        self.notices = describe(layout.remarks, above)
+        self._end = self._find_end(layout)
+
+    def _find_end(self, layout: Layout) -> int:
+        """New records go above any notes. In a text file they go below the rows that sum others."""
+        end = next(reversed(self.records), self.header) + 1
+        for at, line in ((at, self._lines[at]) for at in range(end, len(self.sheet.rows))):
+            remark = layout.remarks.get(at)
+            is_subheader = not self.records and remark is not None and at == end
+            stays_above = line.filled and (remark is None or remark.summary)
+            if is_subheader or (stays_above and isinstance(self.sheet, TextSheet)):
+                end = at + 1
+        return end
+
+    @contextmanager
+    def about_cell(self, position: int, name: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise self.cell_error(position, name, str(error)) from None
+
+    def cell_error(self, position: int, name: str, cause: str) -> InputError:
+        return InputError(f"{self.path}, row {position + 1}, column {name!r}: {cause}")
 
     def text(self, cell: Cell) -> str:
         """A cell as the text that was meant."""
         if isinstance(cell, Unreadable):
             raise InputError(f"The cell {cell}.")
-        return (
-            unescape(cell)
-            if isinstance(cell, str) and isinstance(self.sheet, TextSheet)
-            else str(cell)
-        )
+        if isinstance(cell, Percentage):
+            return f"{100 * cell:g}%"
+        return unescape(str(cell)) if isinstance(self.sheet, TextSheet) else str(cell)
 
-    def number(self, cell: Cell, style: NumberStyle) -> float:
+    def number(self, name: str, cell: Cell) -> float:
+        """A cell of a column as a number in the problem's units."""
+        if isinstance(cell, Percentage):
+            return self._scaled(
+                name, Decimal(repr(float(cell))), f"shows {cell:.4%} but holds {cell:g}"
+            )
         if isinstance(cell, int | float) and not isinstance(cell, bool):
             return float(cell)
-        return style.read(self.text(cell))
+        if (text := self.text(cell).strip()).endswith("%"):
+            return self._scaled(name, Decimal(repr(self.style.read(text[:-1]))) / 100, f"is {text}")
+        return self.style.read(text)
 
-    def edited(self, rows: Sequence[tuple[int | None, Mapping[str, Cell]]], decimal: str) -> bytes:
+    def _scaled(self, name: str, fraction: Decimal, shown: str) -> float:
+        stated = self._options.percent
+        if (whole := stated.get(name) if isinstance(stated, Mapping) else stated) is None:
+            raise InputError(
+                f"The cell {shown}, which may mean {fraction:g} or {float(100 * fraction):g}. For "
+                "this file in the problem file, set percent = 1 or percent = 100: what 100% is."
+            )
+        return float(fraction * Decimal(repr(whole)))
+
+    def edited(self, rows: Sequence[tuple[int | None, Mapping[str, Cell]]]) -> bytes:
         """The file with cells set by name. A position of None adds a row, a new name a column."""
-        old, columns, edits = self.sheet.rows, dict(self.columns), dict[tuple[int, int], Cell]()
-        used = [i for i, row in enumerate(old) if not all(map(is_blank, row))]
-        end = max(used, default=self.header) + 1
-        width = max((len(old[i]) for i in used if i >= self.header), default=0)
-        titles = (
-            {}
-            if self.is_new
-            else {self.text(c): i for i, c in enumerate(old[self.header]) if isinstance(c, str)}
-        )
-        for position, cells in rows:
-            if position is None:
-                position, end = end, end + 1
-            for name, value in cells.items():
-                if name not in columns and name in titles:
-                    columns[name] = titles[name]
-                elif name not in columns:
-                    columns[name], edits[self.header, width], width = width, name, width + 1
-                edits[position, columns[name]] = value
+        header = [] if self.is_new else self.sheet.rows[self.header]
+        columns = {
+            unescape(c): i for i, c in enumerate(header) if isinstance(c, str)
+        } | self.columns
+        names = dict.fromkeys(name for _, cells in rows for name in cells)
+        new, width = [name for name in names if name not in columns], len(header)
+        changed: dict[int, dict[int, Cell]] = {}
+        if new:
+            first = self.sheet.first_free_column(self.header)
+            changed[self.header], width = dict(enumerate(new, first)), first + len(new)
+            columns |= {name: i for i, name in enumerate(new, first)}
+        edits = [
+            (at, {columns[name]: value for name, value in cells.items()}) for at, cells in rows
+        ]
+        changed |= {at: edit for at, edit in edits if at is not None}
+        results = [columns[name] for name in self.schema.results]
+        inputs = [columns[name] for name in {*names, *self.columns} if columns[name] not in results]
+        place = Place(self.header, self._end, width, inputs, results)
+        added = [edit for at, edit in edits if at is None]
         with about(str(self.path)):
-            return self.sheet.edited(edits, decimal, width)
-
-    def _open(self, content: bytes, name: str | None) -> Sheet:
-        suffix = self.path.suffix.lower()
-        if content.startswith(b"\xd0\xcf\x11\xe0") or suffix in (".ods", ".numbers"):
-            raise InputError(
-                "This kind of workbook cannot be read. Save it as .xlsx or CSV, without a password."
+            return self.sheet.edited(
+                changed, added, place, self.style.decimal or self.sheet.usual_decimal
             )
-        if content.startswith(b"PK\x03\x04") or (suffix == ".xlsx" and not content):
-            return Workbook(content, self._likeness, name)
-        return TextSheet(content, self._likeness, "\t" if suffix in (".tsv", ".tab") else ",")
-
-    def name_of(self, cell: Cell) -> str | None:
-        """The known name that a header cell stands for."""
-        if not isinstance(cell, str):
-            return None
-        title = unescape(cell)
-        for form in (title, title.strip(), _UNITS.sub("", title).strip(), title.lstrip("# ")):
-            if form in self._names:
-                return form
-            if len(matches := self._folded.get(fold(form), [])) == 1:
-                return matches[0]
-        return None
-
-    def _likeness(self, row: Sequence[Cell]) -> int:
-        return len({self.name_of(cell) for cell in row} - {None})
-
-    def _match(self, header: Sequence[Cell], required: Sequence[str]) -> dict[str, int]:
-        columns: dict[str, int] = {}
-        for position, cell in enumerate(header):
-            if (name := self.name_of(cell)) is None:
-                continue
-            if name in columns:
-                raise InputError(
-                    f"In row {self.header + 1}, the columns {columns[name] + 1} and {position + 1} "
-                    f"both stand for {name!r}. Rename or remove one."
-                )
-            columns[name] = position
-        for name in (name for name in required if name not in columns):
-            others = [
-                c for i, c in enumerate(header) if not is_blank(c) and i not in columns.values()
-            ]
-            hint = (
-                f" {nearest_hint(name, others).replace('Use one of', 'Its other columns are')}"
-                if others
-                else ""
-            )
-            raise InputError(
-                f"The header in row {self.header + 1} has no column {name!r}. Add it.{hint}"
-            )
-        return columns

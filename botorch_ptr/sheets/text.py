@@ -1,128 +1,133 @@
-"""CSV and TSV files. Rows that are not edited keep their bytes."""
+"""CSV, TSV and space-separated files. Rows that are not edited keep their bytes."""
 
-import codecs
 import csv
 import io
 import re
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 
 from botorch_ptr.errors import InputError
+from botorch_ptr.sheets.encodings import decode
 from botorch_ptr.sheets.numbers import write_number
-from botorch_ptr.sheets.sheet import MAX_ROWS, Cell, Edits, Sheet, check_size
+from botorch_ptr.sheets.schema import FORMULA, Schema
+from botorch_ptr.sheets.sheet import (
+    HEADER_WITHIN,
+    MAX_ROWS,
+    Cell,
+    Place,
+    RowEdit,
+    Sheet,
+    check_size,
+)
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-]
 _SEPARATORS = ",;\t|"
-_HEADER_WITHIN = 200
-# A spreadsheet would run such text as a formula. An apostrophe before it keeps it text.
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
-
-
-def decode(content: bytes) -> tuple[str, str, bytes]:
-    """A file's text, its encoding, and its byte order mark."""
-    mark, encodings = b"", ["utf-8", "cp1252"]
-    for known, encoding in _MARKS:
-        if content.startswith(known):
-            mark, encodings = known, [encoding]
-            break
-    if not mark and b"\0" in (head := content[:400]):
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for encoding in encodings:
-        with suppress(UnicodeDecodeError):
-            if "\0" not in (text := content[len(mark) :].decode(encoding)):
-                return text, encoding, mark
-    raise InputError("It is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
-
-
-def unescape(text: str) -> str:
-    """Take off the apostrophe that kept text from being run as a formula."""
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+_QUOTED = r'"((?:[^"]|"")*)"(?=\s|$)'
+# Any spaces part cells, though not from a unit in brackets, or else only runs of them do.
+_SPACED = {
+    " ": re.compile(rf"{_QUOTED}|((?:^\s*[#%] +)?\S+(?: [(\[][^()\[\]]*[)\]](?=\s|$))?)"),
+    "  ": re.compile(rf"{_QUOTED}|(\S+(?: \S+)*)"),
+}
 
 
 class TextSheet(Sheet):
     """Args:
-    likeness: Counts the expected column names in a row, which reveals the separator.
-    separator: The one to use if the file has no header yet.
+        separator: The one to use if the file has no header yet.
+        earlier: An earlier state of the file. Rows that have not changed are the same objects.
+
+    Attributes:
+        raw: Each row's text.
     """
 
     def __init__(
-        self, content: bytes, likeness: Callable[[Sequence[Cell]], int], separator: str
+        self,
+        content: bytes,
+        schema: Schema,
+        separator: str,
+        encoding: str | None = None,
+        earlier: "TextSheet | None" = None,
     ) -> None:
-        text, self._encoding, self._mark = decode(content)
-        check_size(max(text.count("\n"), text.count("\r")) // 4, 0)
-        lines = io.StringIO(text, newline="").readlines()
-
-        def fit(candidate: str) -> int:
-            rows = (line.rstrip("\r\n") for line in lines[:_HEADER_WITHIN])
-            return max((likeness(_split(row, candidate)) for row in rows), default=0)
-
-        self.separator = max(separator + _SEPARATORS, key=fit)
+        text, self.encoding, self._mark, self.encoding_is_guess = decode(
+            content, encoding, schema.spellings
+        )
+        lines = _lines(text)
+        self.separator = _find_separator(lines[:HEADER_WITHIN], schema, separator)
+        self.is_spaced = self.separator in _SPACED
         self.usual_decimal = "," if self.separator == ";" else "."
-        self.decimal_is_safe = self.separator == ","
+        self.decimal_is_safe = self.separator == "," or self.is_spaced
         self._newline = found[0] if (found := re.search(r"\r\n|\r|\n", text)) else "\n"
-        self.rows, self._raw, start = [], list[str](), 0
-        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+        same = earlier is not None and earlier.separator == self.separator
+        known = dict(zip(earlier.raw, earlier.rows, strict=True)) if earlier and same else {}
+        self.rows, self.raw, position = [], list[str](), 0
+        while position < len(lines) and len(self.rows) <= MAX_ROWS:
+            raw, count = lines[position], 1
+            # A quote may join the lines below to this one.
+            if (row := known.get(raw) if '"' not in raw else None) is None:
+                row, count = self._parse(lines, position)
+                row = known.get(raw := "".join(lines[position : position + count]), row)
+            self.rows.append(row)
+            self.raw.append(raw)
+            position += count
+        check_size(len(self.rows), max(map(len, self.rows), default=0))
+
+    def _parse(self, lines: Sequence[str], start: int) -> tuple[list[Cell], int]:
+        """The row that starts at a line, and how many lines it takes."""
+        if self.is_spaced or '"' not in lines[start]:
+            return _split(lines[start], self.separator), 1
+        options = {"delimiter": self.separator, "skipinitialspace": True}
+        reader = csv.reader(map(lines.__getitem__, range(start, len(lines))), **options)  # type: ignore[arg-type]
         try:
-            for row in reader:
-                self.rows.append(list(row))
-                self._raw.append("".join(lines[start : reader.line_num]))
-                start = reader.line_num
-                if any(self.separator in cell and re.search(r"[\r\n]", cell) for cell in row):
-                    # An open quote would swallow the rows below it.
-                    next(
-                        csv.reader(
-                            [self._raw[-1]],
-                            delimiter=self.separator,
-                            skipinitialspace=True,
-                            strict=True,
-                        )
-                    )
+            row = next(reader)
+            if any(self.separator in cell and re.search(r"[\r\n]", cell) for cell in row):
+                # An open quote would swallow the rows below it.
+                next(csv.reader(lines[start : start + reader.line_num], strict=True, **options))  # type: ignore[arg-type]
         except csv.Error as error:
             raise InputError(
-                f"Row {len(self.rows)} has a quote that is not closed ({error})."
+                f"Row {len(self.rows) + 1} has a quote that is not closed ({error}). Close it, or "
+                "write out what a ditto mark stands for."
             ) from None
-        check_size(min(len(self.rows), MAX_ROWS + 1), max(map(len, self.rows), default=0))
+        return list(row), reader.line_num
 
-    def edited(self, edits: Edits, decimal: str, width: int) -> bytes:
-        height = max(len(self.rows), *(row + 1 for row, _ in edits))
-        raw = self._raw + [self._newline] * (height - len(self._raw))
-        changed = dict[int, list[str]]()
+    def lines_of(self, row: int) -> list[list[Cell]]:
+        """A row's lines, each split as if quotes meant nothing."""
+        return [_split(line.replace('"', ""), self.separator) for line in _lines(self.raw[row])]
+
+    def edited(
+        self, changed: Mapping[int, RowEdit], added: Sequence[RowEdit], place: Place, decimal: str
+    ) -> bytes:
+        raw = self.raw + [self._newline] * (place.header + 1 - len(self.raw))
+        if not raw[-1].endswith(("\r", "\n")):
+            raw[-1] += self._newline
         # A new column makes every row from the header down longer.
-        if any(row < len(self.rows) and column >= len(self.rows[row]) for row, column in edits):
-            for row in range(min(row for row, _ in edits), len(self.rows)):
-                if cells := self.rows[row]:
-                    body = raw[row].rstrip("\r\n")
-                    raw[row] = body + self.separator * (width - len(cells)) + raw[row][len(body) :]
-        for (row, column), value in edits.items():
-            if row not in changed:
-                old = self.rows[row] if row < len(self.rows) else []
-                changed[row] = [str(cell) for cell in old] + [""] * (width - len(old))
-            changed[row][column] = _write(value, decimal)
-        for row, fields in changed.items():
-            # With both line ends as the terminator, either one is quoted inside a cell.
-            csv.writer(
-                line := io.StringIO(), delimiter=self.separator, lineterminator="\r\n"
-            ).writerow(fields)
-            raw[row] = line.getvalue()[:-2] + self._newline
-        text = "".join(
-            line if line.endswith(("\r", "\n")) else line + self._newline for line in raw
-        )
+        for row in range(place.header, len(self.rows)) if place.header in changed else ():
+            if (cells := self.rows[row]) and (row < place.end or not self.is_spaced):
+                body, blank = raw[row].rstrip("\r\n"), self.separator + '""' * self.is_spaced
+                raw[row] = body + blank * (place.width - len(cells)) + raw[row][len(body) :]
+        for row, edit in changed.items():
+            raw[row] = self._line(
+                self.rows[row] if row < len(self.rows) else [], edit, place, decimal
+            )
+        raw[place.end : place.end] = [self._line([], edit, place, decimal) for edit in added]
+        text = "".join(raw)
         try:
-            return self._mark + text.encode(self._encoding)
+            return self._mark + text.encode(self.encoding)
         except UnicodeEncodeError as error:
             raise InputError(
-                f"Its encoding, {self._encoding}, cannot hold {text[error.start]!r}. "
+                f"Its encoding, {self.encoding}, cannot hold {text[error.start]!r}. "
                 "Save it as UTF-8."
             ) from None
 
+    def _line(self, old: Sequence[Cell], edit: RowEdit, place: Place, decimal: str) -> str:
+        cells = [str(cell) for cell in old] + [""] * (place.width - len(old))
+        for column, value in edit.items():
+            cells[column] = _write(value, decimal)
+        if self.is_spaced:
+            return self.separator.join(map(_quoted_if_needed, cells)) + self._newline
+        # With both line ends as the terminator, either one is quoted inside a cell.
+        writer = csv.writer(line := io.StringIO(), delimiter=self.separator, lineterminator="\r\n")
+        writer.writerow(cells)
+        return line.getvalue()[:-2] + self._newline
+
     def can_hold(self, text: str) -> str:
-        return text.encode(self._encoding, "backslashreplace").decode(self._encoding)
+        return text.encode(self.encoding, "backslashreplace").decode(self.encoding)
 
 
 def as_csv(rows: Sequence[Mapping[str, Cell]]) -> str:
@@ -134,16 +139,45 @@ def as_csv(rows: Sequence[Mapping[str, Cell]]) -> str:
     return text.getvalue()
 
 
-def _split(line: str, separator: str) -> list[str]:
+def _lines(text: str) -> list[str]:
+    # `str.splitlines` is quicker, but also splits at characters that a cell may hold.
+    lines = text.splitlines(keepends=True)
+    if all(line[-1] in "\r\n" for line in lines[:-1]):
+        return lines
+    return io.StringIO(text, newline="").readlines()
+
+
+def _find_separator(lines: Sequence[str], schema: Schema, usual: str) -> str:
+    """The one that reveals the header. Spaces come last, since a title has them too."""
+    best, most = usual, 0
+    for group in (dict.fromkeys(usual + _SEPARATORS), _SPACED):
+        for line in lines:
+            for separator in group:
+                if (found := schema.likeness(_split(line, separator))) == len(schema.required):
+                    return separator
+                best, most = (separator, found) if found > most else (best, most)
+    return best
+
+
+def _split(line: str, separator: str) -> list[Cell]:
+    line = line.rstrip("\r\n")
+    if separator in _SPACED:
+        return [
+            bare or quoted.replace('""', '"') for quoted, bare in _SPACED[separator].findall(line)
+        ]
     try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        return list(next(csv.reader([line], delimiter=separator, skipinitialspace=True), []))
     except csv.Error:
-        return []
+        return [cell.lstrip(" ") for cell in line.split(separator)]
+
+
+def _quoted_if_needed(cell: str) -> str:
+    return cell if re.fullmatch(r'[^\s"(\[]\S*', cell) else '"{}"'.format(cell.replace('"', '""'))
 
 
 def _write(value: Cell, decimal: str) -> str:
     if isinstance(value, str):
-        return "'" + value if _FORMULA.match(value) else value
+        return "'" + value if FORMULA.match(value) else value
     if value is None or isinstance(value, bool):
         return {None: "", True: "TRUE", False: "FALSE"}[value]
     return write_number(value, decimal)

@@ -1,34 +1,32 @@
-"""Excel workbooks.
-
-Edits go straight into one sheet's XML. Saving through a spreadsheet library would drop charts
-and the stored results of formulas, which are often the outcomes.
-"""
+"""Excel workbooks: their cells, and the rows that are free for new records."""
 
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
-from xml.dom import minidom
 
 import openpyxl
 from openpyxl.styles.numbers import BUILTIN_FORMATS, BUILTIN_FORMATS_MAX_SIZE, is_date_format
-from openpyxl.utils import coordinate_to_tuple, get_column_letter
+from openpyxl.worksheet.cell_range import CellRange
 
 from botorch_ptr.errors import InputError, nearest_hint
+from botorch_ptr.sheets.excel_tables import table_at
+from botorch_ptr.sheets.formulas import is_aggregate
+from botorch_ptr.sheets.package import NOT_IN_XML, Package, label_of
 from botorch_ptr.sheets.sheet import (
+    HEADER_WITHIN,
     MAX_UNPACKED_BYTES,
     Cell,
-    Edits,
+    Percentage,
+    Place,
+    RowEdit,
     Sheet,
     Unreadable,
     check_size,
     is_blank,
 )
-
-_HEADER_WITHIN = 200
-_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 class Workbook(Sheet):
@@ -53,8 +51,13 @@ class Workbook(Sheet):
                     for flag in (True, False)
                 )
                 sheet = _choose(values.worksheets, likeness, name)
-                self._member, self.rows = sheet._worksheet_path, _read(sheet, formulas[sheet.title])
+                self.rows, self._formulas = _read(sheet, formulas[sheet.title])
+                self._member, self.has_formulas = sheet._worksheet_path, bool(self._formulas)
                 self._misleading_styles = _misleading_styles(values)
+                areas = re.findall(
+                    rb'mergeCell\s+ref="([^"]+)"', values._archive.read(self._member)
+                )
+                self._merged = [CellRange(area.decode()) for area in areas]
         except InputError:
             raise
         except Exception as error:  # A damaged archive can raise almost anything.
@@ -62,20 +65,75 @@ class Workbook(Sheet):
                 f"It is not a readable .xlsx workbook ({error}). Save it again."
             ) from None
 
-    def edited(self, edits: Edits, decimal: str, width: int) -> bytes:
-        result = io.BytesIO()
-        with zipfile.ZipFile(io.BytesIO(self._content)) as old, zipfile.ZipFile(result, "w") as new:
-            for member in old.infolist():
-                content = old.read(member)
-                if member.filename == self._member:
-                    content = _edit(content, edits, self._misleading_styles)
-                elif member.filename == "xl/workbook.xml":
-                    content = _with_recalculation(content)
-                new.writestr(member, content)
-        return result.getvalue()
+    def formula(self, row: int, column: int) -> str | None:
+        return self._formulas.get((row, column))
+
+    def first_free_column(self, header: int) -> int:
+        merged = (area.max_col for area in self._merged if area.max_row > header)
+        return max([super().first_free_column(header), *merged])
+
+    def edited(
+        self, changed: Mapping[int, RowEdit], added: Sequence[RowEdit], place: Place, decimal: str
+    ) -> bytes:
+        package = Package(self._content, self._member, self._misleading_styles)
+        table = table_at(package, place.header, min(place.inputs))
+        vacated = table.make_room(len(added), place.end, self._is_empty) if table else None
+        rows, at = dict(changed), place.end
+        for edit in added:
+            while at != vacated and not self._is_free(at, edit, place, package):
+                at += 1
+            rows[at], at = edit, at + 1
+        for at, edit in rows.items():
+            for column, value in edit.items():
+                self._require_unmerged(at, column)
+                package.set(at, column, value)
+            package.forget_results(at, place.results)
+        if table is not None:
+            table.extend(rows, changed.get(place.header, {}), self._is_merged)
+        return package.content()
+
+    def _is_free(self, row: int, edit: RowEdit, place: Place, package: Package) -> bool:
+        """Whether a row can take a record. It may have a number and formulas of its own."""
+        for column in range(place.width):
+            cell, formula = self._cell(row, column), self.formula(row, column)
+            if self._is_merged(row, column) or is_aggregate(self, row, column):
+                return False
+            if formula is not None:
+                is_shared = column in edit and package.defines_others(row, column)
+                if column in place.inputs or is_shared:
+                    return False
+            elif not is_blank(cell) and (
+                isinstance(cell, str) or column in place.inputs or column in place.results
+            ):
+                return False
+        return True
+
+    def _is_empty(self, row: int, column: int) -> bool:
+        is_used = self.formula(row, column) or self._is_merged(row, column)
+        return is_blank(self._cell(row, column)) and not is_used
+
+    def _cell(self, row: int, column: int) -> Cell:
+        return (
+            self.rows[row][column]
+            if row < len(self.rows) and column < len(self.rows[row])
+            else None
+        )
+
+    def _is_merged(self, row: int, column: int) -> bool:
+        return any(
+            area.min_row <= row + 1 <= area.max_row and area.min_col <= column + 1 <= area.max_col
+            for area in self._merged
+        )
+
+    def _require_unmerged(self, row: int, column: int) -> None:
+        if self._is_merged(row, column):
+            raise InputError(
+                f"The cell {label_of(row, column)} is merged with others, which would hide its "
+                "value. Unmerge it."
+            )
 
     def can_hold(self, text: str) -> str:
-        return _NOT_IN_XML.sub("?", text)
+        return NOT_IN_XML.sub("?", text)
 
 
 def _empty_workbook() -> bytes:
@@ -95,7 +153,7 @@ def _choose(
         return by_title[name]
     scores = {
         title: max(
-            map(likeness, sheet.iter_rows(max_row=_HEADER_WITHIN, values_only=True)), default=0
+            map(likeness, sheet.iter_rows(max_row=HEADER_WITHIN, values_only=True)), default=0
         )
         for title, sheet in by_title.items()
     }
@@ -103,22 +161,25 @@ def _choose(
     if len(best) > 1 and scores[best[0]]:
         raise InputError(
             f"The sheets {best} all have the columns. "
-            "Name one as sheet under [runs] in the problem file."
+            "Name one as sheet for this file in the problem file."
         )
     return by_title[best[0]]
 
 
-def _read(values: Any, formulas: Any) -> list[list[Cell]]:
+def _read(values: Any, formulas: Any) -> tuple[list[list[Cell]], dict[tuple[int, int], str]]:
     formulas.reset_dimensions()
-    rows: list[list[Cell]] = []
+    rows, texts = list[list[Cell]](), dict[tuple[int, int], str]()
     for number, pair in enumerate(zip(values.iter_rows(), formulas.iter_rows(), strict=True)):
         cells = list(map(_value, *pair))
+        for column, written in enumerate(pair[1]):
+            if written.data_type == "f":
+                texts[number, column] = str(getattr(written.value, "text", written.value))
         while cells and is_blank(cells[-1]):
             cells.pop()
         if cells:  # Formatting alone can make a sheet a million rows long.
             check_size(number + 1, len(cells))
             rows += [[] for _ in range(number - len(rows))] + [cells]
-    return rows
+    return rows, texts
 
 
 def _value(cell: Any, written: Any) -> Cell:
@@ -128,7 +189,7 @@ def _value(cell: Any, written: Any) -> Cell:
     if isinstance(value, int | float) and "%" in re.sub(
         r'"[^"]*"|\\.', "", cell.number_format or ""
     ):
-        return Unreadable(f"shows {value:.4%} but holds {value:g}. Format it as a plain number")
+        return Percentage(value)
     if value is None or isinstance(value, str | int | float):
         return value
     return Unreadable(
@@ -145,78 +206,3 @@ def _misleading_styles(book: Any) -> set[str]:
 
     patterns = [pattern(style.numFmtId) for style in book._cell_styles]
     return {str(i) for i, text in enumerate(patterns) if "%" in text or is_date_format(text)}
-
-
-def _with_recalculation(content: bytes) -> bytes:
-    """Formulas that use the new cells hold stale results until the next opening."""
-    if b"fullCalcOnLoad" in content:
-        return content
-    return re.sub(rb"(<(?:\w+:)?calcPr)\b", rb'\1 fullCalcOnLoad="1"', content, count=1)
-
-
-def _edit(content: bytes, edits: Edits, dropped_styles: set[str]) -> bytes:
-    document = minidom.parseString(content)
-    (data,) = document.getElementsByTagNameNS("*", "sheetData")
-
-    def element(name: str, **attributes: str) -> Any:
-        made = document.createElement(f"{data.prefix}:{name}" if data.prefix else name)
-        for key, value in attributes.items():
-            made.setAttribute(key, value)
-        return made
-
-    def child(parent: Any, known: dict[int, Any], place: int, name: str, label: str) -> Any:
-        if place not in known:
-            following = min((other for other in known if other > place), default=None)
-            known[place] = parent.insertBefore(
-                element(name, r=label), None if following is None else known[following]
-            )
-        return known[place]
-
-    rows = _numbered(data, "row", int, str)
-    for (row, column), value in edits.items():
-        line = child(data, rows, row + 1, "row", str(row + 1))
-        label = f"{get_column_letter(column + 1)}{row + 1}"
-        cells = _numbered(
-            line,
-            "c",
-            lambda r: coordinate_to_tuple(r)[1],
-            lambda c, n=row + 1: f"{get_column_letter(c)}{n}",
-        )
-        old = child(line, cells, column + 1, "c", label)
-        if old.getElementsByTagNameNS("*", "f"):
-            raise InputError(
-                f"The cell {label} has a formula, which a new value would replace. Clear it."
-            )
-        style = old.getAttribute("s")
-        new = element(
-            "c", r=label, **({"s": style} if style and style not in dropped_styles else {})
-        )
-        if isinstance(value, str):
-            new.setAttribute("t", "inlineStr")
-            text = new.appendChild(element("is")).appendChild(
-                element("t", **{"xml:space": "preserve"})
-            )
-            text.appendChild(document.createTextNode(_NOT_IN_XML.sub("?", value)))
-        elif value is not None:
-            new.setAttribute("t", "b" if isinstance(value, bool) else "n")
-            new.appendChild(element("v")).appendChild(document.createTextNode(repr(value + 0)))
-        line.replaceChild(new, old)
-        if line.hasAttribute("spans"):
-            line.removeAttribute("spans")
-    for size in document.getElementsByTagNameNS("*", "dimension"):
-        if size.parentNode is not None:
-            size.parentNode.removeChild(size)  # It is optional, and now out of date.
-    return document.toxml("UTF-8", standalone=True)
-
-
-def _numbered(
-    parent: Any, name: str, place_of: Callable[[str], int], label_of: Callable[..., str]
-) -> dict[int, Any]:
-    """A node's rows or cells by their number. Those that lack a label get one."""
-    found, place = {}, 0
-    for node in parent.childNodes:
-        if node.nodeType == node.ELEMENT_NODE and node.tagName.rpartition(":")[2] == name:
-            place = place_of(node.getAttribute("r")) if node.hasAttribute("r") else place + 1
-            node.setAttribute("r", label_of(place))
-            found[place] = node
-    return found

@@ -3,10 +3,17 @@
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 from botorch_ptr.errors import InputError
 from botorch_ptr.problem.trials import Trial
+from botorch_ptr.storage.inbox import Inbox
+
+
+def work_folder(path: Path) -> Path:
+    """The `folder` of the storage at `path`."""
+    return path.with_name(f".{path.name}.work")
 
 
 class Storage:
@@ -14,9 +21,11 @@ class Storage:
 
     Attributes:
         trials: All of them, in the order of their ids, which count from 0.
+        folder: Where processes that share a file keep their leases and their finished runs.
     """
 
-    def __init__(self, trials: Sequence[Trial] = ()) -> None:
+    def __init__(self, trials: Sequence[Trial] = (), folder: Path | None = None) -> None:
+        self.folder, self.inbox = folder, Inbox(folder)
         self.trials, self._depth, self._lock = list(trials), 0, threading.RLock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -27,7 +36,7 @@ class Storage:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Hold the study for this thread, with everything that others wrote."""
+        """Hold the study for this thread, with everything that others wrote. Keep it short."""
         with self._lock, nullcontext() if self._depth else self._up_to_date():
             self._depth += 1
             try:
@@ -39,6 +48,10 @@ class Storage:
         """Add new trials or replace known ones. They are stored when this returns."""
         for trial in trials:
             self._put(trial)
+
+    def find(self, trial: Trial) -> Trial | None:
+        """Today's state of a trial that was read earlier, unless it was removed."""
+        return self.trials[trial.id] if trial.id < len(self.trials) else None
 
     def _up_to_date(self) -> AbstractContextManager[None]:
         """Shut out other processes, and read what they wrote."""

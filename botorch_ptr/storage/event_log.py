@@ -5,19 +5,16 @@ size. Before that, a small undo file records where the brackets were. If the pro
 between, the next one to take the lock puts them back.
 """
 
-import errno
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
 from typing import Any, TypeAlias
 
-from filelock import FileLock
-
 from botorch_ptr.errors import InputError
-from botorch_ptr.files import replace_file, sync_folder
+from botorch_ptr.files import canonical, replace_file, sync, sync_folder
+from botorch_ptr.storage.locks import locked
 
 FORMAT, VERSION = "botorch-ptr study", 1
 _HEAD = f'{{"format": "{FORMAT}", "version": {VERSION}, "events": [\n'.encode()
@@ -36,7 +33,7 @@ class EventLog:
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser().resolve()
+        self.path = canonical(path)
         if self.path.is_dir():
             raise InputError(f"{self.path} is a folder. Give the path of a file, like study.json.")
         self.events: list[Event] = []
@@ -44,17 +41,9 @@ class EventLog:
         # Where our tail starts and what comes before it, or None if the file has another layout.
         self._end: tuple[int, bytes] | None = None
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Shut out other processes. The system frees the lock if this one dies."""
-        with ExitStack() as stack:
-            try:
-                stack.enter_context(FileLock(self.path.with_name(self.path.name + ".lock")))
-            except OSError as error:
-                # A study in a folder that we cannot write to can still be read.
-                if error.errno not in (errno.EACCES, errno.EROFS) or os.access(self.path, os.W_OK):
-                    raise
-            yield
+    def locked(self) -> AbstractContextManager[None]:
+        """Shut out other processes."""
+        return locked(self.path, self.path.with_name(self.path.name + ".lock"))
 
     def read(self) -> None:
         """Catch up with the file."""
@@ -90,7 +79,7 @@ class EventLog:
             while content:
                 content = content[file.write(content) :]
             file.truncate()
-            os.fsync(file.fileno())
+            sync(file.fileno())
 
     def _recover(self) -> None:
         content = self.path.read_bytes()

@@ -1,20 +1,14 @@
 """A study file: its questions and its trials, as a list of events."""
 
-import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, get_args
 
-from botorch_ptr.checks import as_count
 from botorch_ptr.errors import InputError
-from botorch_ptr.problem.description import require_keys
-from botorch_ptr.problem.trials import BROKEN, Outcome, Purpose, Status, Trial, as_dict
-from botorch_ptr.storage.base import Storage
+from botorch_ptr.problem.trials import Trial
+from botorch_ptr.storage.base import Storage, work_folder
 from botorch_ptr.storage.event_log import Event, EventLog
-from botorch_ptr.variables import plain_value
-
-_WORDS: dict[str, Outcome] = {"broken": BROKEN, "inf": math.inf, "-inf": -math.inf}
+from botorch_ptr.storage.records import read_trial, trial_event
 
 
 class JsonFile(Storage):
@@ -25,8 +19,8 @@ class JsonFile(Storage):
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        super().__init__()
         self.log, self._applied = EventLog(path), 0
+        super().__init__(folder=work_folder(self.log.path))
         self.setup: Event | None = None
 
     def record(self, trials: Sequence[Trial]) -> None:
@@ -72,64 +66,3 @@ class JsonFile(Storage):
             self._put(read_trial(event))
         else:
             raise InputError("there is neither a setup nor a trial that follows one.")
-
-
-def trial_event(trial: Trial) -> dict[str, Any]:
-    """A trial's whole state. It replaces any earlier event with the same id."""
-    optional = {
-        "outcomes": {name: _write_outcome(value) for name, value in trial.outcomes.items()},
-        "error": trial.error,
-        "runner": trial.runner,
-        "verifies": trial.verifies,
-    }
-    return {
-        "event": "trial",
-        "id": trial.id,
-        "status": trial.status,
-        "purpose": trial.purpose,
-        "parameters": trial.parameters,
-    } | {key: value for key, value in optional.items() if value}
-
-
-def read_trial(event: Mapping[str, Any]) -> Trial:
-    """The inverse of `trial_event`."""
-    required = ["event", "id", "status", "purpose", "parameters"]
-    require_keys(event, required, ["outcomes", "error", "runner", "verifies"])
-    for key, allowed in [("status", get_args(Status)), ("purpose", get_args(Purpose))]:
-        if event[key] not in allowed:
-            raise InputError(f"{key} is {event[key]!r}, which is none of {allowed}.")
-    parameters = as_dict(event["parameters"], "parameters")
-    outcomes = as_dict(event.get("outcomes", {}), "outcomes")
-    return Trial(
-        as_count("id", event["id"], minimum=0),
-        {name: plain_value(value) for name, value in parameters.items()},
-        event["status"],
-        {name: _read_outcome(value) for name, value in outcomes.items()},
-        event["purpose"],
-        event.get("error"),
-        event.get("runner"),
-        dict(require_keys(event["verifies"], ["design", "environment", "question"]))
-        if "verifies" in event
-        else None,
-    )
-
-
-def _write_outcome(value: Outcome) -> Any:
-    if isinstance(value, str):
-        return {"text": value}
-    if isinstance(value, float):
-        return None if math.isnan(value) else value if math.isfinite(value) else str(value)
-    return value.value
-
-
-def _read_outcome(value: Any) -> Outcome:
-    match value:
-        case None:
-            return math.nan
-        case int() | float():
-            return float(value)
-        case str() if value in _WORDS:
-            return _WORDS[value]
-        case {"text": str() as text}:
-            return text
-    raise InputError(f"An outcome is {value!r}, which is not a number.")

@@ -9,6 +9,7 @@ from typing import Any
 
 from botorch_ptr.errors import InputError, StudyWarning, nearest_hint
 from botorch_ptr.problem.description import require_keys
+from botorch_ptr.problem.outcomes import VERDICT_WORDS
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import (
     BROKEN,
@@ -21,52 +22,66 @@ from botorch_ptr.problem.trials import (
     read_verdict,
     warn_of_other_units,
 )
+from botorch_ptr.sheets import encodings
+from botorch_ptr.sheets.schema import Schema, fold
 from botorch_ptr.sheets.sheet import Cell
-from botorch_ptr.sheets.table import Table, fold
+from botorch_ptr.sheets.table import Table
 from botorch_ptr.variables import Value, Variable
 
 # Plain "error" and "runner" could well be columns of the user's own.
 ERROR, RUNNER = "run_error", "run_marker"
 OPTIONAL_COLUMNS = ("status", "purpose", ERROR, RUNNER, "verifies")
+_PENDING_WORDS = {
+    *("pending", "planned", "running", "queued", "scheduled", "submitted", "waiting"),
+    *("in progress", "not yet", "not run", "to do", "todo", "tbd", "tba", "?"),
+}
 _STATUSES: dict[str, Status] = {
-    **dict.fromkeys(["pending", "planned", "running"], "pending"),
+    **dict.fromkeys(_PENDING_WORDS, "pending"),
     **dict.fromkeys(["completed", "complete", "done", "finished", "ok"], "completed"),
     **dict.fromkeys(["failed", "crashed"], "failed"),
 }
 _PURPOSES: dict[str, Purpose] = {"search": "search", "verify": "verify"}
 _OUTCOME_WORDS: dict[str, Outcome] = {
     "broken": BROKEN,
-    **dict.fromkeys(["na", "n/a", "nan", "null"], math.nan),
+    **dict.fromkeys(["na", "n/a", "nan", "null", "missing", "not measured", "crashed"], math.nan),
     **dict.fromkeys(["inf", "+inf", "infinity"], math.inf),
     **dict.fromkeys(["-inf", "-infinity"], -math.inf),
 }
 
 
+def schema_of(question: Question) -> Schema:
+    """The columns of a question's runs file."""
+    variables = question.variables
+    labels = {name: list(map(str, v.categories)) for name, v in variables.items() if v.categories}
+    words = {*_OUTCOME_WORDS, *_PENDING_WORDS, *VERDICT_WORDS, "failed", "error"}
+    return Schema(
+        list(variables), labels, question.outcomes, words, OPTIONAL_COLUMNS, ["status", RUNNER]
+    )
+
+
 class RowReader:
     """Reads the rows of one table."""
 
-    def __init__(self, table: Table, question: Question, decimal: str | None) -> None:
+    def __init__(self, table: Table, question: Question) -> None:
         self._table, self._question = table, question
-        numeric = [name for name, variable in question.variables.items() if not variable.categories]
-        self.style = table.number_style([*numeric, *question.outcomes], decimal)
 
     def trial(self, number: int, position: int, cells: Mapping[str, Cell]) -> Trial:
         question, table = self._question, self._table
         read: dict[str, Any] = {}
-        for name, cell in cells.items():
-            with table.about_cell(position, name):
-                read[name] = self._cell(name, cell)
-        outcomes = {name: read[name] for name in question.outcomes if name in read}
-        with table.about_cell(position, "status"):
-            status = _status(read.get("status"), outcomes)
-        for name in question.variables:
-            if name not in read and (
-                status == "completed" or name not in question.conditions.observed
-            ):
-                with table.about_cell(position, name):
+        try:
+            for name, cell in cells.items():
+                if (value := self._cell(name, cell)) is not None:
+                    read[name] = value
+            name, outcomes = "status", {n: read[n] for n in question.outcomes if n in read}
+            status = _status(read.get(name), outcomes)
+            may_be_open = () if status == "completed" else question.conditions.observed
+            for name in question.variables:
+                if name not in read and name not in may_be_open:
                     raise InputError(
                         "It is empty. Give the value that the run had, or remove the row."
                     )
+        except InputError as error:
+            raise table.cell_error(position, name, str(error)) from None
         parameters = {name: read[name] for name in question.variables if name in read}
         warn_of_other_units(question, parameters, f"{table.path}, row {position + 1}: ")
         purpose, verifies = read.get("purpose", "search"), read.get("verifies")
@@ -81,9 +96,11 @@ class RowReader:
             return self.value(name, question.variables[name], cell)
         text = table.text(cell)
         if name in question.outcomes:
+            if fold(text) in _PENDING_WORDS:
+                return None
             word = _OUTCOME_WORDS.get(fold(text))
             word = read_verdict(name, text, question) if word is None else word
-            value = table.number(cell, self.style) if word is None else word
+            value = table.number(name, cell) if word is None else word
             question.declared.check(name, value)
             return value
         if name == "verifies":
@@ -98,7 +115,7 @@ class RowReader:
 
     def value(self, name: str, variable: Variable, cell: Cell) -> Value:
         if not variable.categories:
-            return variable.read(name, self._table.number(cell, self.style))
+            return variable.read_measured(name, self._table.number(name, cell))
         text = self._table.text(cell)
         for same in (str.__str__, str.strip, fold):
             if len(matches := [c for c in variable.categories if same(str(c)) == same(text)]) == 1:
@@ -110,11 +127,13 @@ class RowReader:
                     f"{text!r} was read as the {name} {matches[0]!r}.", StudyWarning, stacklevel=1
                 )
             return matches[0]
+        if not text.isascii() and getattr(self._table.sheet, "encoding_is_guess", False):
+            raise InputError(f"{text!r} is not a choice, and may be garbled. {encodings.ADVICE}")
         return variable.read(name, text)
 
     def _same_number(self, text: str, cell: Cell) -> bool:
         try:
-            return float(text) == self._table.number(cell, self.style)
+            return float(text) == self._table.number("", cell)
         except ValueError:
             return False
 
@@ -131,8 +150,9 @@ def _status(stated: Status | None, outcomes: Mapping[str, Outcome]) -> Status:
 
 
 def cells_of(trial: Trial, question: Question) -> dict[str, Cell]:
-    """Everything about a trial that a row can hold."""
-    outcomes = {name: _outcome_cell(value) for name, value in trial.outcomes.items()}
+    """A trial's cells, apart from any outcomes that the question does not ask for."""
+    told = [name for name in question.outcomes if name in trial.outcomes]
+    outcomes = {name: outcome_cell(trial.outcomes[name]) for name in told}
     return {
         **dict.fromkeys([*question.variables, *question.outcomes]),
         **trial.parameters,
@@ -145,7 +165,10 @@ def cells_of(trial: Trial, question: Question) -> dict[str, Cell]:
     }
 
 
-def _outcome_cell(value: Outcome) -> Cell:
+def outcome_cell(value: Outcome) -> Cell:
+    """Nested data become JSON."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None if math.isnan(value) else str(value)
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False)
     return value if isinstance(value, str) else "broken"

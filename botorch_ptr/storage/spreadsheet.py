@@ -1,160 +1,212 @@
 """A runs file as a study's storage. People may edit it between any two steps."""
 
+import math
 import os
 import re
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from filelock import FileLock
-
-from botorch_ptr.errors import InputError
-from botorch_ptr.files import replace_file
+from botorch_ptr.errors import FileInUseError, InputError, warn
+from botorch_ptr.files import canonical, replace_file
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import Trial
-from botorch_ptr.sheets.sheet import Cell, read_bytes
+from botorch_ptr.sheets.lines import Line
+from botorch_ptr.sheets.sheet import Cell, Options, read_bytes
+from botorch_ptr.sheets.summaries import shows
 from botorch_ptr.sheets.table import Table
-from botorch_ptr.storage.base import Storage
-from botorch_ptr.storage.rows import ERROR, OPTIONAL_COLUMNS, RowReader, cells_of
+from botorch_ptr.storage.attachments import extra_cells, one_line
+from botorch_ptr.storage.base import Storage, work_folder
+from botorch_ptr.storage.inbox import Inbox
+from botorch_ptr.storage.locks import locked
+from botorch_ptr.storage.rows import ERROR, OPTIONAL_COLUMNS, RowReader, cells_of, schema_of
+from botorch_ptr.variables import Value
 
-_RETRY_SECONDS, _MAX_NOTE = 1.0, 4000
-_UNPRINTABLE = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
+# Excel and LibreOffice put such a file beside one that they have open.
+_OWNER = re.compile(r"~\$(.+)|\.~lock\.(.+)#")
+_WORKBOOK_SUFFIXES = (".xls", ".xlsm", ".xlsb", ".xltx", ".xltm", ".fods")
+# A row that has lost its marker is recognized by values that agree this well.
+_SAME_RUN = 1e-3
+
+
+class _State(NamedTuple):
+    content: bytes
+    table: Table
+    trials: list[Trial]
 
 
 class RunsFile(Storage):
-    """Trials are the rows in order.
+    """Trials are the rows in order. The marker of a run finds its row again."""
 
-    Args:
-        sheet: The workbook's sheet, and `decimal` the decimal mark, if the file leaves them open.
-        waiting: Called with the reason while the file cannot be written. Without it, that raises.
-    """
-
-    def __init__(
-        self,
-        path: Path,
-        question: Question,
-        sheet: str | None = None,
-        decimal: str | None = None,
-        waiting: Callable[[str], None] | None = None,
-    ) -> None:
-        super().__init__()
-        self.path, self._question, self._waiting = path, question, waiting
-        self._sheet, self._decimal = sheet, decimal
-        self._content: bytes | None = None
-        self._positions: list[int] = []
-        self._has_written = False
+    def __init__(self, path: Path, question: Question, options: Options) -> None:
+        self.path, self._file = path, canonical(path)
+        super().__init__(folder=(folder := work_folder(self._file)))
+        self.inbox = Inbox(folder, archive=folder / "merged")
+        self._question, self._schema, self._options = question, schema_of(question), options
+        self._state: _State | None = None
+        self._has_written, self._said = False, set[str]()
 
     @contextmanager
     def _up_to_date(self) -> Iterator[None]:
-        with nullcontext() if self._waiting is None else self._file_lock():
-            self._patiently(self._refresh, "")
+        with locked(self._file, self._file.with_name(f".{self._file.name}.lock")):
+            self._refresh()
             yield
 
-    def record(self, trials: Sequence[Trial]) -> None:
-        before = [
-            self.trials[trial.id] if trial.id < len(self.trials) else None for trial in trials
+    def find(self, trial: Trial) -> Trial | None:
+        """Rows may have been sorted, rounded, copied or removed since the trial was read."""
+        marked = [row for row in self.trials if trial.runner and row.runner == trial.runner]
+        same = [row for row in marked if _agree(row.parameters, trial.parameters, rounded=True)]
+        same = same or [
+            row
+            for row in self.trials
+            if row.status == trial.status and _agree(row.parameters, trial.parameters)
         ]
-        with ExitStack() as stack:
-            if self._waiting is None:
-                stack.enter_context(self._file_lock())
-            write = partial(self._try_to_write, list(zip(before, trials, strict=True)))
-            while not self._patiently(write, f" It has yet to record {list(trials)}"):
-                pass
 
-    def _patiently(self, attempt: Callable[[], Any], at_stake: str) -> Any:
-        """While runs are under way, a locked or half-edited file must not cost their results."""
-        while True:
-            try:
-                return attempt()
-            except (OSError, InputError) as error:
-                if self._waiting is None or not self._has_written:
-                    raise
-                self._waiting(f"{error} The run waits for that.{at_stake}")
-                time.sleep(_RETRY_SECONDS)
+        def distance(row: Trial) -> tuple[bool, ...]:
+            is_others = row.runner not in (None, trial.runner)
+            return (
+                row.status != trial.status,
+                is_others,
+                row.parameters != trial.parameters,
+                row.id != trial.id,
+            )
+
+        return min(same, key=distance, default=None)
+
+    def record(self, trials: Sequence[Trial]) -> None:
+        before = [self.trials[t.id] if t.id < len(self.trials) else None for t in trials]
+        with self.transaction(), self._patiently():
+            while trials and not self._try_to_write(list(zip(before, trials, strict=True))):
+                self._refresh()
 
     def require_writable(self) -> None:
         """Refuse a file that a spreadsheet program has open: its next save would undo ours."""
-        name = self.path.name
-        for owner in (f"~${name}", f"~${name[2:]}", f".~lock.{name}#"):
-            if (marker := self.path.with_name(owner)).exists():
-                raise PermissionError(
-                    f"{self.path} is open in a spreadsheet program. "
-                    f"Close it there, or delete {marker}."
-                )
-        if self.path.exists() and not os.access(self.path, os.W_OK):
-            raise PermissionError(f"{self.path} is read-only. Allow writing to it.")
+        if (marker := next(self._owner_files(), None)) is not None:
+            raise FileInUseError(
+                f"{self.path} is open in a spreadsheet program. Close it there, or delete {marker}."
+            )
+        if self._file.exists() and not os.access(self._file, os.W_OK):
+            raise FileInUseError(f"{self.path} is read-only. Allow writing to it.")
+
+    def _owner_files(self) -> Iterator[Path]:
+        for path in dict.fromkeys([self.path.absolute(), self._file]):
+            for entry in os.listdir(path.parent):
+                if entry.startswith(("~$", ".~lock.")) and (found := _OWNER.fullmatch(entry)):
+                    name = found[1] or found[2]
+                    if (
+                        name in (path.name, path.name[2:])
+                        or canonical(path.with_name(name)) == self._file
+                    ):
+                        yield path.with_name(entry)
+
+    @contextmanager
+    def _patiently(self) -> Iterator[None]:
+        """Once runs are under way, a half-typed row is something to wait for."""
+        try:
+            yield
+        except (InputError, PermissionError) as error:
+            if not self._has_written or isinstance(error, FileInUseError):
+                raise
+            raise FileInUseError(f"{str(error).rstrip('.')}.") from None
 
     def _try_to_write(self, changes: Sequence[tuple[Trial | None, Trial]]) -> bool:
         self.require_writable()
-        self._refresh()
-        decimal = self._reader.style.decimal or self._table.sheet.usual_decimal
-        content = self._table.edited([self._edit(*change) for change in changes], decimal)
-        parsed = self._parse(content)  # Never write what could not be read again.
-        if self._read() != self._content:
+        assert self._state is not None
+        old, positions = self._state, list(self._state.table.records)
+        rows = [before and self.find(before) for before, _ in changes]
+        edits = [
+            self._edit(old.table, row, new) for row, (_, new) in zip(rows, changes, strict=True)
+        ]
+        places = [None if row is None else positions[row.id] for row in rows]
+        # Never write what could not be read again.
+        new = self._parse(old.table.edited(list(zip(places, edits, strict=True))))
+        if len(new.trials) != len(old.trials) + places.count(None):
+            raise InputError(
+                f"{self.path}: with a new row, some rows would be read in another way. Remove any "
+                "notes and summary rows below the runs."
+            )
+        if not replace_file(self._file, new.content, lambda: self._read() == old.content):
             return False
-        replace_file(self.path.resolve(), content)
-        self._take(content, *parsed)
-        self._has_written = True
+        if not old.content and self.path.suffix.lower() in _WORKBOOK_SUFFIXES:
+            warn(f"{self.path} holds CSV text, whatever its name says. For a workbook, use .xlsx.")
+        self._state, self.trials, self._has_written = new, new.trials, True
         return True
 
-    def _edit(self, old: Trial | None, new: Trial) -> tuple[int | None, dict[str, Cell]]:
-        """The row that `old` has now, or None to add one, and the cells that differ."""
-        question, table = self._question, self._table
-        same = [
-            t
-            for t in self.trials
-            if old and (t.parameters, t.status) == (old.parameters, old.status)
-        ]
-        current = min(same, key=lambda trial: trial.id != new.id, default=None)
-        cells = cells_of(new, question)
-        known = {} if current is None else cells_of(current, question)
-        for name in [ERROR, *(name for name in new.outcomes if name not in question.outcomes)]:
-            value = cells.pop(name)
-            if isinstance(value, str):
-                value = table.sheet.can_hold(
-                    " ".join(_UNPRINTABLE.sub("", value).split())[:_MAX_NOTE]
-                )
-            # A simulator's extra `t` must not become a second column for the variable `T`.
-            cells[name if name == ERROR or table.name_of(name) is None else f"reported {name}"] = (
-                value
-            )
+    def _edit(self, table: Table, row: Trial | None, new: Trial) -> dict[str, Cell]:
+        """The cells in which a trial differs from its row."""
+        question = self._question
+        cells, known = cells_of(new, question), {} if row is None else cells_of(row, question)
+        cells[ERROR] = new.error and one_line(new.error, table)
+        extras = {n: value for n, value in new.outcomes.items() if n not in question.outcomes}
+        cells |= extra_cells(extras, table, self._file)
         implied = {"status": "pending" if new.runner is None else None, "purpose": "search"}
         edits = {}
         for name, value in cells.items():
             needed = name in table.columns or value not in (None, implied.get(name))
-            if (table.is_new and name not in OPTIONAL_COLUMNS) or (
-                needed and value != known.get(name)
-            ):
+            # A simulator's outcome replaces any formula or word that waits in its cell.
+            is_claimed = new.runner is not None and name in question.outcomes
+            is_titled = table.is_new and name not in OPTIONAL_COLUMNS
+            if is_claimed or is_titled or (needed and value != known.get(name)):
                 edits[name] = value
-        return None if current is None else self._positions[current.id], edits
-
-    def _file_lock(self) -> FileLock:
-        return FileLock(self.path.resolve().with_name(f".{self.path.name}.lock"))
+        return edits
 
     def _read(self) -> bytes:
         with suppress(FileNotFoundError):
-            return read_bytes(self.path)
+            return read_bytes(self._file)
         return b""
 
     def _refresh(self) -> None:
-        if (content := self._read()) != self._content:
-            self._take(content, *self._parse(content))
+        with self._patiently():
+            content = self._read()
+            if self._state is not None and content == self._state.content:
+                return
+            self._state = self._parse(content)
+        table, before, self.trials = self._state.table, self.trials, self._state.trials
+        for notice in [*table.notices, *filter(None, [table.doubt])]:
+            # Rows move as runs are added, which is no news.
+            if (gist := re.sub(r"\d+", "", notice)) not in self._said:
+                self._said.add(gist)
+                warn(f"{self.path}: {notice}")
+        self._guard_results(before)
 
-    def _parse(self, content: bytes) -> tuple[Table, RowReader, dict[int, Trial]]:
-        question = self._question
-        required = [*question.variables, *question.outcomes]
-        table = Table(self.path, content, required, OPTIONAL_COLUMNS, self._sheet)
-        table.warn_of_shifted_rows()
-        reader = RowReader(table, question, self._decimal)
-        records = [(at, cells) for at, cells in table.records() if cells.keys() & set(required)]
-        trials = {at: reader.trial(number, at, cells) for number, (at, cells) in enumerate(records)}
-        return table, reader, trials
+    def _guard_results(self, before: Sequence[Trial]) -> None:
+        stored = {trial.runner for trial in self.trials}
+        pending = {trial.run_id for trial in self.trials if trial.status == "pending"}
+        # A row that is pending again shows that an older copy was saved over newer results.
+        if reverted := self.inbox.archived(pending - stored):
+            lost = [r for r in self.inbox.archived_since(min(reverted)) if r.run_id not in stored]
+            for result in lost:
+                self.inbox.put(result)
+            warn(f"An older copy was saved over {self.path}. {len(lost)} result(s) are put back.")
+        elif gone := self.inbox.archived({trial.runner for trial in before} - stored):
+            warn(
+                f"The rows or markers of {len(gone)} finished run(s) have left {self.path}. If that "
+                f"was a slip, their results are in {self.inbox.archive}, such as {gone[0]}.json."
+            )
 
-    def _take(
-        self, content: bytes, table: Table, reader: RowReader, trials: dict[int, Trial]
-    ) -> None:
-        self._content, self._table, self._reader = content, table, reader
-        self._positions, self.trials = list(trials), list(trials.values())
+    def _parse(self, content: bytes) -> _State:
+        earlier = self._state
+        table = Table(self.path, content, self._schema, self._options, earlier and earlier.table)
+        reader, known = RowReader(table, self._question), dict[Line, Trial]()
+        if earlier is not None and earlier.table.style == table.style:
+            known = dict(zip(earlier.table.records.values(), earlier.trials, strict=True))
+        trials = []
+        for number, (at, line) in enumerate(table.records.items()):
+            trial = known.get(line) or reader.trial(number, at, line.cells)
+            trials.append(trial if trial.id == number else replace(trial, id=number))
+        return _State(content, table, trials)
+
+
+def _agree(row: Mapping[str, Value], asked: Mapping[str, Value], rounded: bool = False) -> bool:
+    """Whether a row has the values that were asked for, or any `rounded` form of them."""
+    for name, value in asked.items():
+        if (cell := row.get(name)) == value:
+            continue
+        if not isinstance(cell, int | float) or not isinstance(value, int | float):
+            return False
+        is_rounded = rounded and (shows(cell, value) or cell == float(f"{value:.3g}"))
+        if not is_rounded and not math.isclose(cell, value, rel_tol=_SAME_RUN):
+            return False
+    return True

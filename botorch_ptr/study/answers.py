@@ -72,7 +72,7 @@ class Answer:
 
 def describe_design(design: dict[str, Value]) -> str:
     return ", ".join(
-        f"{n} = {v:.10g}" if isinstance(v, float) else f"{n} = {v}" for n, v in design.items()
+        f"{n} = {v:.15g}" if isinstance(v, float) else f"{n} = {v}" for n, v in design.items()
     )
 
 

@@ -1,8 +1,10 @@
 """A study's trials and models: what `Study` does behind its arguments and its tables."""
 
+import itertools
+import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -15,9 +17,7 @@ from botorch_ptr.errors import (
     nearest_hint,
     warn,
 )
-from botorch_ptr.execution import leases
-from botorch_ptr.execution.loop import Loop, Simulator
-from botorch_ptr.execution.progress import Progress
+from botorch_ptr.execution.loop import Simulator
 from botorch_ptr.execution.workers import Workers
 from botorch_ptr.kinds import CONTINUOUS
 from botorch_ptr.models.detection import describe_detection
@@ -25,6 +25,7 @@ from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import Trial, decoded, is_missing
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.study.answers import Answers
+from botorch_ptr.study.batch import Batch
 from botorch_ptr.study.diagnostics import contradictions, find_doubts
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_values, propose, start_size
@@ -37,6 +38,8 @@ from botorch_ptr.variables import Value
 # Verification runs all lie at one design, so more of them would slow the model and teach it little.
 _MODELLED_VERIFICATIONS = 50
 _PATIENCE = 6
+# A slow machine must not be kept from choosing by faster ones.
+_RETRIES = 2
 
 
 class Engine:
@@ -54,9 +57,14 @@ class Engine:
             )
         self.recorder = Recorder(question, storage)
         self._latest: Answers | None = None
+        # Choosing seeds torch's global generator, so threads take turns. Nothing else waits for it.
+        self._choosing = threading.RLock()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_latest": None}
+        return {**vars(self), "_latest": None, "_choosing": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _choosing=threading.RLock())
 
     def decoded_trials(self) -> list[Trial]:
         """The trials as the model sees them."""
@@ -64,7 +72,10 @@ class Engine:
 
     def answers(self) -> Answers:
         """The reports of the completed trials."""
-        done = list(filter(self._says_something, self.decoded_trials()))
+        return self._answers_of(self.decoded_trials())
+
+    def _answers_of(self, trials: Sequence[Trial]) -> Answers:
+        done = list(filter(self._says_something, trials))
         left_out = {
             t.id for t in [t for t in done if t.purpose == "verify"][_MODELLED_VERIFICATIONS:]
         }
@@ -104,19 +115,45 @@ class Engine:
             *contradictions(answers, latest_verification(self.question, trials)),
         ]
 
-    def start(self, n: int, today: Mapping[str, Value], runner: str | None) -> list[Trial]:
-        """Choose and record `n` trials, or as many as are left."""
-        with self.storage.transaction():
-            fit, trials, new = self.answers().fit, self.decoded_trials(), list[Trial]()
-            try:
-                for number in range(len(trials), len(trials) + n):
-                    parameters = propose(fit, trials + new, self.settings, today)
-                    new.append(Trial(number, parameters, runner=runner))
-            except NothingLeftError:
-                if not new:
-                    raise
-            self.storage.record(new)
-            return new
+    def start(
+        self,
+        n: int,
+        today: Mapping[str, Value],
+        runner: str | None = None,
+        has_room: Callable[[], bool] = lambda: True,
+    ) -> list[Trial]:
+        """Choose and record `n` trials, or as many as are left.
+
+        The storage is free while they are chosen. If others start runs meanwhile, it chooses again.
+        """
+        with self._choosing:
+            for attempt in itertools.count():
+                before = self.decoded_trials()
+                chosen = self._choose(n, before, today)
+                with self.storage.transaction():
+                    self.recorder.merge()
+                    if not has_room():
+                        return []
+                    now = self.storage.trials
+                    others = [t.parameters for t in now[len(before) :] if t.status == "pending"]
+                    if not others or (attempt >= _RETRIES and not any(p in others for p in chosen)):
+                        new = [Trial(i, p, runner=runner) for i, p in enumerate(chosen, len(now))]
+                        self.storage.record(new)
+                        break
+        return new
+
+    def _choose(
+        self, n: int, trials: Sequence[Trial], today: Mapping[str, Value]
+    ) -> list[dict[str, Value]]:
+        fit, new = cache(lambda: self._answers_of(trials).fit), list[Trial]()
+        try:
+            for number in range(len(trials), len(trials) + n):
+                parameters = propose(self.question, fit, [*trials, *new], self.settings, today)
+                new.append(Trial(number, parameters))
+        except NothingLeftError:
+            if not new:
+                raise
+        return [trial.parameters for trial in new]
 
     def search(
         self,
@@ -127,28 +164,25 @@ class Engine:
         shown: bool,
     ) -> None:
         """Run until there are `budget` search trials, or the stopper is content."""
+        checked_at, stopped = len(self.recorder.trials()) + _PATIENCE, False
 
-        earlier = len(self.recorder.trials())
-
-        def new_trial(mark: str) -> Trial | None:
-            if len(self.storage.trials) == earlier + _PATIENCE + workers.size():
+        def new_trials(mark: str, has_room: Callable[[], bool]) -> list[Trial]:
+            nonlocal stopped
+            if len(self.storage.trials) == checked_at + workers.size():
                 self._require_every_outcome()
-            if (
-                stopper is not None
-                and self._has_answer()
-                and stopper.is_reached(self.answers(), self.doubts)
-            ):
-                return None
+            if stopper is not None and self._has_answer():
+                stopped = stopper.is_reached(self.answers(), self.doubts)
             try:
-                return self.start(1, {}, mark)[0]
+                return [] if stopped else self.start(1, {}, mark, has_room)
             except NothingLeftError as reason:
-                warnings.warn(str(reason), StudyWarning, stacklevel=8)
-                return None
+                warn(str(reason))
+                stopped = True
+                return []
 
         def headline() -> str:
             return f"best {self.answers().recommend()}" if self._has_answer() else ""
 
-        batch = _Batch(self.recorder, lambda trial: trial.purpose == "search", budget, new_trial)
+        batch = Batch(self.recorder, lambda trial: trial.purpose == "search", budget, new_trials)
         batch.run(simulate, workers, headline if shown else None)
 
     def verify(
@@ -156,14 +190,14 @@ class Engine:
     ) -> None:
         """Run until there are `n` verification trials with this label."""
 
-        def new_trial(mark: str) -> Trial:
-            trial = random_trial(
-                self.question, label, len(self.storage.trials), self.settings.seed, mark
-            )
-            self.storage.record([trial])
-            return trial
+        def new_trials(mark: str, has_room: Callable[[], bool]) -> list[Trial]:
+            with self.storage.transaction():
+                number, seed = len(self.storage.trials), self.settings.seed
+                new = [random_trial(self.question, label, number, seed, mark)] if has_room() else []
+                self.storage.record(new)
+                return new
 
-        batch = _Batch(self.recorder, lambda trial: counts_toward(trial, label), n, new_trial)
+        batch = Batch(self.recorder, lambda trial: counts_toward(trial, label), n, new_trials)
         batch.run(simulate, workers, str if shown else None)
 
     def _says_something(self, trial: Trial) -> bool:
@@ -180,53 +214,7 @@ class Engine:
                 raise InputError(f"None of {len(fit.trials)} runs has reported {name!r}. {hint}")
 
     def _has_answer(self) -> bool:
-        fewest = min(map(self.answers().fit.count, self.question.outcomes))
-        return fewest >= start_size(self.question, self.settings)
-
-
-class _Batch:
-    """The trials that count toward one budget."""
-
-    def __init__(
-        self,
-        recorder: Recorder,
-        counts: Callable[[Trial], bool],
-        budget: int,
-        new_trial: Callable[[str], Trial | None],
-    ) -> None:
-        self._recorder, self._counts = recorder, counts
-        self._budget, self._new_trial = budget, new_trial
-
-    def run(
-        self, simulate: Simulator, workers: Workers, headline: Callable[[], str] | None
-    ) -> None:
-        if not callable(simulate):
-            raise InputError(f"simulate must be a function of a dict of values, not {simulate!r}.")
-
-        def finished() -> int:
-            return sum(trial.status != "pending" for trial in self._trials())
-
-        recorder = self._recorder
-        bar = Progress(self._budget, finished, headline or str, bool(headline))
-        with leases.running() as mark, bar:
-            Loop(
-                simulate,
-                lambda: self._next(mark),
-                recorder.keep_result,
-                recorder.keep_crash,
-                bar.update,
-            ).run(workers)
-
-    def _trials(self) -> Sequence[Trial]:
-        return list(filter(self._counts, self._recorder.trials()))
-
-    def _next(self, mark: str) -> Trial | None:
-        with self._recorder.storage.transaction():
-            for trial in self._trials():
-                if trial.status == "pending" and trial.runner and not leases.is_alive(trial.runner):
-                    self._recorder.storage.record([adopted := replace(trial, runner=mark)])
-                    return adopted
-            while len(self._trials()) < self._budget:
-                if (new := self._new_trial(mark)) is None or new.status == "pending":
-                    return new
-            return None
+        least = start_size(self.question, self.settings)
+        if len(self.storage.trials) < least:
+            return False
+        return min(map(self.answers().fit.count, self.question.outcomes)) >= least

@@ -1,6 +1,6 @@
 """Choose the next run: from a space-filling start, and then by the strategy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy import special
@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.errors import InputError, NothingLeftError
 from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.settable import settable
 from botorch_ptr.problem.trials import Trial
 from botorch_ptr.seeds import derive_seed, seeded
 from botorch_ptr.study.fit import Fit
@@ -19,6 +20,7 @@ from botorch_ptr.variables import Value, count, row_of, take
 
 _LEAST_VALUES = 3
 _SPARE_POINTS = 64
+_MOST_EXTRA_DIGITS = 5
 _START, _TRIAL = 0, 1
 
 
@@ -33,28 +35,48 @@ def least_values(question: Question, settings: Settings) -> int:
 
 
 def propose(
-    fit: Fit, trials: Sequence[Trial], settings: Settings, conditions: Mapping[str, Value]
+    question: Question,
+    fit: Callable[[], Fit],
+    trials: Sequence[Trial],
+    settings: Settings,
+    conditions: Mapping[str, Value],
 ) -> dict[str, Value]:
     """The parameters of the trial after `trials`. Observed variables not given stay open."""
-    question, seed = fit.question, derive_seed(settings.seed, _TRIAL, len(trials))
+    seed = derive_seed(settings.seed, _TRIAL, len(trials))
     left_open = [name for name in question.conditions.observed if name not in conditions]
     levels = np.random.default_rng(seed).random((1, question.conditions.dimension))
-    imagined = row_of(question.conditions.quantile(levels), 0)
+    imagined = row_of(question.conditions.quantile(levels), 0) if left_open else {}
     today = {name: imagined[name] for name in left_open} | dict(conditions)
     started = sum(trial.status != "failed" for trial in trials) >= start_size(question, settings)
-    known = min(map(fit.count, question.outcomes)) >= least_values(question, settings)
     try:
-        if started and known:
+        if started and min(map(fit().count, question.outcomes)) >= least_values(question, settings):
             unfinished = [trial for trial in trials if trial.status != "completed"]
-            parameters = _suggest(Search(fit, unfinished, today, seed), settings)
+            exact = _suggest(Search(fit(), unfinished, today, seed), settings)
+            parameters = _new_and_settable(question, exact, trials, today)
         else:
-            parameters = _fill_space(fit, trials, today, derive_seed(settings.seed, _START))
+            parameters = _fill_space(
+                question, fit, trials, today, derive_seed(settings.seed, _START)
+            )
     except NothingLeftError:
         raise NothingLeftError(
             "Every possible experiment has been run or is pending, so the answer cannot improve. "
             "If repeats would give other results, state their noise with Study(noise=...)."
         ) from None
     return {name: value for name, value in parameters.items() if name not in left_open}
+
+
+def _new_and_settable(
+    question: Question, exact: dict[str, Value], trials: Sequence[Trial], today: Mapping[str, Value]
+) -> dict[str, Value]:
+    """Round a run, but not so far that it becomes an earlier one."""
+    for extra_digits in range(_MOST_EXTRA_DIGITS):
+        if not _was_run(parameters := settable(question, exact, today, extra_digits), trials):
+            return parameters
+    return settable(question, exact, today)  # It was meant as a replicate.
+
+
+def _was_run(parameters: Mapping[str, Value], trials: Sequence[Trial]) -> bool:
+    return any(trial.parameters == parameters for trial in trials)
 
 
 def _suggest(search: Search, settings: Settings) -> dict[str, Value]:
@@ -67,16 +89,19 @@ def _suggest(search: Search, settings: Settings) -> dict[str, Value]:
 
 
 def _fill_space(
-    fit: Fit, trials: Sequence[Trial], today: Mapping[str, Value], seed: int
+    question: Question,
+    fit: Callable[[], Fit],
+    trials: Sequence[Trial],
+    today: Mapping[str, Value],
+    seed: int,
 ) -> dict[str, Value]:
-    designs, conditions = fit.question.designs, fit.question.conditions
-    n, k = len(trials) + _SPARE_POINTS, len(designs.variables)
-    levels = sobol_uniforms(n, k + conditions.dimension, seed)[:, k:]
-    if fit.question.expects_rare_failures:
+    designs, conditions = question.designs, question.conditions
+    n, k, rest = len(trials) + _SPARE_POINTS, len(designs.variables), slice(len(trials), None)
+    levels = sobol_uniforms(n, k + conditions.dimension, seed)[rest, k:]
+    if question.expects_rare_failures:
         levels = special.ndtr(SUGGESTING.wider_start * special.ndtri(levels))
     drawn = conditions.runnable(conditions.quantile(levels), today)
-    sequence = conditions.runs(designs.sample(n, seed), drawn)
-    tables = [take(sequence, slice(len(trials), None))]
+    tables = [conditions.runs(take(designs.sample(n, seed), rest), drawn)]
     if designs.listed is not None and conditions.support is not None:
         points = conditions.runnable(conditions.support.columns, today)
         n_x, n_w = count(designs.listed), count(points)
@@ -84,11 +109,16 @@ def _fill_space(
         tables.append(
             conditions.runs(take(designs.listed, cells % n_x), take(points, cells // n_x))
         )
+    if not _was_run(first := settable(question, row_of(tables[0], 0), today), trials):
+        return first
     taken = {frozenset(trial.parameters.items()) for trial in trials}
     for table in tables:
         for row in range(count(table)):
-            if frozenset((parameters := row_of(table, row)).items()) not in taken:
-                return parameters
-    if fit.noisy:
-        return row_of(tables[0], 0)
+            if (
+                frozenset((run := settable(question, row_of(table, row), today)).items())
+                not in taken
+            ):
+                return run
+    if fit().noisy:
+        return first
     raise NothingLeftError

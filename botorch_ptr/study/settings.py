@@ -157,6 +157,6 @@ def _check_trial(trial: Trial, question: Question) -> None:
     for name, value in trial.parameters.items():
         variable = question.variables[name]
         if name in question.designs.variables and isinstance(variable, Choices):
-            variable.read(name, value)
+            variable.read_measured(name, value)
         elif isinstance(value, str) and not variable.categories:
             raise InputError(f"{name!r} is {value!r}, which is not a number.")

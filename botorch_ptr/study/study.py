@@ -195,7 +195,7 @@ class Study:
         variables = self.question.conditions.variables
         with about("conditions"):
             today = read_values({} if conditions is None else conditions, variables)
-        return copy.deepcopy(self._engine.start(as_count("n", n), today, runner=None))
+        return copy.deepcopy(self._engine.start(as_count("n", n), today))
 
     def tell(
         self, trial: Trial | int, outcomes: Any, parameters: Mapping[str, Any] | None = None

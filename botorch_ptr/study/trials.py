@@ -2,6 +2,7 @@
 
 import copy
 import numbers
+import reprlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,7 +20,10 @@ from botorch_ptr.problem.trials import (
     read_values,
     warn_of_other_units,
 )
+from botorch_ptr.problem.values import plain_data
 from botorch_ptr.storage.base import Storage
+from botorch_ptr.storage.inbox import Result
+from botorch_ptr.storage.merging import as_if_merged, merge
 
 __all__ = ["BROKEN", "Broken", "Recorder", "Trial", "to_dataframe"]
 
@@ -33,7 +37,16 @@ class Recorder:
     def trials(self) -> list[Trial]:
         """The current trials, with those of other processes. Callers must not change them."""
         with self.storage.transaction():
+            try:
+                self.merge()
+            except OSError:
+                return as_if_merged(self.storage, self.question)
             return list(self.storage.trials)
+
+    def merge(self) -> None:
+        """Store the results that wait in the inbox."""
+        with self.storage.transaction():
+            merge(self.storage, self.question)
 
     def tell(self, which: Trial | int, result: Any, parameters: Any = None) -> Trial:
         with self.storage.transaction():
@@ -63,28 +76,24 @@ class Recorder:
             return self._record(self._finished(blank, result, parameters))
 
     def keep_result(self, trial: Trial, result: Any) -> Trial:
-        """Like `tell`. If someone finished or removed the trial meanwhile, the run is added."""
-        with self.storage.transaction():
-            if (current := self._still_pending(trial)) is not None:
-                return self.tell(current, result)
-            again = Trial(len(self.storage.trials), trial.parameters)
-            return self._record(self._finished(again, result, {}))
+        """Put a run's result in the inbox. One that is refused fails the trial, and is kept too."""
+        try:
+            return self._keep(trial, self._finished(trial, result, {}))
+        except Exception as refusal:
+            error = f"{refusal} The run returned {reprlib.repr(result)}"
+            data = plain_data("result", result)
+            returned = {"refused result": data if isinstance(data, list | dict) else str(data)}
+            return self._keep(
+                trial, replace(trial, status="failed", outcomes=returned, error=error)
+            )
 
     def keep_crash(self, trial: Trial, error: str) -> Trial:
-        """Like `fail`, but a trial that someone finished or removed meanwhile is left alone."""
-        with self.storage.transaction():
-            if (current := self._still_pending(trial)) is not None:
-                return self.fail(current, error)
-            return replace(trial, status="failed", error=error)
+        """Put a run's crash in the inbox."""
+        return self._keep(trial, replace(trial, status="failed", error=error))
 
-    def _still_pending(self, trial: Trial) -> Trial | None:
-        # In a spreadsheet, rows may have been sorted or removed while the run was under way.
-        same = [
-            t
-            for t in self.storage.trials
-            if t.status == "pending" and t.parameters == trial.parameters
-        ]
-        return min(same, key=lambda other: other.id != trial.id, default=None)
+    def _keep(self, started: Trial, finished: Trial) -> Trial:
+        self.storage.inbox.put(Result(started, replace(finished, runner=started.run_id)))
+        return finished
 
     def _find(self, which: Trial | int) -> Trial:
         number, trials = which.id if isinstance(which, Trial) else which, self.storage.trials
@@ -104,9 +113,8 @@ class Recorder:
     def _finished(self, trial: Trial, result: Any, parameters: Any) -> Trial:
         question = self.question
         outcomes, reported = read_outcomes(result, question)
-        given = read_values(reported, question.variables) | read_values(
-            parameters, question.variables
-        )
+        given = read_values(reported, question.variables, measured=True)
+        given |= read_values(parameters, question.variables, measured=True)
         values = {name: (trial.parameters | given).get(name) for name in question.variables}
         if missing := [name for name, value in values.items() if value is None]:
             raise InputError(

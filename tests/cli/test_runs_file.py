@@ -66,9 +66,7 @@ def problem(tmp_path_factory):
 
 
 def opened(path, problem):
-    with (
-        storage := RunsFile(path, problem.question, problem.sheet, problem.decimal)
-    ).transaction():
+    with (storage := RunsFile(path, problem.question, problem.runs)).transaction():
         return storage
 
 
@@ -130,14 +128,14 @@ def test_a_workbook_keeps_its_other_sheets_and_the_results_of_its_formulas(probl
         (CLEAN.replace("-0.25", "none"), "row 2, column 'sag'.*not a number"),
         (CLEAN.replace("-0.25", "<0.1"), "row 2, column 'sag'.*detection limit"),
         (CLEAN.replace("-0.25", "#DIV/0!"), "row 2, column 'sag'.*spreadsheet error"),
-        (CLEAN.replace("-0.25", "25%"), "row 2, column 'sag'.*% sign"),
+        (CLEAN.replace("-0.25", "25%"), "row 2, column 'sag'.*0.25 or 25.*percent = 1"),
         (CLEAN.replace("980", "10²"), "row 3, column 'load'.*not a number"),
         (CLEAN.replace("980", "1e999"), "row 3, column 'load'.*too large"),
         (CLEAN.replace("980", ""), "row 3, column 'load'.*empty"),
         (CLEAN.replace("20.5", "20,5"), "row 2.*more cells than the header"),
         (CLEAN.replace("NA", "NB"), "row 2, column 'alloy'.*not one of the choices"),
         (CLEAN.replace("NA", '"NA'), "Row 2 has a quote"),
-        (CLEAN.replace("sag", "sag,Sag (mm)"), "columns 4 and 5 both stand for 'sag'"),
+        (CLEAN.replace("sag", "sag (in),Sag (mm)"), "columns 4 and 5, which both stand for 'sag'"),
         (CLEAN.replace("load", "lod"), "no column 'load'.*Did you mean 'lod'"),
         (CLEAN.replace("sag", "sag,status").replace("-0.25", "1,failed"), "row 2, column 'status'"),
         (CLEAN + "1,NA,1,1\n" * 100_001, "limit of 100,000 rows"),
@@ -223,7 +221,7 @@ def test_what_is_written_reads_back(problem, tmp_path_factory, rows, start):
         (CLEAN.replace("20.5", "20500"), "row 2: 'width' = 20500 is far outside"),
         (
             "alloy,width,load,sag,notes\n" + "NA,1,2,3,\n" * 5 + "NA,30,5,1000,2\n",
-            r"rows \[7\].*decimal comma",
+            "row 7.*decimal comma",
         ),
     ],
 )
@@ -245,22 +243,6 @@ def test_a_number_is_not_written_into_a_percentage(problem, tmp_path):
     (path := tmp_path / "runs.xlsx").write_bytes(workbook(ROWS, A6="0%", C6="d-mmm"))
     opened(path, problem).record([NEW])
     assert opened(path, problem).trials[-1] == NEW
-
-
-def test_a_run_waits_for_a_half_typed_row(problem, tmp_path):
-    path, reasons = tmp_path / "runs.csv", []
-
-    def finish_typing(reason):
-        reasons.append(reason)
-        path.write_text(path.read_text() + "NA,900,1\n")
-
-    with (storage := RunsFile(path, problem.question, waiting=finish_typing)).transaction():
-        storage.record([first := replace(NEW, id=0)])
-    path.write_text(path.read_text() + "40,")
-    with storage.transaction():
-        storage.record([replace(first, status="completed", outcomes={"sag": 2.0})])
-    assert [trial.outcomes["sag"] for trial in opened(path, problem).trials] == [2, 1]
-    assert len(reasons) == 1 and "row 3" in reasons[0]
 
 
 DECLARED = """

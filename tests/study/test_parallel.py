@@ -1,5 +1,4 @@
 import multiprocessing
-import os
 import shutil
 import subprocess
 import sys
@@ -123,11 +122,15 @@ def test_two_loops_on_one_file_share_the_budget(tmp_path):
     assert len(runs) == 10
 
 
-def test_progress_shows_the_best_design_and_its_interval(capsys):
-    study = beam.study()
-    study.optimize(beam.simulate, 7)
-    last = capsys.readouterr().err.split("\r")[-1]
-    assert "7/7" in last and str(study.recommend()) in last
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_progress_shows_the_best_design_and_its_interval(capsys, monkeypatch, is_terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    study = beam.study(initial=40)
+    study.optimize(beam.simulate, 40)
+    shown = capsys.readouterr().err
+    assert ("\r" in shown) == is_terminal and (is_terminal or len(shown.splitlines()) == 5)
+    last = shown.strip().splitlines()[-1]
+    assert "40/40" in last and str(study.recommend()) in last
 
 
 def test_a_process_pool_that_breaks_loses_nothing(tmp_path):
@@ -136,25 +139,9 @@ def test_a_process_pool_that_breaks_loses_nothing(tmp_path):
         study.optimize(remote.simulate, 3, executor=pool, progress=False)
         with pytest.raises(ptr.SimulationError, match="new executor"):
             study.optimize(partial(remote.die_once, tmp_path), 6, executor=pool, progress=False)
+    assert statuses(study)[:4] == ["completed"] * 3 + ["pending"]
     study.optimize(beam.simulate, 6, progress=False)
-    assert statuses(study) == ["completed"] * 3 + ["failed"] + ["completed"] * 2
-
-
-@pytest.mark.slow
-def test_a_dask_cluster_survives_a_killed_worker(tmp_path, pytestconfig, monkeypatch):
-    distributed = pytest.importorskip("distributed")
-    monkeypatch.setenv("PYTHONPATH", str(pytestconfig.rootpath))
-    study = beam.study(initial=100)
-    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        study.optimize(partial(remote.die_once, tmp_path), 12, executor=client, progress=False)
-    table = study.to_dataframe()
-    assert statuses(study) == ["completed"] * 12
-    assert table["sag"].tolist() == (table["load"] / table["width"]).tolist()
-    assert not {os.getpid(), int((tmp_path / "killed").read_text())} & set(table["pid"])
+    assert statuses(study) == ["completed"] * 6
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 
 
 def simulate(run):
@@ -15,3 +16,32 @@ def die_once(folder, run):
     except FileExistsError:
         return simulate(run)
     os.kill(os.getpid(), signal.SIGTERM)
+
+
+def wait_for_others(folder, count, run):
+    """Ends once `count` processes are in it at the same time, or after two minutes."""
+    (folder / f"{os.getpid()}.pid").touch()
+    end = time.monotonic() + 120
+    while len(list(folder.glob("*.pid"))) < count and time.monotonic() < end:
+        time.sleep(0.05)
+    return simulate(run)
+
+
+def hang_after(folder, count, run):
+    """The first runs finish. Later ones say that they have started, and never do."""
+    if len(list(folder.glob("*.run"))) >= count:
+        (folder / "hanging").touch()
+        time.sleep(120)
+    (folder / f"{time.monotonic_ns()}.run").touch()
+    return simulate(run)
+
+
+def die(run):
+    os._exit(1)
+
+
+def command_line(arguments):
+    from botorch_ptr.cli import main
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    main(arguments)

@@ -1,0 +1,42 @@
+"""The quantile functions of scipy's distributions, where scipy's own would stall."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+# Up to here each whole number has its own mass. Beyond, cells grow by a thousandth each.
+_EXACT, _GROWTH, _LARGEST = 2**16, 1.001, 2.0**53
+
+
+def quantile_function(distribution: Any) -> Callable[[Any], Any]:
+    """The inverse CDF of a frozen distribution, or of a random variable of scipy's newer kind."""
+    family = getattr(distribution, "dist", None)
+    if isinstance(family, stats.rv_discrete) and type(family)._ppf is stats.rv_discrete._ppf:
+        low, high = distribution.support()
+        if np.ndim(low) == 0 and np.isfinite(low) and high == np.inf:
+            # scipy would sum the masses one by one, which takes forever in a heavy tail.
+            return _summed_quantiles(distribution, float(low))
+    return distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf
+
+
+def is_discrete(distribution: Any) -> bool:
+    # Asking a transformed random variable for its `pmf` recurses forever.
+    kinds = {kind.__name__ for kind in type(getattr(distribution, "dist", distribution)).__mro__}
+    if kinds & {"rv_discrete", "DiscreteDistribution"}:
+        return True
+    if type(distribution).__module__.startswith("scipy") or not hasattr(distribution, "pmf"):
+        return False
+    return bool(distribution.pmf(quantile_function(distribution)(0.5)) > 0)
+
+
+def _summed_quantiles(distribution: Any, low: float) -> Callable[[Any], Any]:
+    cells = int(np.log(_LARGEST / _EXACT) / np.log(_GROWTH))
+    edges = np.r_[np.arange(_EXACT), np.geomspace(_EXACT, _LARGEST, cells).round()]
+    values = low + (edges[:-1] + edges[1:] - 1) // 2
+    with np.errstate(all="ignore"):
+        masses = np.nan_to_num(distribution.pmf(values), posinf=0) * np.diff(edges)
+    cumulative = masses.cumsum()
+    last = int(np.searchsorted(cumulative, cumulative[-1]))
+    return lambda levels: values[np.searchsorted(cumulative, levels).clip(max=last)]

@@ -1,0 +1,84 @@
+"""The trials that count toward one budget, which several processes may work on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeAlias
+
+from botorch_ptr.errors import InputError, warn
+from botorch_ptr.execution import leases
+from botorch_ptr.execution.leases import Holder, Lease
+from botorch_ptr.execution.loop import Loop, Simulator
+from botorch_ptr.execution.progress import Progress
+from botorch_ptr.execution.workers import Workers
+from botorch_ptr.problem.trials import Trial
+from botorch_ptr.study.trials import Recorder
+
+# Records at most one trial with the given mark, if the budget still has room by then.
+NewTrials: TypeAlias = Callable[[str, Callable[[], bool]], list[Trial]]
+
+
+class Batch:
+    """A loop's work: first the trials of calls that have died, and then new ones."""
+
+    def __init__(
+        self, recorder: Recorder, counts: Callable[[Trial], bool], budget: int, new: NewTrials
+    ) -> None:
+        self._recorder, self._storage = recorder, recorder.storage
+        self._counts, self._budget, self._new = counts, budget, new
+        self.keep_result, self.keep_crash = recorder.keep_result, recorder.keep_crash
+        self._lease, self._silent, self._polls = Lease(self._storage.folder), False, 0
+        self._progress = Progress(budget, self._finished, str, shown=False)
+
+    def run(
+        self, simulate: Simulator, workers: Workers, headline: Callable[[], str] | None
+    ) -> None:
+        if not callable(simulate):
+            raise InputError(f"simulate must be a function of a dict of values, not {simulate!r}.")
+        self._recorder.trials()  # A file that cannot be read is refused before anything starts.
+        self._progress = Progress(self._budget, self._finished, headline or str, bool(headline))
+        with self._progress, self._lease:
+            Loop(simulate, self, workers).run()
+
+    def store(self) -> None:
+        self._recorder.merge()
+        self._progress.update()
+
+    def next_trial(self) -> Trial | None:
+        with self._storage.transaction():
+            if (adopted := self._adopt()) is not None:
+                return adopted
+        while self._has_room() and (new := self._new(self._lease.new_mark(), self._has_room)):
+            if new[0].status == "pending":
+                return new[0]
+        return None
+
+    def may_have_more(self) -> bool:
+        self._polls += self._silent
+        if self._silent and self._polls == round(2 * leases.RENEW_SECONDS) + 1:
+            warn(
+                "Another machine has runs under way, but gives no sign of life. If that lasts for "
+                f"{leases.EXPIRE_SECONDS:g} seconds, they are run here."
+            )
+        return self._silent
+
+    def _adopt(self) -> Trial | None:
+        def marked() -> list[Trial]:
+            return [t for t in self._trials() if t.status == "pending" and t.runner]
+
+        holders = {trial.runner: self._lease.holder_of(str(trial.runner)) for trial in marked()}
+        self._silent = Holder.SILENT in holders.values()
+        self._recorder.merge()  # Only now, since a holder may have saved a result as it went.
+        for trial in marked():
+            if holders.get(trial.runner) is Holder.GONE:
+                self._storage.record([adopted := replace(trial, runner=self._lease.new_mark())])
+                return adopted
+        return None
+
+    def _trials(self) -> list[Trial]:
+        return list(filter(self._counts, self._storage.trials))
+
+    def _has_room(self) -> bool:
+        return len(self._trials()) < self._budget
+
+    def _finished(self) -> int:
+        return sum(trial.status != "pending" for trial in self._trials())
