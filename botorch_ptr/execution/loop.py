@@ -40,7 +40,10 @@ class Work(Protocol):
         """The same for a crash and its cause."""
 
     def store(self) -> None:
-        """Move what was kept into the storage."""
+        """Move what was kept into the storage, as starting a trial does too."""
+
+    def report(self) -> None:
+        """Show the progress."""
 
 
 class Loop:
@@ -78,15 +81,15 @@ class Loop:
         return self._crashes >= (_PATIENCE if self._successes else _PATIENCE_AT_FIRST)
 
     def _step(self) -> bool:
-        """Store what has ended and start more. Returns whether there is anything to wait for."""
+        """Start more runs, and store those that have ended. Returns whether to go on waiting."""
         try:
-            self._work.store()
             while len(self._running) < self._workers.size() and not self._given_up:
                 if (trial := self._work.next_trial()) is None:
                     break
                 self._start(trial)
-                if self._collect(0):
-                    self._work.store()
+                self._collect(0)
+                self._work.report()
+            self._work.store()
         except OSError as error:
             self._wait_for_the_file(error)
             return True
@@ -123,16 +126,14 @@ class Loop:
         finally:
             self._ended.put((future, finished))
 
-    def _collect(self, seconds: float) -> int:
+    def _collect(self, seconds: float) -> None:
         """Count the runs that have ended, after waiting a while for the first."""
-        before = len(self._running)
         with suppress(queue.Empty):
             while True:
                 future, finished = self._ended.get(timeout=seconds)
                 self._count(future, finished)
                 del self._running[future]
                 seconds = 0
-        return before - len(self._running)
 
     def _count(self, future: Future[Any], finished: Trial | None) -> None:
         trial, error = self._running[future], _error_of(future)

@@ -81,7 +81,7 @@ class Distribution(Variable):
     def _discrete(self) -> bool:
         return isinstance(self._frozen.dist, stats.rv_discrete)
 
-    @property
+    @cached_property
     def _whole(self) -> bool:
         return self._discrete and self.parameters.get("loc", 0) % 1 == 0
 

@@ -168,7 +168,10 @@ def read_verdict(name: str, text: str, question: Question) -> float | None:
 
 def decoded(trial: Trial, question: Question) -> Trial:
     """A trial in which the question's codes and any verdicts in words have their meanings."""
-    outcomes, codes = dict(trial.outcomes), question.declared.codes
+    codes = question.declared.codes
+    if not codes and str not in map(type, trial.outcomes.values()):
+        return trial
+    outcomes = dict(trial.outcomes)
     for name, value in trial.outcomes.items():
         meaning = codes[name].get(value) if name in codes and isinstance(value, float) else None
         if meaning == "failed":

@@ -52,7 +52,7 @@ class Summary:
 
 def summarize_study(study: Study) -> Summary:
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        trials, answer, precision = study.trials, study.recommend(), study.precision()
+        answer, precision, trials = study.recommend(), study.precision(), study.trials
         designs = study.design_space() if isinstance(study.question.goal, FindDesignSpace) else None
     doubts = list(dict.fromkeys(str(w.message) for w in caught or () if w.category is StudyWarning))
     notes = dict.fromkeys(str(w.message) for w in caught or () if w.category is DetectionWarning)

@@ -1,7 +1,9 @@
 """Tell a table's records from its units, comments, notes and summary rows."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from botorch_ptr.errors import InputError
@@ -10,14 +12,18 @@ from botorch_ptr.sheets.lines import Line
 from botorch_ptr.sheets.numbers import glance
 from botorch_ptr.sheets.schema import Schema
 from botorch_ptr.sheets.sheet import Sheet
-from botorch_ptr.sheets.summaries import CENTRAL, agreement, shows, statistics_named
+from botorch_ptr.sheets.summaries import CENTRAL, agreement, statistics_named
 
 _SENTENCE = re.compile(r".*[:=].*|\S+\s+\S+\s+\S.*|\*.*", re.DOTALL)
 _LEAST_SUMMED = 3
 
 
 class Remark(NamedTuple):
-    """Something to tell the user about a row. A `summary` must stay below the rows that it sums."""
+    """Something to tell the user about a row.
+
+    Attributes:
+        summary: Whether it is known as one by its numbers, which new rows above it would spoil.
+    """
 
     text: str
     left_out: bool = True
@@ -37,11 +43,11 @@ class Layout:
     """
 
     def __init__(
-        self, sheet: Sheet, lines: Mapping[int, Line], schema: Schema, columns: Mapping[str, int]
+        self, sheet: Sheet, lines: dict[int, Line], schema: Schema, columns: Mapping[str, int]
     ) -> None:
         self._sheet, self._lines, self._schema, self._columns = sheet, lines, schema, columns
         self._numeric = [columns[name] for name in schema.required if name not in schema.labels]
-        self._last = max((at for at, line in lines.items() if line.valued), default=-1)
+        self._last = next((at for at in reversed(lines) if lines[at].valued), -1)
         self.records: dict[int, Line] = {}
         self.remarks: dict[int, Remark] = {}
         self._subheaders: list[Mapping[int, object]] = []
@@ -82,27 +88,24 @@ class Layout:
         used = [self._columns[name] for name in self._schema.required if name in line.cells]
         numeric = [column for column in used if column in line.numbers or column != line.label]
         if numeric and all(is_aggregate(self._sheet, at, column) for column in numeric):
-            return _SUMMARY
+            return _UNCHECKED_SUMMARY
         if used and all(self._sheet.formula(at, column) for column in used):
             is_whole = line.cells.keys() >= set(self._schema.inputs)
             return None if is_whole else Remark("formulas that wait for values")
         return None
 
     def _comment(self, at: int, line: Line) -> Remark | None:
-        column, text = line.first, line.texts[line.first]
-        if column in self._numeric or not line.valued.issuperset(self._schema.inputs):
-            is_record = column not in self._numeric and self._is_headed_like_others(line)
-            return None if is_record and line.valued else _COMMENT
-        if self._schema.labels.get(self._name_of(column) or "", None) is not None:
+        column, name = line.first, self._name_of(line.first)
+        needed = set(self._schema.inputs) - set(self._schema.labels)
+        if (name in self._schema.required and self._is_closed(name)) or not line.valued >= needed:
             return _COMMENT
-        # Among plain numbers, "#3" may be a run that is struck out.
-        if glance(text.lstrip("#%/ "), ".")[0] is not None and self._is_numeric_elsewhere(column):
+        # The rest of it is a whole record. Among plain numbers, "#3" may be one that is struck out.
+        is_number = glance(line.texts[column].lstrip("#%/ "), ".")[0] is not None
+        if (is_number and self._is_numeric_elsewhere(column)) or not re.match(
+            r"#\S", line.texts[column]
+        ):
             raise self._refusal(at, column, "a comment", "Remove the row or the sign.")
         return None
-
-    def _is_headed_like_others(self, line: Line) -> bool:
-        others = [other for other in self._lines.values() if other.valued and other is not line]
-        return bool(others) and all(other.is_comment for other in others)
 
     def _text_only(self, at: int, line: Line) -> Remark | None:
         if _SENTENCE.fullmatch(line.texts.get(line.first, "")):
@@ -125,69 +128,67 @@ class Layout:
 
     def _labelled(self, at: int, line: Line, column: int) -> Remark | None:
         named, numbers = statistics_named(line.texts[column]), self._numbers(line)
-        share = max(agreement(numbers, rows, named) for rows in self._blocks_above(at))
-        if share == 1 and (named & CENTRAL or len(numbers) > 1 or self._follows_a_summary(at)):
-            return _SUMMARY
         is_leading, is_central = column == line.first, bool(named & CENTRAL)
-        name = self._name_of(column)
-        misplaced = (
-            name in self._schema.required and self._schema.labels.get(name or "", ()) is not None
-        )
-        if line.valued.isdisjoint(self._schema.inputs) or (
-            is_leading and misplaced and (is_central or self._follows_a_summary(at))
-        ):
+        if line.valued.isdisjoint(self._schema.inputs):
             return _UNCHECKED_SUMMARY
-        is_larger = (
-            "sum" in named
-            and self.records
-            and all(
-                abs(value) > abs(other.numbers.get(i, 0))
-                for i, value in numbers.items()
-                for other in self.records.values()
-            )
-        )
-        is_odd = is_leading and self._is_numeric_elsewhere(column)
-        if (is_larger and numbers) or self._follows_a_summary(at) or (is_odd and is_central):
+        repeats = self._labels[line.texts[column]]
+        if repeats > 2 and not (is_leading and is_central and 3 * repeats <= len(self._lines)):
+            return None  # It is a category, where subtotals would each follow some records.
+        is_in_a_block = self._follows_a_summary(at)
+        fits = any(agreement(numbers, rows, named) == 1 for rows in self._blocks_above())
+        if fits and ((is_central and is_leading) or len(numbers) > 1 or is_in_a_block):
+            return _SUMMARY
+        if not is_leading or not (is_central or is_in_a_block):
+            return None
+        if (name := self._name_of(column)) in self._schema.required and self._is_closed(name):
+            return _UNCHECKED_SUMMARY
+        is_large = "sum" in named and self._exceeds_all(numbers)
+        if is_large or is_in_a_block or self._is_numeric_elsewhere(column):
             raise self._refusal(at, column, "a summary", "Remove the row, or rename it.")
-        is_single = sum(other.label == column for other in self._lines.values()) == 1
         text = f"{line.texts[column]!r} does not fit the rows above, so the row is read as data"
-        return Remark(text, left_out=False) if is_central and is_leading and is_single else None
+        return Remark(text, left_out=False) if repeats == 1 else None
 
     def _headed_by_text(self, at: int, line: Line) -> Remark | None:
         column, text = line.first, line.texts[line.first]
+        is_caption = text.endswith(":") or "=" in text or ": " in text
         is_whole = line.valued.issuperset(set(self._schema.inputs) - set(self._schema.labels))
-        is_declared = self._name_of(column) in self._schema.required
-        if _SENTENCE.fullmatch(text) and not is_whole and (is_declared or self._is_foot(at, 1)):
-            is_caption = text.endswith(":") or "=" in text or ": " in text
-            return _NOTE if is_caption and (at >= self._last or self._is_foot(at, 1)) else None
-        if at < self._last and not self._follows_a_summary(at):
-            return None
+        if is_caption and not is_whole and self._is_foot(at, plain=True):
+            return _NOTE
         if column in self._numeric or self._is_numeric_elsewhere(column):
-            numbers = self._numbers(line)
-            if len(numbers) > 1 and agreement(numbers, self._blocks_above(at)[0], ["sum"]) == 1:
+            if self._is_total(line, least=2):
                 return _SUMMARY
-            if self._follows_a_summary(at) or text.endswith(":") or "=" in text:
-                if column in self._numeric:
-                    return _UNCHECKED_SUMMARY if self._follows_a_summary(at) else None
+            if column in self._numeric:
+                return _UNCHECKED_SUMMARY if self._follows_a_summary(at) else None
+            if self._follows_a_summary(at) or (is_caption and at >= self._last):
                 raise self._refusal(at, column, "a note", "Remove the row, or rename it.")
         return self._unlabelled(at, line)
 
     def _unlabelled(self, at: int, line: Line) -> Remark | None:
-        numbers, above = self._numbers(line), self.records.values()
-        if at < self._last or len(above) < _LEAST_SUMMED or sum(map(bool, numbers.values())) < 2:
-            return None
-        for i, value in numbers.items():
-            if not shows(value, sum(other.numbers.get(i, 0) for other in above)):
-                return None
-        # Small numbers that are rounded to whole ones agree by chance.
-        if all(abs(v) > max(abs(o.numbers.get(i, 0)) for o in above) for i, v in numbers.items()):
+        has_a_label = not line.valued.isdisjoint(self._schema.labels)
+        if at == self._last and not has_a_label and self._is_total(line, _LEAST_SUMMED):
             raise self._refusal(at, line.first, "a total", "Label it Total, or move it up.")
         return None
+
+    def _is_total(self, line: Line, least: int) -> bool:
+        numbers, above = self._numbers(line), self._blocks_above
+        is_possible = len(self.records) >= least and len(numbers) > 1 and self._exceeds_all(numbers)
+        return is_possible and agreement(numbers, above()[0], ["sum"]) == 1
+
+    def _exceeds_all(self, numbers: Mapping[int, float]) -> bool:
+        return bool(numbers and self.records) and all(
+            abs(value) > abs(other.numbers.get(i, 0))
+            for other in reversed(self.records.values())
+            for i, value in numbers.items()
+        )
+
+    def _is_closed(self, name: str | None) -> bool:
+        """Whether a column takes only numbers or declared labels."""
+        return self._schema.labels.get(name or "", ()) is not None
 
     def _numbers(self, line: Line) -> dict[int, float]:
         return {i: line.numbers[i] for i in self._numeric if i in line.numbers}
 
-    def _blocks_above(self, at: int) -> list[list[Mapping[int, float]]]:
+    def _blocks_above(self) -> list[list[Mapping[int, float]]]:
         """All records so far, and those since each of the last few rows that were left out."""
         starts = [-1, *(other for other in self.remarks if other + 1 in self.records)][-3:]
         return [
@@ -198,20 +199,22 @@ class Layout:
     def _follows_a_summary(self, at: int) -> bool:
         return self.remarks.get(at - 1) in (_SUMMARY, _UNCHECKED_SUMMARY)
 
-    def _is_foot(self, at: int, valued: int = 0) -> bool:
-        """Whether a gap parts it from the records, and no more of those follow."""
-        last = next(reversed(self.records), at)
-        has_gap = any(not self._lines[between].filled for between in range(last + 1, at))
+    def _is_foot(self, at: int, plain: bool = False) -> bool:
+        """Whether a gap parts it from the records, and no more values or `plain` records follow."""
+        between = range(next(reversed(self.records), at) + 1, at)
+        if all(self._lines[other].filled for other in between):
+            return False
         later = (line for other, line in self._lines.items() if other > at)
-        return has_gap and not any(line.is_plain if valued else line.valued for line in later)
+        return not any(line.is_plain if plain else line.valued for line in later)
 
     def _is_numeric_elsewhere(self, column: int) -> bool:
-        others = [line for line in self._lines.values() if line.is_plain]
-        return (
-            bool(others)
-            and all(column in line.numbers for line in others)
-            and all(column in line.numbers for line in self.records.values())
-        )
+        others = self.records.values() or [line for line in self._lines.values() if line.is_plain]
+        return bool(others) and all(column in line.numbers for line in reversed(others))
+
+    @cached_property
+    def _labels(self) -> Counter[str]:
+        lines = self._lines.values()
+        return Counter(line.texts[line.label] for line in lines if line.label is not None)
 
     def _name_of(self, column: int) -> str | None:
         return next((name for name, i in self._columns.items() if i == column), None)

@@ -12,7 +12,8 @@ from botorch_ptr.errors import InputError
 _DASHES = str.maketrans(dict.fromkeys("−–‐‑‒—", "-") | {"’": "'"})
 _SHAPE = re.compile(r"([+-]?) ?([0-9.,' ]*[0-9][.,]?)(?:[eE]([+-]?[0-9]+))?")
 _AMBIGUOUS = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
-_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+# Most numbers are like this, and have one reading.
+_PLAIN = re.compile(r"-?(?![1-9][0-9]{0,2}\.[0-9]{3}$)[0-9]{1,99}(?:\.[0-9]+)?")
 _OTHER = {".": ",", ",": "."}
 
 # The one decimal mark that a number allows, and whether it has the other between thousands.
@@ -21,8 +22,6 @@ Evidence: TypeAlias = tuple[str, bool]
 
 def _readings(text: str) -> dict[str, tuple[float, bool]]:
     """For each decimal mark under which the text is a number: that, and whether it is grouped."""
-    if _PLAIN.fullmatch(text) and not _AMBIGUOUS.fullmatch(text.lstrip("-")):
-        return dict.fromkeys("." if "." in text else ".,", (float(text), False))
     # Folding would turn 10² into 102.
     if any(unicodedata.category(character) == "No" for character in text):
         return {}
@@ -46,6 +45,8 @@ def _readings(text: str) -> dict[str, tuple[float, bool]]:
 
 def glance(text: str, usual_decimal: str) -> tuple[float | None, Evidence | None]:
     """A text's likeliest number, if it has one, and any evidence that it gives on the style."""
+    if _PLAIN.fullmatch(text):
+        return float(text), (".", False) if "." in text else None
     if not (readings := _readings(text.strip().removesuffix("%"))):
         return None, None
     mark = usual_decimal if usual_decimal in readings else _OTHER[usual_decimal]
@@ -71,6 +72,8 @@ class NumberStyle:
         return cls("." if not marks and assume_point else None)
 
     def read(self, text: str) -> float:
+        if _PLAIN.fullmatch(text):
+            return float(text)
         readings = _readings(text)
         if not readings:
             raise InputError(f"{text.strip()!r} is not a number. {_advice(text)}")

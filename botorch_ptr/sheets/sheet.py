@@ -67,6 +67,7 @@ class Sheet(ABC):
     # Whether that mark may be assumed for a number such as 1.250, when no other number shows one.
     decimal_is_safe = True
     has_formulas = False
+    unchanged = 0
 
     @abstractmethod
     def can_hold(self, text: str) -> str:
@@ -94,7 +95,8 @@ def read_bytes(path: Path) -> bytes:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the path of a file.")
     with path.open("rb") as file:
-        content = file.read(MAX_BYTES + 1)
+        # A pipe has no size. Asking a file for the limit would allocate all of it.
+        content = file.read(MAX_BYTES + 1 if not 0 < path.stat().st_size <= MAX_BYTES else -1)
     if len(content) > MAX_BYTES:
         raise InputError(
             f"{path} is over the limit of {MAX_BYTES // 10**6} MB. Keep only the runs."

@@ -19,7 +19,7 @@ def require_no_swallowed_rows(
     sheet: TextSheet, is_record: Callable[[Sequence[Cell]], bool]
 ) -> None:
     """Two ditto marks read as one quoted cell, which holds the rows between them."""
-    for at, raw in enumerate(sheet.raw):
+    for at, raw in enumerate(sheet.raw[sheet.unchanged :], sheet.unchanged):
         if '"' in raw and len(lines := sheet.lines_of(at)) > 1 and sum(map(is_record, lines)) > 1:
             raise InputError(
                 f'row {at + 1}: a quote (") joins it to the rows below, which would be lost. If it '

@@ -108,12 +108,13 @@ class Table:
 
     def _find_records(self, earlier: "Table | None") -> None:
         sheet, rows, inputs = self.sheet, self.sheet.rows, self.schema.inputs
-        same = earlier is not None and earlier.columns == self.columns
-        known = {id(line.row): line for line in earlier._lines.values()} if earlier and same else {}
-        self._lines = {
-            at: known.get(id(rows[at])) or self._line(rows[at], at)
-            for at in range(self.header + 1, len(rows))
-        }
+        known, first = dict[int, Line](), self.header + 1
+        if earlier is not None and (earlier.header, earlier.columns) == (self.header, self.columns):
+            self._lines, first = dict(earlier._lines), max(first, sheet.unchanged)
+            changed = [self._lines.pop(at) for at in range(first, len(earlier.sheet.rows))]
+            known = {id(line.row): line for line in changed}
+        for at in range(first, len(rows)):
+            self._lines[at] = known.get(id(rows[at])) or self._line(rows[at], at)
         layout = Layout(sheet, self._lines, self.schema, self.columns)
         self.records = layout.records
         if isinstance(sheet, TextSheet):
@@ -128,13 +129,13 @@ class Table:
         self._end = self._find_end(layout)
 
     def _find_end(self, layout: Layout) -> int:
-        """New records go above any notes. In a text file they go below the rows that sum others."""
+        """New records go above any notes, but below summaries that were typed."""
         end = next(reversed(self.records), self.header) + 1
         for at, line in ((at, self._lines[at]) for at in range(end, len(self.sheet.rows))):
             remark = layout.remarks.get(at)
             is_subheader = not self.records and remark is not None and at == end
-            stays_above = line.filled and (remark is None or remark.summary)
-            if is_subheader or (stays_above and isinstance(self.sheet, TextSheet)):
+            is_own = line.filled and remark is None and isinstance(self.sheet, TextSheet)
+            if is_subheader or is_own or (remark is not None and remark.summary):
                 end = at + 1
         return end
 

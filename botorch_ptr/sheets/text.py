@@ -20,6 +20,7 @@ from botorch_ptr.sheets.sheet import (
 )
 
 _SEPARATORS = ",;\t|"
+_CHANGING_ROWS = 128
 _QUOTED = r'"((?:[^"]|"")*)"(?=\s|$)'
 # Any spaces part cells, though not from a unit in brackets, or else only runs of them do.
 _SPACED = {
@@ -35,6 +36,7 @@ class TextSheet(Sheet):
 
     Attributes:
         raw: Each row's text.
+        unchanged: The number of rows at the top that are known to be as in `earlier`.
     """
 
     def __init__(
@@ -48,15 +50,23 @@ class TextSheet(Sheet):
         text, self.encoding, self._mark, self.encoding_is_guess = decode(
             content, encoding, schema.spellings
         )
-        lines = _lines(text)
-        self.separator = _find_separator(lines[:HEADER_WITHIN], schema, separator)
+        # Runs are added and finished at the end, so the rest need not even be split again.
+        kept, start = earlier._unchanged_start(text) if earlier else (0, 0)
+        self._text, lines = text, _lines(text[start:])
+        self.separator = (
+            earlier.separator
+            if earlier and kept
+            else _find_separator(lines[:HEADER_WITHIN], schema, separator)
+        )
         self.is_spaced = self.separator in _SPACED
         self.usual_decimal = "," if self.separator == ";" else "."
         self.decimal_is_safe = self.separator == "," or self.is_spaced
         self._newline = found[0] if (found := re.search(r"\r\n|\r|\n", text)) else "\n"
-        same = earlier is not None and earlier.separator == self.separator
-        known = dict(zip(earlier.raw, earlier.rows, strict=True)) if earlier and same else {}
-        self.rows, self.raw, position = [], list[str](), 0
+        self.rows, self.raw, known, position = [], list[str](), {}, 0
+        if earlier is not None and earlier.separator == self.separator:
+            self.rows, self.raw = earlier.rows[:kept], earlier.raw[:kept]
+            known = dict(zip(earlier.raw[kept:], earlier.rows[kept:], strict=True))
+        self.unchanged = kept
         while position < len(lines) and len(self.rows) <= MAX_ROWS:
             raw, count = lines[position], 1
             # A quote may join the lines below to this one.
@@ -67,6 +77,13 @@ class TextSheet(Sheet):
             self.raw.append(raw)
             position += count
         check_size(len(self.rows), max(map(len, self.rows), default=0))
+
+    def _unchanged_start(self, text: str) -> tuple[int, int]:
+        """The number of rows, and of characters, with which another text is known to start too."""
+        kept = len(self.raw) - _CHANGING_ROWS
+        length = len(self._text) - sum(map(len, self.raw[kept:]))
+        is_same = kept > HEADER_WITHIN and text.startswith(self._text[: length + 1])
+        return (kept, length) if is_same else (0, 0)
 
     def _parse(self, lines: Sequence[str], start: int) -> tuple[list[Cell], int]:
         """The row that starts at a line, and how many lines it takes."""

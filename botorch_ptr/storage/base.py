@@ -49,6 +49,9 @@ class Storage:
         for trial in trials:
             self._put(trial)
 
+    def require_writable(self) -> None:
+        """Raise what `record` would if the file cannot be written for now."""
+
     def find(self, trial: Trial) -> Trial | None:
         """Today's state of a trial that was read earlier, unless it was removed."""
         return self.trials[trial.id] if trial.id < len(self.trials) else None

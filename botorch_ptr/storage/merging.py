@@ -10,15 +10,22 @@ from botorch_ptr.storage.base import Storage
 from botorch_ptr.storage.inbox import Result
 
 
-def merge(storage: Storage, question: Question) -> None:
-    """Store the waiting results. Call this inside a transaction."""
-    if results := _waiting(storage, question):
-        storage.record(_changes(storage, results))
-        storage.inbox.remove(results)
+def merge(storage: Storage, question: Question, new: Sequence[Trial] = ()) -> list[Trial]:
+    """Store the waiting results, and in the same write any `new` trials, which get their ids.
+
+    Call this inside a transaction.
+    """
+    changes = _changes(storage, results := _waiting(storage, question))
+    end = max([len(storage.trials), *(trial.id + 1 for trial in changes)])
+    added = [replace(trial, id=number) for number, trial in enumerate(new, end)]
+    if changes or added:
+        storage.record([*changes, *added])
+    storage.inbox.remove(results)
+    return added
 
 
 def as_if_merged(storage: Storage, question: Question) -> list[Trial]:
-    """The trials with the waiting results, for when the file cannot be written."""
+    """The trials with the waiting results, without a write."""
     copy = Storage(storage.trials)
     copy.record(_changes(storage, _waiting(storage, question)))
     return copy.trials

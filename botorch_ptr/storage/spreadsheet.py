@@ -46,6 +46,7 @@ class RunsFile(Storage):
         self.inbox = Inbox(folder, archive=folder / "merged")
         self._question, self._schema, self._options = question, schema_of(question), options
         self._state: _State | None = None
+        self._stamp: tuple[int, ...] | None = None
         self._has_written, self._said = False, set[str]()
 
     @contextmanager
@@ -79,6 +80,7 @@ class RunsFile(Storage):
         before = [self.trials[t.id] if t.id < len(self.trials) else None for t in trials]
         with self.transaction(), self._patiently():
             while trials and not self._try_to_write(list(zip(before, trials, strict=True))):
+                self._stamp = None
                 self._refresh()
 
     def require_writable(self) -> None:
@@ -131,7 +133,7 @@ class RunsFile(Storage):
             return False
         if not old.content and self.path.suffix.lower() in _WORKBOOK_SUFFIXES:
             warn(f"{self.path} holds CSV text, whatever its name says. For a workbook, use .xlsx.")
-        self._state, self.trials, self._has_written = new, new.trials, True
+        self._state, self._stamp, self.trials, self._has_written = new, None, new.trials, True
         return True
 
     def _edit(self, table: Table, row: Trial | None, new: Trial) -> dict[str, Cell]:
@@ -157,12 +159,23 @@ class RunsFile(Storage):
             return read_bytes(self._file)
         return b""
 
+    def _stamp_now(self) -> tuple[int, ...]:
+        # Opening a file makes NFS fetch its attributes afresh.
+        with suppress(OSError), self._file.open("rb") as file:
+            status = os.fstat(file.fileno())
+            return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return ()
+
     def _refresh(self) -> None:
         with self._patiently():
+            # An edit that leaves the stamp as it was is noticed before the next write.
+            if (stamp := self._stamp_now()) == self._stamp and self._state is not None:
+                return
             content = self._read()
             if self._state is not None and content == self._state.content:
+                self._stamp = stamp
                 return
-            self._state = self._parse(content)
+            self._state, self._stamp = self._parse(content), stamp
         table, before, self.trials = self._state.table, self.trials, self._state.trials
         for notice in [*table.notices, *filter(None, [table.doubt])]:
             # Rows move as runs are added, which is no news.
@@ -182,8 +195,8 @@ class RunsFile(Storage):
             warn(f"An older copy was saved over {self.path}. {len(lost)} result(s) are put back.")
         elif gone := self.inbox.archived({trial.runner for trial in before} - stored):
             warn(
-                f"The rows or markers of {len(gone)} finished run(s) have left {self.path}. If that "
-                f"was a slip, their results are in {self.inbox.archive}, such as {gone[0]}.json."
+                f"The rows or markers of {len(gone)} finished run(s) have left {self.path}. If "
+                f"that was a slip, see {gone[0]}.json and others in {self.inbox.archive}."
             )
 
     def _parse(self, content: bytes) -> _State:

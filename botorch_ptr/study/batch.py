@@ -1,6 +1,6 @@
 """The trials that count toward one budget, which several processes may work on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -13,8 +13,9 @@ from botorch_ptr.execution.workers import Workers
 from botorch_ptr.problem.trials import Trial
 from botorch_ptr.study.trials import Recorder
 
+HasRoom: TypeAlias = Callable[[Sequence[Trial]], bool]
 # Records at most one trial with the given mark, if the budget still has room by then.
-NewTrials: TypeAlias = Callable[[str, Callable[[], bool]], list[Trial]]
+NewTrials: TypeAlias = Callable[[str, HasRoom], list[Trial]]
 
 
 class Batch:
@@ -41,13 +42,19 @@ class Batch:
 
     def store(self) -> None:
         self._recorder.merge()
+        self.report()
+
+    def report(self) -> None:
         self._progress.update()
 
     def next_trial(self) -> Trial | None:
         with self._storage.transaction():
             if (adopted := self._adopt()) is not None:
                 return adopted
-        while self._has_room() and (new := self._new(self._lease.new_mark(), self._has_room)):
+        while self._has_room(self._storage.trials):
+            self._storage.require_writable()  # Before the work of choosing.
+            if not (new := self._new(self._lease.new_mark(), self._has_room)):
+                break
             if new[0].status == "pending":
                 return new[0]
         return None
@@ -63,10 +70,13 @@ class Batch:
 
     def _adopt(self) -> Trial | None:
         def marked() -> list[Trial]:
-            return [t for t in self._trials() if t.status == "pending" and t.runner]
+            pending = [t for t in self._storage.trials if t.status == "pending" and t.runner]
+            return list(filter(self._counts, pending))
 
         holders = {trial.runner: self._lease.holder_of(str(trial.runner)) for trial in marked()}
         self._silent = Holder.SILENT in holders.values()
+        if Holder.GONE not in holders.values():
+            return None
         self._recorder.merge()  # Only now, since a holder may have saved a result as it went.
         for trial in marked():
             if holders.get(trial.runner) is Holder.GONE:
@@ -74,11 +84,10 @@ class Batch:
                 return adopted
         return None
 
-    def _trials(self) -> list[Trial]:
-        return list(filter(self._counts, self._storage.trials))
-
-    def _has_room(self) -> bool:
-        return len(self._trials()) < self._budget
+    def _has_room(self, trials: Sequence[Trial]) -> bool:
+        return len(trials) < self._budget or sum(map(self._counts, trials)) < self._budget
 
     def _finished(self) -> int:
-        return sum(trial.status != "pending" for trial in self._trials())
+        return sum(
+            trial.status != "pending" for trial in filter(self._counts, self._storage.trials)
+        )

@@ -1,9 +1,8 @@
 """A study's trials and models: what `Study` does behind its arguments and its tables."""
 
-import itertools
 import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -25,7 +24,7 @@ from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import Trial, decoded, is_missing
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.study.answers import Answers
-from botorch_ptr.study.batch import Batch
+from botorch_ptr.study.batch import Batch, HasRoom
 from botorch_ptr.study.diagnostics import contradictions, find_doubts
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_values, propose, start_size
@@ -66,9 +65,9 @@ class Engine:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _choosing=threading.RLock())
 
-    def decoded_trials(self) -> list[Trial]:
+    def decoded_trials(self, store: bool = True) -> list[Trial]:
         """The trials as the model sees them."""
-        return [decoded(trial, self.question) for trial in self.recorder.trials()]
+        return [decoded(trial, self.question) for trial in self.recorder.trials(store)]
 
     def answers(self) -> Answers:
         """The reports of the completed trials."""
@@ -120,27 +119,24 @@ class Engine:
         n: int,
         today: Mapping[str, Value],
         runner: str | None = None,
-        has_room: Callable[[], bool] = lambda: True,
+        has_room: HasRoom = lambda _: True,
     ) -> list[Trial]:
         """Choose and record `n` trials, or as many as are left.
 
         The storage is free while they are chosen. If others start runs meanwhile, it chooses again.
         """
         with self._choosing:
-            for attempt in itertools.count():
-                before = self.decoded_trials()
+            retries = _RETRIES
+            while True:
+                before = self.decoded_trials(store=False)
                 chosen = self._choose(n, before, today)
                 with self.storage.transaction():
-                    self.recorder.merge()
-                    if not has_room():
+                    if not has_room(now := self.recorder.trials(store=False)):
                         return []
-                    now = self.storage.trials
                     others = [t.parameters for t in now[len(before) :] if t.status == "pending"]
-                    if not others or (attempt >= _RETRIES and not any(p in others for p in chosen)):
-                        new = [Trial(i, p, runner=runner) for i, p in enumerate(chosen, len(now))]
-                        self.storage.record(new)
-                        break
-        return new
+                    if not others or (retries <= 0 and not any(run in others for run in chosen)):
+                        return self.recorder.merge([Trial(0, run, runner=runner) for run in chosen])
+                retries -= 1
 
     def _choose(
         self, n: int, trials: Sequence[Trial], today: Mapping[str, Value]
@@ -166,7 +162,7 @@ class Engine:
         """Run until there are `budget` search trials, or the stopper is content."""
         checked_at, stopped = len(self.recorder.trials()) + _PATIENCE, False
 
-        def new_trials(mark: str, has_room: Callable[[], bool]) -> list[Trial]:
+        def new_trials(mark: str, has_room: HasRoom) -> list[Trial]:
             nonlocal stopped
             if len(self.storage.trials) == checked_at + workers.size():
                 self._require_every_outcome()
@@ -190,12 +186,12 @@ class Engine:
     ) -> None:
         """Run until there are `n` verification trials with this label."""
 
-        def new_trials(mark: str, has_room: Callable[[], bool]) -> list[Trial]:
+        def new_trials(mark: str, has_room: HasRoom) -> list[Trial]:
             with self.storage.transaction():
-                number, seed = len(self.storage.trials), self.settings.seed
-                new = [random_trial(self.question, label, number, seed, mark)] if has_room() else []
-                self.storage.record(new)
-                return new
+                if not has_room(now := self.recorder.trials(store=False)):
+                    return []
+                trial = random_trial(self.question, label, len(now), self.settings.seed, mark)
+                return self.recorder.merge([trial])
 
         batch = Batch(self.recorder, lambda trial: counts_toward(trial, label), n, new_trials)
         batch.run(simulate, workers, str if shown else None)

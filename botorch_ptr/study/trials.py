@@ -4,6 +4,7 @@ import copy
 import numbers
 import reprlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -34,19 +35,22 @@ class Recorder:
     def __init__(self, question: Question, storage: Storage) -> None:
         self.question, self.storage = question, storage
 
-    def trials(self) -> list[Trial]:
-        """The current trials, with those of other processes. Callers must not change them."""
-        with self.storage.transaction():
-            try:
-                self.merge()
-            except OSError:
-                return as_if_merged(self.storage, self.question)
-            return list(self.storage.trials)
+    def trials(self, store: bool = True) -> list[Trial]:
+        """The current trials, with those of other processes. Callers must not change them.
 
-    def merge(self) -> None:
-        """Store the results that wait in the inbox."""
+        Args:
+            store: Whether to store any results that wait in the inbox. They count either way.
+        """
         with self.storage.transaction():
-            merge(self.storage, self.question)
+            with suppress(OSError):
+                if store:
+                    self.merge()
+            return as_if_merged(self.storage, self.question)
+
+    def merge(self, new: Sequence[Trial] = ()) -> list[Trial]:
+        """Store the results that wait in the inbox, and then any `new` trials."""
+        with self.storage.transaction():
+            return merge(self.storage, self.question, new)
 
     def tell(self, which: Trial | int, result: Any, parameters: Any = None) -> Trial:
         with self.storage.transaction():

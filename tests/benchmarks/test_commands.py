@@ -64,6 +64,10 @@ def test_the_speed_races_agree_with_stock():
     assert "against qKG" in invoke("speed.__main__", "--quick")
 
 
+def test_the_command_lines_own_time_is_measured():
+    assert "seconds added to a run" in invoke("command_line", "--quick")
+
+
 def seed_as_a_curve(job, options):
     return {"runs": [1], "value": [job.seed]}
 
