@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 
+from botorch_ptr.cli.signals import interruptible
 from botorch_ptr.errors import InputError, SimulationError, StudyWarning
 
 REFUTED, BAD_INPUT, FILE_TROUBLE, SIMULATOR_TROUBLE, UNEXPECTED = 1, 2, 3, 4, 5
@@ -25,6 +26,12 @@ _workers = click.option(
 
 
 class _Group(click.Group):
+    def make_context(self, *arguments: Any, **options: Any) -> click.Context:
+        try:
+            return super().make_context(*arguments, **options)
+        except KeyboardInterrupt:  # click would exit with the code for "refuted".
+            raise SystemExit(INTERRUPTED) from None
+
     def invoke(self, context: click.Context) -> Any:
         shown = set()
 
@@ -35,14 +42,8 @@ class _Group(click.Group):
 
         if hasattr(sys.stdout, "reconfigure"):  # A console may lack the characters of a name.
             sys.stdout.reconfigure(errors="backslashreplace")
-        # A closed terminal or a scheduler's signal must end the simulators too, as Ctrl-C does.
-        names = ("SIGTERM", "SIGHUP", "SIGBREAK")
-        endings = [getattr(signal, name) for name in names if hasattr(signal, name)]
-        endings = [number for number in endings if signal.getsignal(number) == signal.SIG_DFL]
-        for number in endings:
-            signal.signal(number, signal.default_int_handler)
         try:
-            with warnings.catch_warnings(action="always", category=StudyWarning):
+            with interruptible(), warnings.catch_warnings(action="always", category=StudyWarning):
                 warnings.showwarning = show  # type: ignore[assignment]
                 return super().invoke(context)
         except (InputError, SimulationError, OSError) as error:
@@ -66,9 +67,6 @@ class _Group(click.Group):
                 "\nInterrupted. Finished runs are saved, and the same command resumes.", err=True
             )
             context.exit(INTERRUPTED)
-        finally:
-            for number in endings:
-                signal.signal(number, signal.SIG_DFL)
 
 
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})

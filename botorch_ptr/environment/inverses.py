@@ -8,6 +8,7 @@ from scipy import stats
 
 # Up to here each whole number has its own mass. Beyond, cells grow by a thousandth each.
 _EXACT, _GROWTH, _LARGEST = 2**16, 1.001, 2.0**53
+_SUM_ERROR = 1e-7
 
 
 def quantile_function(distribution: Any) -> Callable[[Any], Any]:
@@ -37,6 +38,13 @@ def _summed_quantiles(distribution: Any, low: float) -> Callable[[Any], Any]:
     values = low + (edges[:-1] + edges[1:] - 1) // 2
     with np.errstate(all="ignore"):
         masses = np.nan_to_num(distribution.pmf(values), posinf=0) * np.diff(edges)
-    cumulative = masses.cumsum()
-    last = int(np.searchsorted(cumulative, cumulative[-1]))
-    return lambda levels: values[np.searchsorted(cumulative, levels).clip(max=last)]
+    # Summing from the far end keeps the digits of small tails. A very heavy one outlasts the cells.
+    tails = masses[::-1].cumsum()[::-1]
+    beyond = np.r_[tails[1:], 0] + (1 - tails[0] if tails[0] < 1 - _SUM_ERROR else 0)
+
+    def quantile(levels: Any) -> Any:
+        # A level of 1 would lie where the masses underflow.
+        tail = np.maximum(np.subtract(1, levels), 1e-16)
+        return values[np.searchsorted(-beyond, -tail).clip(max=len(values) - 1)]
+
+    return quantile

@@ -97,7 +97,9 @@ class Layout:
     def _comment(self, at: int, line: Line) -> Remark | None:
         column, name = line.first, self._name_of(line.first)
         needed = set(self._schema.inputs) - set(self._schema.labels)
-        if (name in self._schema.required and self._is_closed(name)) or not line.valued >= needed:
+        is_struck_out = name in self._schema.required and self._is_closed(name)
+        is_named = line.valued and re.fullmatch(r"#\d+", line.texts[column])
+        if is_struck_out or not (is_named or line.valued >= needed):
             return _COMMENT
         # The rest of it is a whole record. Among plain numbers, "#3" may be one that is struck out.
         is_number = glance(line.texts[column].lstrip("#%/ "), ".")[0] is not None

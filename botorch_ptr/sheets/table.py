@@ -130,7 +130,7 @@ class Table:
 
     def _find_end(self, layout: Layout) -> int:
         """New records go above any notes, but below summaries that were typed."""
-        end = next(reversed(self.records), self.header) + 1
+        end = max(self.records, default=self.header) + 1
         for at, line in ((at, self._lines[at]) for at in range(end, len(self.sheet.rows))):
             remark = layout.remarks.get(at)
             is_subheader = not self.records and remark is not None and at == end

@@ -53,7 +53,7 @@ class TextSheet(Sheet):
         # Runs are added and finished at the end, so the rest need not even be split again.
         kept, start = earlier._unchanged_start(text) if earlier else (0, 0)
         self._text, lines = text, _lines(text[start:])
-        self.separator = (
+        self.separator: str = (
             earlier.separator
             if earlier and kept
             else _find_separator(lines[:HEADER_WITHIN], schema, separator)

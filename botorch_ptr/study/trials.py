@@ -86,7 +86,9 @@ class Recorder:
         except Exception as refusal:
             error = f"{refusal} The run returned {reprlib.repr(result)}"
             data = plain_data("result", result)
-            returned = {"refused result": data if isinstance(data, list | dict) else str(data)}
+            returned: dict[str, Any] = {
+                "refused result": data if isinstance(data, list | dict) else str(data)
+            }
             return self._keep(
                 trial, replace(trial, status="failed", outcomes=returned, error=error)
             )

@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 
 import botorch_ptr as ptr
+from botorch_ptr.cli.signals import interruptible
 from botorch_ptr.study.settings import Settings
 from tests.support import remote
 from tests.support.sheets import PROBLEM, open_runs, rows_of
@@ -182,6 +183,16 @@ def test_an_unexpected_error_does_not_read_as_refuted(cli, monkeypatch):
         assert message in cli("verify p.toml runs.csv -n 3", code=5).stderr
 
 
+def test_an_interrupt_inside_a_finalizer_still_ends_the_command():
+    class Interrupted:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), interruptible():
+        Interrupted()
+        until(lambda: False, seconds=30)
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="Sends POSIX signals.")
 @pytest.mark.filterwarnings("ignore::botorch_ptr.StudyWarning")
@@ -218,8 +229,10 @@ def test_hundreds_of_random_mishaps_lose_and_double_no_result(path, monkeypatch,
     def start(name):
         arguments = ["run", str(folder / "p.toml"), str(name), "--budget=100000", "--workers=2"]
         with gate_closed():
-            writers[name] = context.Process(target=remote.command_line, args=(arguments,))
+            started = context.Event()
+            writers[name] = context.Process(target=remote.command_line, args=(arguments, started))
             writers[name].start()
+            assert started.wait(90)
             (folder / f"{writers[name].pid}.alive").touch()
 
     def stop(name, how):

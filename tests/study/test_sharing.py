@@ -153,13 +153,14 @@ def test_a_result_reaches_the_disk_while_the_next_run_is_being_chosen(path):
 
 def test_a_result_is_stored_once_if_its_writer_dies_after_storing_it(path, monkeypatch):
     def die(self, results):
-        raise KeyboardInterrupt
+        if results:
+            raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Inbox, "remove", die)
         beam.filled(3, path=path)
     assert list(path.parent.rglob("r*.json"))
-    assert statuses(ptr.Study.load(path)) == ["completed"] and not list(
+    assert statuses(ptr.Study.load(path)) == ["completed", "pending"] and not list(
         path.parent.rglob("r*.json")
     )
 

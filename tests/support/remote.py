@@ -40,8 +40,9 @@ def die(run):
     os._exit(1)
 
 
-def command_line(arguments):
+def command_line(arguments, started):
     from botorch_ptr.cli import main
 
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    started.set()
     main(arguments)
