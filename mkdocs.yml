@@ -6,6 +6,7 @@ nav:
   - reliability.md
   - trust.md
   - command-line.md
+  - files.md
   - models.md
   - devices.md
   - mathematics.md

@@ -1,7 +1,6 @@
 """The command line. Commands import their work when they run, so that help answers at once."""
 
 import importlib
-import signal
 import sys
 import traceback
 import warnings

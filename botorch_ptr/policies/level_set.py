@@ -21,6 +21,8 @@ class LevelSet(MostReliable):
     def _suggest(self, step: Step) -> Tensor:
         designs = self._doubtful(step)
         if self.expects_rare_failures:
+            if (probe := step.probe(designs[:1], self.allowed(self.goal.alpha))) is not None:
+                return probe
             stride = max(len(designs) // (2 * SUGGESTING.border_focus), 1)
             step = step.in_the_tails(designs[::stride][: SUGGESTING.border_focus])
         alpha = self.goal.alpha

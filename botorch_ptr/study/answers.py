@@ -22,6 +22,7 @@ from botorch_ptr.policies.answers import CostRecommendation
 from botorch_ptr.policies.base import Policy
 from botorch_ptr.reading.interfaces import most_probable
 from botorch_ptr.seeds import derive_seed
+from botorch_ptr.study.costs import plain_goal
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.tuning import ANSWERING, INTEGRATION
 from botorch_ptr.variables import Columns, Value, row_of
@@ -111,7 +112,7 @@ class Answers:
         search = PTRMeasure(most_probable(model), few, specs)
         report = search.replace(model=model, environment=many)
         return policy_of(fit.question.goal)(
-            fit.goal(), Measures(report, search, fit.seed), fit.space({})
+            plain_goal(fit), Measures(report, search, fit.seed), fit.space({})
         )
 
     @torch.no_grad()

@@ -51,7 +51,7 @@ def leave_one_out(fit: Fit) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
 
 
-def find_doubts(answers: Answers, start_size: int) -> list[str]:
+def reasons_to_doubt(answers: Answers, start_size: int) -> list[str]:
     """Everything that a reader of the answer should be told."""
     fit = answers.fit
     fewest = min(map(fit.count, fit.question.outcomes))

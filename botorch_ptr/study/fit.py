@@ -14,7 +14,6 @@ from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ptr.checks import as_number
 from botorch_ptr.errors import InputError, about
 from botorch_ptr.kinds import CONTINUOUS, Kind
 from botorch_ptr.measure.ptr import PTRMeasure
@@ -26,19 +25,17 @@ from botorch_ptr.models.fitting import (
     fit_labels,
     fit_outcome,
 )
-from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.models.outcomes import OutcomeModels
 from botorch_ptr.models.outliers import sort_outcomes
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.problem.encoding import Encoding
-from botorch_ptr.problem.formulas import Formula
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Points
 from botorch_ptr.problem.trials import Trial, is_broken
 from botorch_ptr.seeds import derive_seed, seeded
 from botorch_ptr.specs import Above, Spec
 from botorch_ptr.tuning import FITTING
-from botorch_ptr.variables import Value, row_of, to_columns
+from botorch_ptr.variables import Value, to_columns
 
 # Maps `n x d` encoded rows and one outcome's `n x 1` values to a fitted BoTorch model.
 ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
@@ -46,8 +43,6 @@ ModelFactory: TypeAlias = Callable[[Tensor, Tensor], Model]
 
 # Each member of an ensemble keeps a factor and its inverse, for all specs and for its own.
 _MATRICES_PER_OUTCOME, _WORKING_MATRICES, _SMALL = 4 * FITTING.members, 8, 10**9
-_AVERAGED_POINTS = 256
-_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(9)
 
 
 class _Anything(Spec):
@@ -125,42 +120,6 @@ class Fit:
             tried=self.train_X[:, : self.encoding.d_x],
             nearest_runnable=partial(self.encoding.nearest_runnable, today) if limited else None,
         )
-
-    def goal(self) -> Any:
-        """The goal as a plain loop would state it."""
-        goal: Any = self.question.goal
-        if self.question.cost is None:
-            return goal
-        each = isinstance(goal.alpha, Mapping)
-        alpha = [goal.alpha[name] for name in self.question.specs] if each else goal.alpha
-        return replace(goal, cost=self.costs, alpha=alpha)
-
-    @torch.no_grad()
-    def costs(self, X: Tensor) -> Tensor:
-        """The costs of `n x d_x` designs. One that is an outcome is averaged over p(w)."""
-        cost, table = self.question.cost, self.encoding.designs(X)
-        if isinstance(cost, str):
-            return self._mean_outcome(cost, X)
-        assert cost is not None
-        if isinstance(cost, Formula) and np.isfinite(values := cost(table)).all():
-            return self.tensor(np.broadcast_to(values, len(X)))
-        designs = (row_of(table, i) for i in range(len(X)))
-        return self.tensor(np.array([as_number(f"The cost of {d}", cost(d)) for d in designs]))
-
-    def _mean_outcome(self, name: str, X: Tensor) -> Tensor:
-        model = self.regression(name).best()
-        points = self.question.conditions.points(_AVERAGED_POINTS, 0)
-        belief = PTRMeasure(model, self.environment(points), 0.0).belief
-        if isinstance(model, GPMixture):
-            mean, variance = (part[0, 0].cpu().numpy() for part in belief.moments(X)[0])
-            # A run's own noise is part of what it costs, and skews a warped outcome.
-            member = model.members[0]
-            noise = member.noise.mean() if math.isnan(member.run_noise) else member.run_noise
-            latent = mean[..., None] + np.sqrt(variance + noise)[..., None] * _NODES
-            costs = model.warp.inverse(latent).clip(*model.kind.extent) @ _MASSES / _MASSES.sum()
-            return self.tensor(costs) @ belief.layout.weights
-        means = torch.cat([model.posterior(rows).mean for rows in belief.layout.grid(X).split(256)])
-        return means.reshape(len(X), -1, belief.layout.n_w).mean(dim=1) @ belief.layout.weights
 
     def spec(self, name: str) -> Spec:
         """An outcome's spec. A cost may have none."""

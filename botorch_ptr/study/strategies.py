@@ -13,6 +13,7 @@ from botorch_ptr.errors import InputError
 from botorch_ptr.goals import FindDesignSpace
 from botorch_ptr.measure.estimate import read_beta_and_m
 from botorch_ptr.second_stage import require_w_rule
+from botorch_ptr.study.costs import plain_goal
 from botorch_ptr.study.search import Search
 
 
@@ -35,7 +36,7 @@ class Lookahead(Strategy):
             fit.environment(search.likely),
             list(fit.question.specs.values()),
             search.space,
-            goal=fit.goal(),
+            goal=plain_goal(fit),
             X_pending=search.pending,
             X_avoid=search.avoid,
             seed=search.seed,
