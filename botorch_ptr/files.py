@@ -46,8 +46,10 @@ def replace_file(
         with suppress(FileNotFoundError):
             shutil.copymode(path, draft)
         if path.exists() and path.stat().st_nlink > 1:
-            # Renaming would part hard links. If a crash tears this write, the draft is left.
+            # Renaming would part hard links. If this write is torn, the whole content is left.
+            whole = draft.rename(draft.with_suffix(".whole"))
             _write(path, "r+b", content)
+            whole.unlink()
         else:
             os.replace(draft, path)
     finally:

@@ -75,6 +75,11 @@ class Clipped(Kind):
         lower, upper = self.lower, self.upper
         return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
+    def _allows(self, values: np.ndarray) -> np.ndarray:
+        # A sum of shares may come to 100.00000000000001.
+        slack = 1e-12 * max(1.0, abs(self.lower or 0), abs(self.upper or 0))
+        return (values >= self.extent[0] - slack) & (values <= self.extent[1] + slack)
+
 
 @dataclass(frozen=True)
 class Count(Kind):

@@ -349,6 +349,8 @@ class Doubts:
     unvisited_margin: float = 1.0
     unvisited_share: float = 0.1
     runs_to_visit: int = 12
+    # What the model leaves out is reported from this multiple of its highest failure probability.
+    far_likelier: float = 3.0
     # A fit swings if, without its last runs, its estimate lies this factor outside the interval.
     swing_runs: int = 2
     swing: float = 3.0

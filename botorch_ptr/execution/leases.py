@@ -19,7 +19,7 @@ import psutil
 
 RENEW_SECONDS, EXPIRE_SECONDS = 5.0, 60.0
 
-_held: set[str] = set()
+_held: dict[str, "Holder"] = {}
 
 
 class Holder(enum.Enum):
@@ -29,19 +29,26 @@ class Holder(enum.Enum):
     GONE = enum.auto()
     # Its lease has not expired, but has not been renewed since we first saw it.
     SILENT = enum.auto()
+    # An interrupted call of this process, whose runs could not be stopped.
+    ENDING = enum.auto()
 
 
 class Lease:
-    """Held inside its `with` block. Without a `folder`, only this process knows of it."""
+    """Held inside its `with` block. Without a `folder`, only this process knows of it.
+
+    Attributes:
+        runs: It is held beyond the block until these are set.
+    """
 
     def __init__(self, folder: Path | None) -> None:
         self.name, self._folder = f"L{secrets.token_hex(4)}", folder
         self._released = threading.Event()
         self._renewer = threading.Thread(target=self._keep_renewing, daemon=True)
+        self.runs: list[threading.Event] = []
         self._first_seen: dict[str, float] = {}
 
     def __enter__(self) -> Self:
-        _held.add(self.name)
+        _held[self.name] = Holder.ALIVE
         if self._folder is not None:
             self._renew()
             self._renewer.start()
@@ -52,7 +59,16 @@ class Lease:
         return self
 
     def __exit__(self, *_: object) -> None:
-        _held.discard(self.name)
+        _held[self.name] = Holder.ENDING
+        if all(run.is_set() for run in self.runs):
+            self._release()
+        else:
+            threading.Thread(target=self._release, daemon=True).start()
+
+    def _release(self) -> None:
+        for run in self.runs:
+            run.wait()
+        del _held[self.name]
         if self._folder is not None:
             self._released.set()
             self._renewer.join()
@@ -65,8 +81,8 @@ class Lease:
 
     def holder_of(self, mark: str) -> Holder:
         """Judge the holder of the lease that a `runner` starts with."""
-        if (name := mark.partition("-")[0]) in _held:
-            return Holder.ALIVE
+        if (held := _held.get(name := mark.partition("-")[0])) is not None:
+            return held
         if self._folder is None or not name.isalnum():
             return Holder.GONE
         try:

@@ -1,6 +1,7 @@
 """The one loop: keep the workers busy, and put each result on disk as its run ends."""
 
 import queue
+import threading
 import time
 import traceback
 from collections.abc import Callable
@@ -38,6 +39,9 @@ class Work(Protocol):
 
     def keep_crash(self, trial: Trial, error: str) -> Trial:
         """The same for a crash and its cause."""
+
+    def leave_running(self, ended: threading.Event) -> None:
+        """Learn of a run that outlasts the loop. It is kept before `ended` is set."""
 
     def store(self) -> None:
         """Move what was kept into the storage, as starting a trial does too."""
@@ -157,8 +161,17 @@ class Loop:
     def _abandon(self) -> None:
         """After an interruption, runs stay pending unless they have finished or still get to."""
         for future, trial in self._running.items():
-            if not future.cancel() and future.done() and _succeeded(future):
+            if future.cancel():
+                continue
+            if not future.done():
+                self._work.leave_running(ended := threading.Event())
+                future.add_done_callback(partial(_announce, ended))
+            if future.done() and _succeeded(future):
                 self._work.keep_result(trial, future.result())
+
+
+def _announce(ended: threading.Event, _: Future[Any]) -> None:
+    ended.set()
 
 
 def _error_of(future: Future[Any]) -> BaseException | None:

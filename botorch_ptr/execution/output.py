@@ -11,6 +11,7 @@ MAX_CHARACTERS = 32 * 10**6
 # Terminal colors, backspaces and a byte order mark may come before the result.
 _INDENT = re.compile(r"(?:[ \t\b\ufeff]|\x1b\[[0-9;?]*[A-Za-z])*")
 _OPENING = re.compile(r'\{\s*(?:"|$)')
+_LIKE_JSON = re.compile(r'\{\s*"|\[')
 _DECODER = json.JSONDecoder()
 
 
@@ -21,16 +22,26 @@ class OutputError(ValueError):
 class _Found(NamedTuple):
     value: Any
     starts_line: bool
+    follows_progress: bool = False
+
+
+class _Malformed(str):
+    """A line of something that starts like JSON, and is not."""
 
 
 def read_result(output: IO[bytes], outcomes: Collection[str]) -> dict[str, Any] | None:
     """The last JSON object with an outcome that is not part of another. Logs may be JSON too.
 
-    One that follows other text on its line counts only if no other could be the result.
+    One that follows other text on its line counts only if no other could be the result, and it
+    ends the output or a progress bar.
     """
-    result = other = None
+    result = other = malformed = None
     inline: deque[dict[str, Any]] = deque(maxlen=2)
-    for value, starts_line in _values(_Lines(output)):
+    lines, is_final = _Lines(output), False
+    key = re.compile(f"(?:{'|'.join(re.escape(json.dumps(name)) for name in outcomes)})\\s*:")
+    for value, starts_line, follows_progress in _values(lines):
+        if isinstance(value, _Malformed) and key.search(value):
+            malformed = value.strip()[:200]
         if isinstance(value, list) and len(value) == 1:
             value = value[0]
         if not isinstance(value, dict):
@@ -39,12 +50,18 @@ def read_result(output: IO[bytes], outcomes: Collection[str]) -> dict[str, Any] 
             other = value if starts_line else other
         elif not starts_line:
             inline.extend([] if value in inline else [value])
+            is_final = follows_progress or lines.is_spent()
         elif result is not None and (result.keys() - value.keys()) & set(outcomes):
-            result = value | {"printed earlier": result | {"printed earlier": None}}
+            result, malformed = (
+                value | {"printed earlier": result | {"printed earlier": None}},
+                None,
+            )
         else:
-            result = value
-    if result is None and len(inline) > 1:
-        raise OutputError("Several lines end in outcomes. Print the result on a line of its own.")
+            result, malformed = value, None
+    if result is not None and malformed is not None:
+        raise OutputError(f"Its last outcomes are not JSON: {malformed} Print them as JSON.")
+    if result is None and inline and (len(inline) > 1 or not is_final):
+        raise OutputError("Only logs end in outcomes. Print the result on a line of its own.")
     return result or (inline[0] if inline else other)
 
 
@@ -61,6 +78,13 @@ class _Lines:
     def take(self) -> str:
         return self._again.popleft() if self._again else self._text.readline(2 * MAX_CHARACTERS)
 
+    def is_spent(self) -> bool:
+        """Whether only blank lines are left, which it skips."""
+        while (line := self.take()) and not _INDENT.sub("", line).strip():
+            pass
+        self.put_back(line)
+        return not line
+
     def put_back(self, text: str) -> None:
         self._again.extendleft(reversed(io.StringIO(text, newline="").readlines()))
 
@@ -74,16 +98,20 @@ def _values(lines: _Lines) -> Iterator[_Found]:
             continue
         indent = _INDENT.match(line).end()  # type: ignore[union-attr]
         if invalid_at is not None and (indent > invalid_at or not line.strip()):
-            continue  # A part of something that is not JSON must not pass for the whole.
+            yield _Found(_Malformed(line), False)  # A part of it must not pass for the whole.
+            continue
         invalid_at, body = None, line[indent:].rstrip()
         starts_line = body.startswith(("{", "[{")) or body == "["
         if not starts_line and not (body.endswith(("{", "}")) and (found := _OPENING.search(line))):
             continue
         start = indent if starts_line else found.start()  # type: ignore[union-attr]
         try:
-            yield _Found(_decode(line[start:], lines), starts_line or follows_progress)
-        except json.JSONDecodeError:
-            invalid_at = None if body.endswith("}") else indent
+            yield _Found(_decode(line[start:], lines), starts_line, follows_progress)
+        except json.JSONDecodeError as error:
+            if _LIKE_JSON.match(error.doc):
+                is_open = sum(map(body.count, "{[")) > sum(map(body.count, "}]"))
+                invalid_at = indent if is_open else None
+                yield _Found(_Malformed(line if starts_line else ""), False)
 
 
 def _decode(first: str, lines: _Lines) -> Any:

@@ -18,7 +18,7 @@ def find_doubts(
     measure: PTRMeasure, X: Tensor, summary: Summary, names: Sequence[str] = ()
 ) -> Iterator[str]:
     """Sentences about the summary of `n x d_x` designs, each with what to do."""
-    if measure.environment.quantile_map is None or not len(X):
+    if not len(X):
         return
     rho = measure.environment.rho
     failures, width = 1 - rho / 2 - summary.mean, summary.upper - summary.lower
@@ -32,7 +32,9 @@ def find_doubts(
     runs, (highest, best) = measure.belief.snapshot.training_rows, summary.lower.max(dim=0)
     if runs is None or len(runs) < 2 or highest + rho / 2 < 1 - INTEGRATION.rare:
         return
-    if not _some_run_is_near_a_limit(measure, runs):
+    # A few conditions can all be run, and then nothing is extrapolated.
+    few = measure.environment.quantile_map is None and len(measure.environment.weights) <= len(runs)
+    if (measure.belief.has_scatter or not few) and not _some_run_is_near_a_limit(measure, runs):
         yield (
             "No run has come near failing, so the failure probability is an extrapolation. Add "
             "runs under harsher conditions, until some fail."
@@ -57,15 +59,14 @@ def _unvisited_column(
     measure: PTRMeasure, design: Tensor, runs: Tensor, failure: float
 ) -> list[int]:
     """Input columns with a tail that no run reaches, if there were runs enough to reach all."""
-    assert measure.environment.quantile_map is not None
-    if len(runs) < DOUBTS.runs_to_visit * measure.environment.quantile_map.dimension:
-        return []
-    radius = reliability_index(failure) - DOUBTS.unvisited_margin
-    layout = measure.belief.layout
-    rows = Layout(axis_environment(measure.environment, radius), layout.d, layout.device).grid(
-        design
-    )[0]
-    low, high = runs.amin(dim=0), runs.amax(dim=0)
+    environment, layout = measure.environment, measure.belief.layout
+    if (quantiles := environment.quantile_map) is not None:
+        if len(runs) < DOUBTS.runs_to_visit * quantiles.dimension:
+            return []
+        radius = reliability_index(failure) - DOUBTS.unvisited_margin
+        layout = Layout(axis_environment(environment, radius), layout.d, layout.device)
+    rows, low, high = layout.grid(design)[0], runs.amin(dim=0), runs.amax(dim=0)
     margin = DOUBTS.unvisited_share * (high - low)
-    beyond = (rows < low - margin) | (rows > high + margin)
-    return (beyond.any(dim=0) & (rows != rows[0]).any(dim=0)).nonzero()[:, 0].tolist()
+    beyond = ((rows < low - margin) | (rows > high + margin)) & (rows != rows[0]).any(dim=0)
+    least_mass = 0.0 if quantiles is not None else DOUBTS.far_likelier * failure
+    return (layout.weights @ beyond.to(layout.weights) > least_mass).nonzero()[:, 0].tolist()

@@ -40,6 +40,24 @@ def detect_kind(values: np.ndarray, rows: np.ndarray, spec: Spec | None, smooth:
 def suspected_code(values: np.ndarray, rows: np.ndarray) -> float | None:
     """A repeated value that stands apart from the measured ones, as a solver's error code does."""
     levels, counts = _tally(values, rows)
+    if (code := _negative_code(levels, counts)) is not None:
+        return code
+    # A second code, or a clipped value, would hide it.
+    subsets = [[], *counts.argsort(kind="stable")[-2:, None].tolist()]
+    codes = (_lone_code(np.delete(levels, out), np.delete(counts, out)) for out in subsets)
+    return next((code for code in codes if code is not None), None)
+
+
+def _negative_code(levels: np.ndarray, counts: np.ndarray) -> float | None:
+    """One of at most two whole negative values, where all others are zero or more."""
+    codes, ties = levels[levels < 0], counts[levels < 0]
+    if not 0 < len(codes) <= 2 or (codes != codes.round()).any():
+        return None
+    plain = ties.max() >= DETECTION.least_ties and (levels >= 0).sum() >= DETECTION.least_others
+    return float(codes[ties.argmax()]) if plain else None
+
+
+def _lone_code(levels: np.ndarray, counts: np.ndarray) -> float | None:
     if len(levels) <= DETECTION.least_others:
         return None
     top = int(counts.argmax())
@@ -49,7 +67,7 @@ def suspected_code(values: np.ndarray, rows: np.ndarray) -> float | None:
     if 0 < top < len(others):
         return code if counts[top] >= DETECTION.least_inner_share * counts.sum() else None
     apart = np.abs(others - code).min() > DETECTION.code_gap * np.ptp(others) / len(others)
-    return code if apart or (code < 0 < others[0] and code == round(code)) else None
+    return code if apart else None
 
 
 def describe_detection(name: str, kind: Kind, argument: str) -> str:

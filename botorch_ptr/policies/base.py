@@ -111,8 +111,6 @@ class Policy(ABC):
 
     def doubts(self, level: float = ANSWERING.level, names: Sequence[str] = ()) -> list[str]:
         """Reasons to doubt that probability, with any `names` of the model's columns."""
-        if not self.can_resample:
-            return []
         choice = self.choose(level)
         summary = choice.summarize(choice.design, level)
         return list(find_doubts(self.measures.search, choice.design, summary, names))

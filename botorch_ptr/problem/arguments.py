@@ -51,6 +51,12 @@ def revise(
     )
 
 
+def redeclare(question: Question, kinds: Any, scatter: Any, codes: Any) -> Question:
+    """Replace those of a question's declarations that are given."""
+    names = None if scatter is None else _names("scatter", scatter)
+    return replace(question, declared=question.declared.revised(kinds, names, codes))
+
+
 def read_designs(design: Any, constraints: Any) -> DesignSpace:
     """Read a study's `design` and `constraints` arguments."""
     variables = {name: _range_or_choices(name, item) for name, item in _items("design", design)}

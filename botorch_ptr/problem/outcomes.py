@@ -7,13 +7,15 @@ from typing import Any
 
 from botorch_ptr.checks import as_number
 from botorch_ptr.errors import InputError, about, nearest_hint
-from botorch_ptr.kinds import KINDS, Kind, as_kind
+from botorch_ptr.kinds import KINDS, Binary, Kind, as_kind
 from botorch_ptr.specs import Spec
 
 MEANINGS = ("broken", "failed", "missing")
-_VERDICTS = {"pass": True, "passed": True, "fail": False}
+_VERDICTS = {"pass": True, "fail": False}
+# "failed" may mean a crash. Taking "passed" without it would leave only the passes in the model.
+_PAST_VERDICTS = {"passed": True, "failed": False}
 _TRUTHS = {"true": 1.0, "false": 0.0}
-VERDICT_WORDS = (*_VERDICTS, *_TRUTHS)
+VERDICT_WORDS = (*_VERDICTS, *_PAST_VERDICTS, *_TRUTHS)
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,15 @@ class Declarations:
             {name: kind for name, kind in self.kinds.items() if name in outcomes},
             [name for name in self.scatter if name in outcomes],
             {name: codes for name, codes in self.codes.items() if name in outcomes},
+        )
+
+    def revised(self, kinds: Any, scatter: Sequence[str] | None, codes: Any) -> "Declarations":
+        """Replace kinds and codes by name, and the list of `scatter`. None drops an entry."""
+        new = read_declarations(kinds, self.scatter if scatter is None else scatter, codes)
+        return Declarations(
+            {n: kind for n, kind in self.kinds.items() if n not in (kinds or {})} | dict(new.kinds),
+            new.scatter,
+            {n: own for n, own in self.codes.items() if n not in (codes or {})} | dict(new.codes),
         )
 
     def check(self, name: str, value: Any) -> None:
@@ -75,10 +86,11 @@ def read_declarations(kinds: Any, scatter: Sequence[str], codes: Any) -> Declara
 def verdict_value(text: str, spec: Spec | None, kind: Kind | None) -> float | None:
     """The number for "true" or "false", or the one of 0 and 1 that "pass" or "fail" describes."""
     word = text.strip().casefold()
-    if word not in _VERDICTS or spec is None:
+    verdicts = _VERDICTS | (_PAST_VERDICTS if isinstance(kind, Binary) else {})
+    if word not in verdicts or spec is None:
         return _TRUTHS.get(word)
-    levels = kind.extent if kind and hasattr(kind, "high") else (0.0, 1.0)
-    fitting = [level for level in levels if spec.passes(level) == _VERDICTS[word]]
+    levels = (kind if isinstance(kind, Binary) else Binary()).extent
+    fitting = [level for level in levels if spec.passes(level) == verdicts[word]]
     return fitting[0] if len(fitting) == 1 else None
 
 

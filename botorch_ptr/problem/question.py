@@ -51,7 +51,12 @@ class Question:
     declared: Declarations = field(default_factory=Declarations)
 
     def __post_init__(self) -> None:
-        if not self.conditions.parts and not (self.declared.scatter and self.designs.variables):
+        if not self.conditions.parts and self.declared.scatter and not self.designs.variables:
+            raise InputError(
+                "There are no variables at all. Name a design variable or a condition. For repeats "
+                "at one setting, give a design variable with one choice."
+            )
+        if not self.conditions.parts and not self.declared.scatter:
             raise InputError(
                 "The environment is empty. Name at least one variable that varies, or the outcomes "
                 "whose repeats differ, as scatter."

@@ -36,6 +36,8 @@ BROKEN = Broken.BROKEN
 Outcome: TypeAlias = float | Broken | str | list[Any] | dict[str, Any]
 Status: TypeAlias = Literal["pending", "completed", "failed"]
 Purpose: TypeAlias = Literal["search", "verify"]
+# In the error of a trial whose result could not be read.
+REFUSAL = "The run returned"
 
 
 @dataclass(frozen=True)
@@ -166,6 +168,15 @@ def read_verdict(name: str, text: str, question: Question) -> float | None:
     return verdict_value(text, question.specs[name], question.declared.kinds.get(name))
 
 
+def carried_over(trial: Trial, old: Question, new: Question) -> Trial:
+    """A trial for another question. A crash stays one when the outcome that coded it is dropped."""
+    dropped = {n: codes for n, codes in old.declared.codes.items() if n not in new.outcomes}
+    for name, codes in dropped.items():
+        if isinstance(value := trial.outcomes.get(name), float) and codes.get(value) == "failed":
+            return replace(trial, status="failed", outcomes={})
+    return trial
+
+
 def decoded(trial: Trial, question: Question) -> Trial:
     """A trial in which the question's codes and any verdicts in words have their meanings."""
     codes = question.declared.codes
@@ -202,7 +213,7 @@ def _read_outcome(name: str, value: Any, question: Question) -> Outcome:
         raise InputError(
             f"The outcome {name!r} is {reprlib.repr(value)}. Give one number, BROKEN for a part "
             'that broke, or None if it was not measured. "pass" and "fail" need a spec that parts '
-            "0 from 1."
+            '0 from 1. "passed" and "failed" also need the kind Binary to be stated.'
         )
     return data if isinstance(data := plain_data(name, value), list | dict) else str(data)
 

@@ -35,6 +35,10 @@ def plain_data(name: str, value: Any, depth: int = 0) -> Any:
             return inner(value.to_dict("list" if is_plain else "split"))
         if isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(value))):
             return inner({"index": value.index, "data": value.to_numpy()})
+        if fields := getattr(getattr(value, "dtype", None), "names", None):
+            return {field: inner(value[field]) for field in fields}
+        if isinstance(value, tuple) and hasattr(value, "_asdict"):
+            return inner(value._asdict())
         if hasattr(value, "tolist"):
             return inner(value.tolist())
         if dataclasses.is_dataclass(value) and not isinstance(value, type):

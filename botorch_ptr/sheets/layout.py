@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,10 +12,12 @@ from botorch_ptr.sheets.lines import Line
 from botorch_ptr.sheets.numbers import glance
 from botorch_ptr.sheets.schema import Schema
 from botorch_ptr.sheets.sheet import Sheet
-from botorch_ptr.sheets.summaries import CENTRAL, agreement, statistics_named
+from botorch_ptr.sheets.summaries import CENTRAL, agreement, statistics_hinted, statistics_named
 
 _SENTENCE = re.compile(r".*[:=].*|\S+\s+\S+\s+\S.*|\*.*", re.DOTALL)
 _LEAST_SUMMED = 3
+# A typed summary is still known after this many rows were put in above it.
+_MOST_INSERTED = 16
 
 
 class Remark(NamedTuple):
@@ -110,6 +112,13 @@ class Layout:
         return None
 
     def _text_only(self, at: int, line: Line) -> Remark | None:
+        is_legend = self._schema.name_of(line.filled[line.first]) in self._schema.required
+        if not is_legend and self._may_head_a_table(at, line):
+            name = next(name for name in self._schema.required if name in line.cells)
+            raise InputError(
+                f"row {at + 1}, column {name!r}: {line.cells[name]!r} is no value, and may head a "
+                "second table. Move that table to another file, or start this row with #."
+            )
         if _SENTENCE.fullmatch(line.texts.get(line.first, "")):
             return _NOTE
         if line.filled in self._subheaders:
@@ -126,7 +135,19 @@ class Layout:
             self._subheaders.append(line.filled)
             return Remark("units or a second header")
         is_alone = len(line.filled) == 1 < len(next(iter(self.records.values())).filled)
-        return _NOTE if is_alone or line.label is not None or self._is_foot(at) else None
+        # New rows may fill the gap above a legend.
+        is_legend = is_legend and sum(title is not None for title in titles) == 1
+        is_note = is_alone or is_legend or line.label is not None
+        return _NOTE if is_note or self._is_foot(at) else None
+
+    def _may_head_a_table(self, at: int, line: Line) -> bool:
+        if not self.records or at > self._last or line.filled in self._subheaders:
+            return False
+        below = next(other for i, other in self._lines.items() if i > at and other.valued)
+        if below.is_vouched_for or len(below.numbers) < 2:
+            return False
+        count = sum(name in line.cells for name in self._schema.required)
+        return count > 1 and (count == len(self._schema.required) or self._follows_a_gap(at))
 
     def _labelled(self, at: int, line: Line, column: int) -> Remark | None:
         named, numbers = statistics_named(line.texts[column]), self._numbers(line)
@@ -137,18 +158,42 @@ class Layout:
         if repeats > 2 and not (is_leading and is_central and 3 * repeats <= len(self._lines)):
             return None  # It is a category, where subtotals would each follow some records.
         is_in_a_block = self._follows_a_summary(at)
-        fits = any(agreement(numbers, rows, named) == 1 for rows in self._blocks_above())
-        if fits and ((is_central and is_leading) or len(numbers) > 1 or is_in_a_block):
-            return _SUMMARY
+        if not (is_leading or is_central or is_in_a_block):
+            return None
+        name = self._name_of(column)
+        if self._fits(numbers, named) and (len(numbers) > 1 or is_leading or is_in_a_block):
+            is_listed = is_in_a_block or getattr(self._lines.get(at + 1), "label", None) == column
+            is_a_label = name in self._schema.labels and not self._is_closed(name)
+            is_unnamed = column in self._numeric or self._is_numeric_elsewhere(column)
+            if is_listed or is_unnamed or "sum" in named or (is_central and not is_a_label):
+                return _SUMMARY
+            if is_central or len(numbers) > 1:
+                raise self._refusal(at, column, "a summary", "Remove the row, or rename it.")
         if not is_leading or not (is_central or is_in_a_block):
             return None
-        if (name := self._name_of(column)) in self._schema.required and self._is_closed(name):
+        if name in self._schema.required and self._is_closed(name):
             return _UNCHECKED_SUMMARY
-        is_large = "sum" in named and self._exceeds_all(numbers)
-        if is_large or is_in_a_block or self._is_numeric_elsewhere(column):
+        if self._is_outdated(numbers, named):
+            return _SUMMARY
+        below = [other.numbers for i, other in self._lines.items() if i > at and other.valued]
+        is_likely = "sum" in named or (len(numbers) > 1 and agreement(numbers, below, named) == 1)
+        if is_likely or is_in_a_block or self._is_numeric_elsewhere(column):
             raise self._refusal(at, column, "a summary", "Remove the row, or rename it.")
         text = f"{line.texts[column]!r} does not fit the rows above, so the row is read as data"
         return Remark(text, left_out=False) if repeats == 1 else None
+
+    def _fits(self, numbers: Mapping[int, float], statistics: Collection[str]) -> bool:
+        return any(agreement(numbers, rows, statistics) == 1 for rows in self._blocks_above())
+
+    def _is_outdated(self, numbers: Mapping[int, float], statistics: Collection[str]) -> bool:
+        """Whether it was right before some rows were put in above it, or results filled in."""
+        if len(numbers) < 2:
+            return False
+        rows, inputs = self._blocks_above()[0], set(map(self._columns.get, self._schema.inputs))
+        if any(line.is_vouched_for for line in self.records.values()):
+            numbers = {i: value for i, value in numbers.items() if i in inputs}
+        earlier = range(len(rows), max(len(rows) - _MOST_INSERTED, 1), -1)
+        return any(agreement(numbers, rows[:count], statistics) == 1 for count in earlier)
 
     def _headed_by_text(self, at: int, line: Line) -> Remark | None:
         column, text = line.first, line.texts[line.first]
@@ -156,6 +201,9 @@ class Layout:
         is_whole = line.valued.issuperset(set(self._schema.inputs) - set(self._schema.labels))
         if is_caption and not is_whole and self._is_foot(at, plain=True):
             return _NOTE
+        numbers, hinted = self._numbers(line), statistics_hinted(text)
+        if hinted and len(numbers) > 1 and self._fits(numbers, hinted):
+            return _SUMMARY
         if column in self._numeric or self._is_numeric_elsewhere(column):
             if self._is_total(line, least=2):
                 return _SUMMARY
@@ -169,6 +217,11 @@ class Layout:
         has_a_label = not line.valued.isdisjoint(self._schema.labels)
         if at == self._last and not has_a_label and self._is_total(line, _LEAST_SUMMED):
             raise self._refusal(at, line.first, "a total", "Label it Total, or move it up.")
+        is_apart = at == self._last and not has_a_label and self._follows_a_gap(at)
+        is_whole = len(numbers := self._numbers(line)) == len(self._numeric) > 1
+        is_named = line.first not in self._numeric
+        if is_apart and is_whole and not is_named and self._fits(numbers, ["mean"]):
+            raise self._refusal(at, line.first, "a mean", "Label it Mean, or move it up.")
         return None
 
     def _is_total(self, line: Line, least: int) -> bool:
@@ -201,10 +254,13 @@ class Layout:
     def _follows_a_summary(self, at: int) -> bool:
         return self.remarks.get(at - 1) in (_SUMMARY, _UNCHECKED_SUMMARY)
 
+    def _follows_a_gap(self, at: int) -> bool:
+        between = range(next(reversed(self.records), at) + 1, at)
+        return not all(self._lines[other].filled for other in between)
+
     def _is_foot(self, at: int, plain: bool = False) -> bool:
         """Whether a gap parts it from the records, and no more values or `plain` records follow."""
-        between = range(next(reversed(self.records), at) + 1, at)
-        if all(self._lines[other].filled for other in between):
+        if not self._follows_a_gap(at):
             return False
         later = (line for other, line in self._lines.items() if other > at)
         return not any(line.is_plain if plain else line.valued for line in later)

@@ -19,7 +19,7 @@ def read_observations(
     """Read some columns of numbers, and some of labels that are declared or may be any."""
     names = [*numeric, *labels]
     table = Table(path, read_bytes(path), Schema(names, labels), options)
-    if table.doubt is not None:
+    if table.doubt is not None and len({len(line.row) for line in table.records.values()}) > 1:
         raise InputError(f"{path}, {table.doubt} If not, add .0 to the numbers before it.")
     columns: dict[str, list[float | str]] = {name: [] for name in names}
     for position, line in table.records.items():
@@ -31,7 +31,7 @@ def read_observations(
                 values.append(
                     _label(table.text(cell), labels[name]) if is_label else table.number(name, cell)
                 )
-    for notice in table.notices:
+    for notice in [*table.notices, *filter(None, [table.doubt])]:
         warn(f"{path}: {notice}")
     for name in (name for name, declared in labels.items() if declared is None):
         _warn_of_doubtful_labels(table, name, list(dict.fromkeys(map(str, columns[name]))))

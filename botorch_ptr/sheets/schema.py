@@ -13,7 +13,11 @@ from botorch_ptr.sheets.sheet import Cell, is_blank
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _BRACKETS = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*$")
 # In brackets after a name, these make another quantity of it, where anything else is a unit.
-_SPREAD = re.compile(r"(std|stdev|std dev|stddev|sd|se|sem|err|error|uncertainty|variance|ci|±.*)")
+# "±0.1 mm" is a tolerance, and "Ci" the curie.
+_SPREAD = re.compile(
+    r"(?i:std|stdev|std dev|stddev|sd|se|sem|err|error|uncertainty|variance)|CI|ci|±(?!\s*[\d.]).*"
+)
+_SIGNED = 2
 
 
 @lru_cache(maxsize=2**14)
@@ -72,7 +76,8 @@ class Schema:
         titles = [self._ranked_name(c) if isinstance(c, str) else (0, None) for c in header]
         columns: dict[str, int] = {}
         for position, (rank, name) in sorted(enumerate(titles), key=lambda item: item[1][0]):
-            if name is None:
+            # Only a header's first cell starts with a comment sign. "% yield" is another quantity.
+            if name is None or (rank >= _SIGNED and not all(map(is_blank, header[:position]))):
                 continue
             if titles[first := columns.setdefault(name, position)][0] == rank and first != position:
                 raise InputError(
@@ -88,11 +93,11 @@ class Schema:
 
     def _ranked_name(self, cell: str) -> tuple[int, str | None]:
         title = unescape(cell)
-        forms = [(0, title), (0, title.strip()), (0, bare := title.lstrip("#% "))]
-        if (found := _BRACKETS.search(title)) and not _SPREAD.fullmatch(
-            fold(found[1] or found[2] or "")
-        ):
-            forms += [(1, _BRACKETS.sub("", form).strip()) for form in (title, bare)]
+        forms = [(0, title), (0, title.strip()), (_SIGNED, bare := title.lstrip("#% "))]
+        found = _BRACKETS.search(title)
+        if found and not _SPREAD.fullmatch((found[1] or found[2] or "").strip().replace("_", " ")):
+            forms.insert(2, (1, _BRACKETS.sub("", title).strip()))
+            forms.append((_SIGNED + 1, _BRACKETS.sub("", bare).strip()))
         for rank, form in forms:
             matches = self._folded_names.get(fold(form), [])
             if form in matches or len(matches) == 1:

@@ -29,14 +29,17 @@ def require_no_swallowed_rows(
 
 def require_aligned(
     sheet: TextSheet,
-    width: int,
+    header: int,
     records: Mapping[int, Line],
     schema: Schema,
     columns: Mapping[str, int],
 ) -> None:
     """Refuse a record whose cells may not stand under their titles."""
+    width = len(sheet.rows[header])
     uneven = {at: line for at, line in records.items() if len(line.row) != width}
     last = max(columns[name] for name in schema.required)
+    # A title of two words makes every row short.
+    is_width_sure = len(uneven) < len(records) or last < len(schema.required)
     for at, line in uneven.items():
         if max(line.filled) >= width:
             raise InputError(
@@ -46,16 +49,16 @@ def require_aligned(
         is_stray = len(line.row) > width and 2 * len(uneven) <= len(records)
         if sheet.separator == "," and is_stray and _may_be_split(line, last):
             raise InputError(f"row {at + 1}: it has one cell more than the others. {_COMMA}")
-        # Between spaces an empty cell leaves no trace. That is harmless only if it has no results.
+        if not sheet.is_spaced or sheet.stands_under(at, header):
+            continue
+        # Between spaces an empty cell may leave no trace. Only results and notes are taken as such.
         is_pending = schema.results and line.cells.keys().isdisjoint(schema.results)
-        if (
-            sheet.is_spaced
-            and not is_pending
-            and (len(line.row) <= last or _has_numeric_tail(records, len(line.row)))
-        ):
+        lacks_a_note = len(line.row) > last and not _has_numeric_tail(records, len(line.row))
+        has_a_gap = re.search(r"^\s|\s\s", sheet.raw[at].rstrip())
+        if not is_width_sure or not (lacks_a_note or (is_pending and not has_a_gap)):
             raise InputError(
                 f"row {at + 1}: it has fewer cells than the header, and spaces do not show which "
-                'is empty. Write NA or "" in it.'
+                'is empty. Write NA or "" in it, and put any title of two words in quotes.'
             )
 
 

@@ -17,6 +17,9 @@ _WORDS = {
     "media média gemiddelde среднее 平均 平均值 평균",
     "median": "median médiane mediana",
     "deviation": "std sd stdev stddev deviation standardabweichung stabw",
+    "error": "sem se stderr",
+    "relative deviation": "rsd cv",
+    "range": "range",
     "variance": "variance var",
     "least": "min minimum",
     "most": "max maximum",
@@ -41,6 +44,9 @@ _STATISTICS: dict[str, Sequence[Callable[[Any], Any]]] = {
     "mean": [np.mean],
     "median": [np.median],
     "deviation": [np.std, partial(np.std, ddof=1)],
+    "error": [lambda values: np.std(values, ddof=1) / np.sqrt(len(values))],
+    "relative deviation": [lambda values: 100 * np.std(values, ddof=1) / (np.mean(values) or 1)],
+    "range": [np.ptp],
     "variance": [np.var, partial(np.var, ddof=1)],
     "least": [np.min],
     "most": [np.max],
@@ -48,13 +54,21 @@ _STATISTICS: dict[str, Sequence[Callable[[Any], Any]]] = {
 }
 # A run may well be called "max". Hardly any is called "total".
 CENTRAL = {"sum", "mean", "median"}
+# A long word may be part of a compound. "Media" is an English word too.
+_STEMS = [word for word, name in _NAMED.items() if name in CENTRAL and word != "media"]
+_HINT = re.compile("|".join(word if len(word) > 5 else rf"\b{word}\b" for word in _STEMS))
 
 
 @lru_cache(maxsize=2**12)
 def statistics_named(text: str) -> frozenset[str]:
     """The statistics that a label such as "Grand total:" or "Mean (n = 5)" stands for."""
-    words = set(re.findall(r"[^\W\d]+", re.sub(r"\(.*\)", "", fold(text[:60])))) - _FILLERS
+    words = set(re.findall(r"\w+", re.sub(r"\(.*\)", "", fold(text[:60])))) - _FILLERS
     return frozenset(map(_NAMED.__getitem__, words)) if words <= _NAMED.keys() else frozenset()
+
+
+def statistics_hinted(text: str) -> set[str]:
+    """The central ones that a label such as "Average of 3 samples" or "Gesamtmittel" mentions."""
+    return {_NAMED[found[0]] for found in _HINT.finditer(fold(text[:60]))}
 
 
 def agreement(

@@ -122,7 +122,7 @@ class Table:
                 sheet, lambda row: self._line(row, 0).valued >= {*inputs}
             )
             table = self.records, self.schema, self.columns
-            shifts.require_aligned(sheet, len(rows[self.header]), *table)
+            shifts.require_aligned(sheet, self.header, *table)
             self.doubt = shifts.suspect_decimal_commas(sheet, *table)  # type: ignore[assignment]
         above = [at for at in range(self.header) if self._line(rows[at], at).is_plain]
         self.notices = describe(layout.remarks, above)

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from botorch_ptr.errors import InputError
 from botorch_ptr.sheets.encodings import decode
@@ -107,6 +108,14 @@ class TextSheet(Sheet):
         """A row's lines, each split as if quotes meant nothing."""
         return [_split(line.replace('"', ""), self.separator) for line in _lines(self.raw[row])]
 
+    def stands_under(self, row: int, header: int) -> bool:
+        """Whether each cell of a space-separated row shares a position with its title."""
+        cells, titles = (
+            _SPACED[self.separator].finditer(self.raw[at].expandtabs()) for at in (row, header)
+        )
+        pairs = zip(cells, titles, strict=False)
+        return all(max(a.start(), b.start()) < min(a.end(), b.end()) for a, b in pairs)
+
     def edited(
         self, changed: Mapping[int, RowEdit], added: Sequence[RowEdit], place: Place, decimal: str
     ) -> bytes:
@@ -168,12 +177,20 @@ def _find_separator(lines: Sequence[str], schema: Schema, usual: str) -> str:
     """The one that reveals the header. Spaces come last, since a title has them too."""
     best, most = usual, 0
     for group in (dict.fromkeys(usual + _SEPARATORS), _SPACED):
-        for line in lines:
-            for separator in group:
-                if (found := schema.likeness(_split(line, separator))) == len(schema.required):
-                    return separator
-                best, most = (separator, found) if found > most else (best, most)
+        for at, line in enumerate(lines):
+            found = {each: schema.likeness(_split(line, each)) for each in group}
+            if whole := [each for each in group if found[each] == len(schema.required)]:
+                # Under a title such as "Run no", only the rows show what parts the cells.
+                rivals = whole if group is _SPACED else whole[:1]
+                return max(rivals, key=partial(_count_as_wide, lines[at:]))
+            if max(found.values()) > most:
+                best, most = max(found.items(), key=lambda item: item[1])
     return best
+
+
+def _count_as_wide(lines: Sequence[str], separator: str) -> int:
+    widths = [len(_split(line, separator)) for line in lines]
+    return widths.count(widths[0])
 
 
 def _split(line: str, separator: str) -> list[Cell]:

@@ -24,7 +24,10 @@ def one_line(text: str, table: Table) -> str:
 def extra_cells(extras: Mapping[str, Outcome], table: Table, path: Path) -> dict[str, Cell]:
     """The cells by their titles. A long or many-lined value is the name of its file."""
     # A simulator's extra `t` must not become a second column for the variable `T`.
-    titles = {n: n if table.schema.name_of(n) is None else f"reported {n}" for n in extras}
+    # Nor may the titles of an Excel table differ in case alone.
+    header = [] if table.is_new else list(map(str, table.sheet.rows[table.header]))
+    taken = {n for n in extras if n not in header and n.casefold() in map(str.casefold, header)}
+    titles = {n: f"reported {n}" if n in taken or table.schema.name_of(n) else n for n in extras}
     is_tidy = all(title and one_line(title, table) == title for title in titles.values())
     if (
         not is_tidy

@@ -66,6 +66,18 @@ class Inbox:
             else:
                 file.unlink()
 
+    def set_aside(self, path: Path) -> None:
+        """Keep the results of an earlier file at `path` out of a new one."""
+        if self.folder is None or not (files := list(self.folder.glob("[!.]*.json"))):
+            return
+        (aside := self.folder / "earlier").mkdir(exist_ok=True)
+        for file in files:
+            os.replace(file, aside / file.name)
+        warn(
+            f"{path} is new, but {len(files)} finished run(s) waited for an earlier file of that "
+            f"name. They are now in {aside}. To use them, move them up into {self.folder.name}."
+        )
+
     def archived(self, run_ids: Iterable[str | None]) -> list[str]:
         """Those of some runs whose results were merged."""
         names = (name for name in run_ids if name and name.isalnum())

@@ -29,6 +29,8 @@ class JsonFile(Storage):
 
     def record_setup(self, setup: Event) -> None:
         """Store a question and settings, unless they are the latest ones already."""
+        if self.setup is None:
+            self.inbox.set_aside(self.log.path)
         if setup != self.setup:
             self._write([{"event": "setup", **setup}])
 

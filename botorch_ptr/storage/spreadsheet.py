@@ -3,8 +3,8 @@
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -22,12 +22,11 @@ from botorch_ptr.storage.base import Storage, work_folder
 from botorch_ptr.storage.inbox import Inbox
 from botorch_ptr.storage.locks import locked
 from botorch_ptr.storage.rows import ERROR, OPTIONAL_COLUMNS, RowReader, cells_of, schema_of
-from botorch_ptr.variables import Value
 
 # Excel and LibreOffice put such a file beside one that they have open.
 _OWNER = re.compile(r"~\$(.+)|\.~lock\.(.+)#")
 _WORKBOOK_SUFFIXES = (".xls", ".xlsm", ".xlsb", ".xltx", ".xltm", ".fods")
-# A row that has lost its marker is recognized by values that agree this well.
+# A row that has lost its marker is recognized by values that agree to this share of their range.
 _SAME_RUN = 1e-3
 
 
@@ -45,24 +44,27 @@ class RunsFile(Storage):
         super().__init__(folder=(folder := work_folder(self._file)))
         self.inbox = Inbox(folder, archive=folder / "merged")
         self._question, self._schema, self._options = question, schema_of(question), options
+        spans = {name: upper - lower for name, (lower, upper) in question.extents.items()}
+        self._ranges = question.spreads | spans
+        # A pipe can be read once, and has no folder for a lock.
+        self._piped = read_bytes(path) if path.is_fifo() or path.is_char_device() else None
         self._state: _State | None = None
         self._stamp: tuple[int, ...] | None = None
         self._has_written, self._said = False, set[str]()
 
     @contextmanager
     def _up_to_date(self) -> Iterator[None]:
-        with locked(self._file, self._file.with_name(f".{self._file.name}.lock")):
+        lock = self._file.with_name(f".{self._file.name}.lock")
+        with locked(self._file, lock) if self._piped is None else nullcontext():
             self._refresh()
             yield
 
     def find(self, trial: Trial) -> Trial | None:
         """Rows may have been sorted, rounded, copied or removed since the trial was read."""
         marked = [row for row in self.trials if trial.runner and row.runner == trial.runner]
-        same = [row for row in marked if _agree(row.parameters, trial.parameters, rounded=True)]
+        same = [row for row in marked if self._agree(row, trial, rounded=True)]
         same = same or [
-            row
-            for row in self.trials
-            if row.status == trial.status and _agree(row.parameters, trial.parameters)
+            row for row in self.trials if row.status == trial.status and self._agree(row, trial)
         ]
 
         def distance(row: Trial) -> tuple[bool, ...]:
@@ -85,6 +87,8 @@ class RunsFile(Storage):
 
     def require_writable(self) -> None:
         """Refuse a file that a spreadsheet program has open: its next save would undo ours."""
+        if self._piped is not None:
+            raise InputError(f"{self.path} is a pipe, which cannot be added to. Give a file.")
         if (marker := next(self._owner_files(), None)) is not None:
             raise FileInUseError(
                 f"{self.path} is open in a spreadsheet program. Close it there, or delete {marker}."
@@ -156,10 +160,12 @@ class RunsFile(Storage):
 
     def _read(self) -> bytes:
         with suppress(FileNotFoundError):
-            return read_bytes(self._file)
+            return read_bytes(self._file) if self._piped is None else self._piped
         return b""
 
     def _stamp_now(self) -> tuple[int, ...]:
+        if self._piped is not None:
+            return ()
         # Opening a file makes NFS fetch its attributes afresh.
         with suppress(OSError), self._file.open("rb") as file:
             status = os.fstat(file.fileno())
@@ -175,6 +181,8 @@ class RunsFile(Storage):
             if self._state is not None and content == self._state.content:
                 self._stamp = stamp
                 return
+            if self._state is None and not content:
+                self.inbox.set_aside(self.path)
             self._state, self._stamp = self._parse(content), stamp
         table, before, self.trials = self._state.table, self.trials, self._state.trials
         for notice in [*table.notices, *filter(None, [table.doubt])]:
@@ -211,15 +219,15 @@ class RunsFile(Storage):
             trials.append(trial if trial.id == number else replace(trial, id=number))
         return _State(content, table, trials)
 
-
-def _agree(row: Mapping[str, Value], asked: Mapping[str, Value], rounded: bool = False) -> bool:
-    """Whether a row has the values that were asked for, or any `rounded` form of them."""
-    for name, value in asked.items():
-        if (cell := row.get(name)) == value:
-            continue
-        if not isinstance(cell, int | float) or not isinstance(value, int | float):
-            return False
-        is_rounded = rounded and (shows(cell, value) or cell == float(f"{value:.3g}"))
-        if not is_rounded and not math.isclose(cell, value, rel_tol=_SAME_RUN):
-            return False
-    return True
+    def _agree(self, row: Trial, asked: Trial, rounded: bool = False) -> bool:
+        """Whether a row has the values that were asked for, or any `rounded` form of them."""
+        for name, value in asked.parameters.items():
+            if (cell := row.parameters.get(name)) == value:
+                continue
+            if not isinstance(cell, int | float) or not isinstance(value, int | float):
+                return False
+            is_rounded = rounded and (shows(cell, value) or cell == float(f"{value:.3g}"))
+            scale = min(abs(value), self._ranges.get(name, math.inf))
+            if not is_rounded and abs(cell - value) > _SAME_RUN * scale:
+                return False
+        return True

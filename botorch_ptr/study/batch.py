@@ -28,6 +28,7 @@ class Batch:
         self._counts, self._budget, self._new = counts, budget, new
         self.keep_result, self.keep_crash = recorder.keep_result, recorder.keep_crash
         self._lease, self._silent, self._polls = Lease(self._storage.folder), False, 0
+        self.leave_running, self._ending = self._lease.runs.append, list[int]()
         self._progress = Progress(budget, self._finished, str, shown=False)
 
     def run(
@@ -66,7 +67,7 @@ class Batch:
                 "Another machine has runs under way, but gives no sign of life. If that lasts for "
                 f"{leases.EXPIRE_SECONDS:g} seconds, they are run here."
             )
-        return self._silent
+        return self._silent or bool(self._ending)
 
     def _adopt(self) -> Trial | None:
         def marked() -> list[Trial]:
@@ -75,6 +76,13 @@ class Batch:
 
         holders = {trial.runner: self._lease.holder_of(str(trial.runner)) for trial in marked()}
         self._silent = Holder.SILENT in holders.values()
+        ending = [trial.id for trial in marked() if holders[trial.runner] is Holder.ENDING]
+        if ending and not self._ending:
+            warn(
+                f"The trials {ending} of an interrupted call are still running, and this one "
+                "waits for them. To give one up, interrupt, and call study.fail with its id."
+            )
+        self._ending = ending
         if Holder.GONE not in holders.values():
             return None
         self._recorder.merge()  # Only now, since a holder may have saved a result as it went.

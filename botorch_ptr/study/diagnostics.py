@@ -1,15 +1,19 @@
 """Checks of a fit against its runs, and the reasons that they give to doubt an answer."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy import special, stats
 
 from botorch_ptr.kinds import CONTINUOUS, strictness_note
 from botorch_ptr.measure.adaptive import COARSE, AdaptiveSum
+from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import log_failing, tail_environment
 from botorch_ptr.models.mixture import GPMixture
+from botorch_ptr.posterior.base import Moments
+from botorch_ptr.problem.trials import REFUSAL, Trial
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.verification import Verification
@@ -64,6 +68,7 @@ def reasons_to_doubt(answers: Answers, start_size: int) -> list[str]:
         *_odd_values(fit),
         *_left_out(fit),
         *_misfits(fit),
+        *_failures_taken_for_noise(answers),
         *_swings(answers, start_size),
     ]
 
@@ -81,6 +86,45 @@ def contradictions(answers: Answers, verification: Verification | None) -> Itera
             f"failure probability of at most {1 - lowest:.2g} there. Trust the verification. If "
             "repeats of a run differ, name the outcome in scatter."
         )
+
+
+def refusals(trials: Sequence[Trial]) -> Iterator[str]:
+    """Results that could not be read are often the failures."""
+    if ids := [t.id for t in trials if t.status == "failed" and REFUSAL in (t.error or "")]:
+        yield (
+            f"The results of the trials {ids[:12]} were refused, and are not in the model. If they "
+            "are failures, the probability is too high. Read their errors, and tell them again."
+        )
+
+
+@torch.no_grad()
+def _failures_taken_for_noise(answers: Answers) -> Iterator[str]:
+    fit = answers.fit
+    explained = {*fit.question.noise, *fit.question.declared.scatter}
+    for name, spec in fit.question.specs.items():
+        model = fit.regression(name).mode()
+        if name in explained or fit.kinds[name] != CONTINUOUS or not isinstance(model, GPMixture):
+            continue
+        points = fit.question.conditions.points(INTEGRATION.report_points, seed=0)
+        belief = PTRMeasure(model, fit.environment(points), spec).belief
+        at_runs = belief.rule.chances([belief.snapshot.blocks[0].posterior.marginals(fit.train_X)])
+        noisy = np.isfinite(fit.values[name]) & ~spec.passes(fit.values[name])
+        noisy &= at_runs.failing.ravel().cpu().numpy() < 0.5
+        if noisy.sum() < 2:  # A single one is reported as a surprise.
+            continue
+        choice = answers.policy.choose()
+        ((mean, variance),) = belief.moments(choice.design)
+        without, counted = (
+            float(belief.rule.chances([Moments(mean, own)]).failing.ravel() @ belief.layout.weights)
+            for own in (variance, variance + model.members[0].noise.mean())
+        )
+        highest = 1 - float(choice.summarize(choice.design, ANSWERING.level).lower)
+        if counted - without > (DOUBTS.far_likelier - 1) * max(highest, DOUBTS.least_failure):
+            yield (
+                f"{noisy.sum()} runs fail {name!r} by what the model takes for measurement noise, "
+                "which does not count as failure. If repeats really differ, name it in scatter: "
+                f"it then fails with a probability near {counted:.1g}. If not, state its noise."
+            )
 
 
 def _odd_values(fit: Fit) -> Iterator[str]:

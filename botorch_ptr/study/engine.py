@@ -25,7 +25,7 @@ from botorch_ptr.problem.trials import Trial, decoded, is_missing
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.batch import Batch, HasRoom
-from botorch_ptr.study.diagnostics import contradictions, reasons_to_doubt
+from botorch_ptr.study.diagnostics import contradictions, reasons_to_doubt, refusals
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
@@ -111,6 +111,7 @@ class Engine:
             answers.doubts = reasons_to_doubt(answers, start_size(self.question, self.settings))
         return [
             *answers.doubts,
+            *refusals(trials),
             *contradictions(answers, latest_verification(self.question, trials)),
         ]
 

@@ -1,5 +1,6 @@
 """When a study may stop."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -30,9 +31,19 @@ class Stopper:
         if not self._reached and runs >= max(self._due, least):
             shares = [
                 answers.policy.precision().value / self.absolute if self.absolute else 0.0,
-                answers.recommend().relative_precision / self.relative if self.relative else 0.0,
+                _relative_error(answers) / self.relative if self.relative else 0.0,
             ]
             # A narrow interval around a rare failure is worth nothing while it is in doubt.
             self._reached = max(shares) <= 1 and not (self.relative and doubts())
             self._due = runs + max(2, runs // (4 if max(shares) > 3 else 10))
         return self._reached
+
+
+def _relative_error(answers: Answers) -> float:
+    answer = answers.recommend()
+    # The search may yet find a design that meets α, however well the nearest one is known.
+    return (
+        math.inf
+        if answer.cost is not None and not answer.meets_alpha
+        else answer.relative_precision
+    )

@@ -14,7 +14,7 @@ from botorch_ptr.checks import as_count, as_device, as_probability
 from botorch_ptr.errors import InputError, StudyWarning, about
 from botorch_ptr.execution.loop import Simulator
 from botorch_ptr.execution.workers import open_workers
-from botorch_ptr.goals import Goal, MaximizeProbability, MinimizeCost
+from botorch_ptr.goals import FindDesignSpace, Goal, MaximizeProbability, MinimizeCost
 from botorch_ptr.kinds import Kind
 from botorch_ptr.problem.arguments import (
     read_conditions,
@@ -22,12 +22,14 @@ from botorch_ptr.problem.arguments import (
     read_designs,
     read_noise,
     read_specs,
+    redeclare,
     revise,
 )
 from botorch_ptr.problem.description import describe, parse
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import (
     Trial,
+    carried_over,
     label,
     read_design_table,
     read_values,
@@ -241,6 +243,12 @@ class Study:
         budget = as_count("budget", budget, minimum=0)
         given = {"precision": precision, "relative_precision": relative_precision}
         absolute, relative = (None if v is None else as_probability(n, v) for n, v in given.items())
+        maps = isinstance(self.question.goal, FindDesignSpace) and self.question.designs.variables
+        if maps and relative and not absolute:
+            raise InputError(
+                "relative_precision is about one design, and says nothing of a design space. Give "
+                "precision too, or instead."
+            )
         stopper = Stopper(absolute, relative) if absolute or relative else None
         with open_workers(executor, workers) as pool:
             self._engine.search(simulate, budget, stopper, pool, progress)
@@ -342,14 +350,20 @@ class Study:
         environment: Any = None,
         goal: Goal | None = None,
         rho: float | None = None,
+        kinds: Mapping[str, Kind | None] | None = None,
+        scatter: Sequence[str] | None = None,
+        codes: Mapping[str, Mapping[float, str] | None] | None = None,
     ) -> Self:
         """Ask another question of the same runs, in a copy that has no file.
 
-        Specs and parts of the environment are replaced by name. A spec of None is dropped.
+        Specs, kinds, codes and parts of the environment are replaced by name. A spec, a kind or
+        codes of None are dropped.
         """
         question = revise(self.question, specs or {}, environment, goal, rho)
+        question = redeclare(question, kinds, scatter, codes)
         require_same_variables(self.question, question, "this study")
-        storage = Storage(self._engine.recorder.trials())
+        trials = self._engine.recorder.trials()
+        storage = Storage([carried_over(trial, self.question, question) for trial in trials])
         return self.from_parts(question, self.settings, storage, self.device)
 
     def search_state(self) -> Search:

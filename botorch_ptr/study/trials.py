@@ -14,6 +14,7 @@ from botorch_ptr.errors import InputError, about
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import (
     BROKEN,
+    REFUSAL,
     Broken,
     Trial,
     is_missing,
@@ -42,7 +43,7 @@ class Recorder:
             store: Whether to store any results that wait in the inbox. They count either way.
         """
         with self.storage.transaction():
-            with suppress(OSError):
+            with suppress(OSError, InputError):
                 if store:
                     self.merge()
             return as_if_merged(self.storage, self.question)
@@ -84,7 +85,7 @@ class Recorder:
         try:
             return self._keep(trial, self._finished(trial, result, {}))
         except Exception as refusal:
-            error = f"{refusal} The run returned {reprlib.repr(result)}"
+            error = f"{refusal} {REFUSAL} {reprlib.repr(result)}"
             data = plain_data("result", result)
             returned: dict[str, Any] = {
                 "refused result": data if isinstance(data, list | dict) else str(data)

@@ -2,7 +2,9 @@
 
 import io
 import math
+import os
 import re
+import threading
 
 import numpy as np
 import openpyxl
@@ -11,6 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import botorch_ptr as ptr
+from botorch_ptr.sheets.formulas import is_idle
+from botorch_ptr.sheets.workbook import Workbook
 from tests.support.sheets import PROBLEM, open_runs, read_conditions, rows_of
 
 TWO = [(1, 9, 2), (3, 12, 7)]
@@ -49,7 +53,18 @@ def path(tmp_path):
         ("x,w,y (std),y\n1,9,0.1,2\n3,12,0.1,7\n", TWO, ""),
         ("x,w,y [mm],y (SD)\n1,9,2,0.1\n3,12,7,0.1\n", TWO, ""),
         ('note,x,w,y\n"a, b\nc",1,9,2\n,3,12,7\n', TWO, ""),
+        ("Run no  x  w  y\n1  1  9  2\n2  3  12  7\n", TWO, ""),
+        ("id  x   w   y\n1   1   9   2\n2   3   12\n", [(1, 9, 2), (3, 12)], ""),
+        ("% y,x,w,y (g)\n50,1,9,2\n60,3,12,7\n", TWO, ""),
+        ("x (±0.1 mm),w,y (Ci),% y\n1,9,2,50\n3,12,7,60\n", TWO, ""),
+        (NAMED + "Average of 2 samples,2,10.5,4.5\nSEM,1,1.5,2.5\n", TWO, "rows 4 to 5 (a summ"),
+        (NAMED + "Gesamtmittel,2,10.5,4.5\n", TWO, "row 4 (a summary)"),
+        (NAMED + "Min,1,9,2\nMax,3,12,7\n", TWO, "rows 4 to 5 (a summary)"),
+        (NAMED + "new,8,8,8\nMean,2,10.5,4.5\n", [*TWO, (8, 8, 8)], "row 5 (a summary)"),
+        (PLAIN + "x,thickness\nw,load\n", TWO, "rows 4 to 5 (a note)"),
         # These only look like comments and summaries.
+        ("x,w,y,by\n1,9,2,A\n3,12,7,B\n3,12,7,Max\n", [*TWO, TWO[1]], ""),
+        (NAMED + "Media 3,2,10,5\n", [*TWO, (2, 10, 5)], ""),
         ("run,x,w,y\n#1,1,9,2\n#2,3,12,7\n", TWO, ""),
         (NAMED + "max,5,20,1\n", [*TWO, (5, 20, 1)], ""),
         (NAMED + "mean,2,10.5,3\n", [*TWO, (2, 10.5, 3)], "'mean' does not fit"),
@@ -85,6 +100,15 @@ def test_the_runs_are_found_and_can_be_added_to(path, text, rows, notice):
         (PLAIN + "2,9,3,\n", "row 4.*decimal comma"),
         ("x,w,y (std)\n1,9,0.1\n", "no column 'y'"),
         ("id x w y z\n1 1 9 2 5\n2 3 7 5\n", "row 3.*which is empty"),
+        ("Run no x w y\n1 1 9 2\n2 3 12 7\n", "row 2.*two words"),
+        ("Run no x w y z\n1 1 9 2 5\n2 3 12 7 5\n", "row 2.*two words"),
+        ("id  x   w   y\n1   1   9   2\n    3   12  7\n", "row 3.*which is empty"),
+        ("x,w,% y\n1,9,2\n", "no column 'y'"),
+        (PLAIN + "\nheat of oven,b,c\n5,6,7\n", "row 5.*second table"),
+        (NAMED + "max,3,12,7\n", "row 4, column 1.*data, or a summary"),
+        (PLAIN + "\n2,10.5,4.5\n", "row 5, column 1.*data, or a mean"),
+        ("case,x,w,y\nTotal,4,21,9\na,1,9,2\nb,3,12,7\n", "row 2.*data, or a summary"),
+        ("case,x,w,y\nMean,2,10.5,4.5\na,1,9,2\nb,3,12,7\n", "row 2.*data, or a summary"),
         ("x,w,y\n1,9,44%\n", "row 2, column 'y'.*0.44 or 44.*percent = "),
     ],
 )
@@ -149,7 +173,6 @@ def test_conditions_are_found_too(path, text, notice):
         "t,v\n10,3\n12,5,4\n",
         "t,v,note\n10,3,\n12,5,4,\n11,2,\n",
         "t,v,note\n10,3\n12,5,4\n11,2\n",
-        "t,v,note\n10,3,\n12,5,4\n11,2,\n",
         "t,v\n10,3\n12,calm\n11,2\n",
     ],
 )
@@ -157,6 +180,70 @@ def test_a_doubtful_row_of_conditions_is_refused(path, text):
     path.write_text(text)
     with pytest.raises(ptr.InputError, match="row 3"):
         read_conditions(path, 'columns = ["t", "v"]')
+
+
+def test_a_sparse_last_column_of_numbers_is_pointed_out(path):
+    path.write_text("t,v,rain\n10,3,\n12,5,4\n11,2,\n")
+    columns, said = read_conditions(path, 'columns = ["t", "v"]')
+    assert columns == {"t": [10, 12, 11], "v": [3, 5, 2]} and re.search(
+        "row 3.*decimal comma", said
+    )
+
+
+def test_a_condition_that_may_be_a_summary_is_refused(path):
+    path.write_text("sky,t\nclear,1\ndull,3\naverage,2\n")
+    with pytest.raises(ptr.InputError, match=r"row 4.*a summary"):
+        read_conditions(path, 'columns = ["t"], categories = ["sky"]')
+
+
+def test_a_typed_mean_does_not_block_the_result_of_a_row_above_it(path):
+    path.write_text("run,x,w,y\n1,2,3,\n2,1,9,2\n3,3,12,7\nMean,2,8,4.5\n")
+    storage, _ = open_runs(path)
+    storage.record([ptr.Trial(0, {"x": 2, "w": 3}, "completed", {"y": 30.0}, runner="r1")])
+    assert rows_of(open_runs(path)[0]) == [(2, 3, 30), *TWO]
+
+
+def test_runs_are_read_from_a_pipe(path):
+    os.mkfifo(path)
+    threading.Thread(target=path.write_text, args=[PLAIN]).start()
+    storage, _ = open_runs(path)
+    with storage.transaction():
+        assert rows_of(storage) == TWO
+    with pytest.raises(ptr.InputError, match="is a pipe"):
+        storage.record([ptr.Trial(2, {"x": 1, "w": 1})])
+
+
+def test_a_row_is_recognized_on_the_scale_of_its_range(path):
+    path.write_text("x,w,y\n1000.2,9,\n")
+    storage, _ = open_runs(path, PROBLEM.replace("min = 0, max = 100", "min = 1000, max = 1001", 1))
+    assert storage.find(ptr.Trial(0, {"x": 1000.7, "w": 9})) is None
+    assert storage.find(ptr.Trial(0, {"x": 1000.2004, "w": 9})) is not None
+
+
+def test_an_extra_outcome_gets_a_title_of_its_own(path):
+    path.write_text("x,w,y,Cost\n1,9,,3\n")
+    done = ptr.Trial(0, {"x": 1, "w": 9}, "completed", {"y": 2.0, "cost": 4.0})
+    open_runs(path)[0].record([done])
+    assert path.read_text() == "x,w,y,Cost,status,reported cost\n1,9,2,3,completed,4\n"
+
+
+@pytest.mark.parametrize(
+    "formula, shown, idle",
+    [
+        ("=AVERAGE(Raw!B2:D2)", 4.5, False),
+        ("=D2+'Day 1'!A7", 4.5, False),
+        ("=D2+E9", 4.5, False),
+        ("=D2*Rig!B1", 0, True),
+        ("=D2*$H$1+3", 3, True),
+    ],
+)
+def test_a_formula_is_idle_only_if_its_values_are_missing(formula, shown, idle):
+    book = openpyxl.Workbook()
+    book.active.append(["x", "w", "y"]), book.active.append([1, 9, formula])
+    book.save(file := io.BytesIO())
+    sheet = Workbook(file.getvalue(), len, None)
+    sheet.rows[1][2] = shown  # As a spreadsheet program would store it.
+    assert is_idle(sheet, 1, 2) == idle
 
 
 def test_labels_that_differ_in_case_alone_need_declaring(path):

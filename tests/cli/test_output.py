@@ -30,6 +30,11 @@ def result_of(text, outcomes=("y",)):
         "Result: %s\n",
         '{"y": 7}\n%s\n{"level": "info"}\nbest so far {"y": 8}\n',
         "{ not json\n[\n{'y': 3}\n%s Done.\n",
+        "{'mesh': 3} loaded\n  %s\n",
+        "Reading block {\n  %s\n",
+        '%s\n\r50 done\rbest {"y": 8}\n',
+        "\r50 done\r100 done %s\nBye.\n",
+        '{"y": nan}\n%s\n',
         "%s\n" + LOG,
         LOG + "%s",
     ],
@@ -54,6 +59,17 @@ def test_a_part_of_something_else_is_never_the_result(text):
 def test_two_possible_results_after_other_text_are_refused():
     with pytest.raises(OutputError, match="line of its own"):
         result_of('step 1: {"y": 1}\nstep 2: {"y": 2}\n')
+
+
+def test_a_first_guess_in_a_log_is_not_the_result():
+    with pytest.raises(OutputError, match="line of its own"):
+        result_of('Initial guess: {"y": 0}\nThe solver diverged.\n')
+
+
+@pytest.mark.parametrize("last", ['{"y": nan}', '{\n  "y": nan\n}'])
+def test_an_earlier_result_does_not_stand_in_for_a_malformed_one(last):
+    with pytest.raises(OutputError, match="not JSON"):
+        result_of('{"y": 1}\n' + last)
 
 
 def test_outcomes_on_an_earlier_line_are_kept_too():

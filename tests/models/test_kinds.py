@@ -102,6 +102,16 @@ def test_only_a_repeated_value_that_stands_apart_is_taken_for_a_code():
     assert suspected_code(SMOOTH[[0, 0, 0, *range(9)]], ROWS[[0, 0, 0, *range(9)]]) is None
 
 
+def test_codes_in_pairs_and_among_whole_numbers():
+    def coded(first, second, others):
+        return np.where(ROWS[:, 1] > 0.75, first, np.where(ROWS[:, 1] < 0.2, second, others))
+
+    assert suspected_code(coded(-1, -2, SMOOTH + 30), ROWS) in (-1, -2)
+    assert suspected_code(coded(999, 9999, SMOOTH), ROWS) in (999, 9999)
+    assert suspected_code(coded(-1, -1, (9 * ROWS[:, 0]).round()), ROWS) == -1
+    assert suspected_code(SMOOTH.clip(*np.quantile(SMOOTH, [0.2, 0.8])), ROWS) is None
+
+
 def scattered(n, deviation, noise=None, seed=0):
     x, rng = stats.qmc.Sobol(1, rng=seed).random(256)[:n], np.random.default_rng(seed)
     y = np.sin(3 * x) + np.hypot(deviation(x), noise or 0) * rng.standard_normal(x.shape)

@@ -183,3 +183,36 @@ def test_macos_is_asked_to_flush_the_drive(path, monkeypatch):
     monkeypatch.setattr("fcntl.fcntl", lambda _, request: asked.append(request))
     files.replace_file(path, b"new")
     assert asked == [51, 51]  # The file, and its folder.
+
+
+def test_a_call_waits_for_the_runs_that_an_interrupted_one_left_going(path):
+    calls, started, finish = [], threading.Event(), threading.Event()
+
+    def simulate(run):
+        calls.append(run)
+        if len(calls) == 1:
+            started.set()
+            finish.wait(60)
+        elif len(calls) == 2:
+            started.wait(60)
+            raise KeyboardInterrupt
+        return beam.simulate(run)
+
+    study = beam.study(path=path, initial=100)
+    with pytest.raises(KeyboardInterrupt):
+        study.optimize(simulate, 3, workers=2, progress=False)
+    with pytest.warns(ptr.StudyWarning, match="still running") as caught:
+        threading.Thread(target=lambda: (until(lambda: len(caught)), finish.set())).start()
+        study.optimize(simulate, 3, progress=False)
+    assert calls.count(calls[0]) == 1
+    assert [trial.status for trial in study.trials] == ["completed"] * 3
+
+
+def test_a_new_file_does_not_inherit_the_results_of_a_deleted_one(path):
+    study = beam.study(path=path)
+    (trial,) = study._engine.start(1, {}, "L1-r1")
+    study._engine.recorder.keep_result(trial, beam.simulate(trial.parameters))
+    path.unlink()
+    with pytest.warns(ptr.StudyWarning, match="waited for an earlier file"):
+        assert beam.study(path=path).trials == []
+    assert len(list(path.parent.glob(".*.work/earlier/*.json"))) == 1

@@ -235,3 +235,92 @@ def test_one_blow_up_is_not_a_floor_under_every_failure_probability():
     study.add({"u": 10.5, "v": 0.0}, 1 - math.exp(5.7))
     with warnings.catch_warnings(action="ignore"):
         assert study.recommend().failure_probability == pytest.approx(NORMAL.sf(4.8), rel=0.2)
+
+
+def test_passed_is_never_read_without_failed():
+    def simulate(p):
+        return "passed" if smooth(p["x"], p["w"]) > 0.4 else "failed"
+
+    for word in ("passed", "failed"):
+        with pytest.raises(ptr.InputError, match="need the kind Binary"):
+            filled(lambda x, w, word=word: word, {"ok": 0.5}, 1)
+    study = filled(lambda x, w: simulate({"x": x, "w": w}), {"ok": 0.5}, kinds={"ok": ptr.Binary()})
+    assert at(study, 0.05)["probability"] < 0.15 and at(study, 0.45)["probability"] > 0.8
+
+
+def test_refused_results_put_the_answer_in_doubt():
+    study = filled(lambda x, w: x - w, {"y": 0.0}, 12)
+    with warnings.catch_warnings(action="ignore"):
+        study.optimize(lambda p: "cracked", 13, progress=False)
+    with pytest.warns(ptr.StudyWarning) as caught:
+        study.recommend()
+    assert any("trials [12] were refused" in str(warning.message) for warning in caught)
+
+
+def test_a_clipped_value_may_be_off_by_rounding():
+    kinds = {"y": ptr.Clipped(0, 100)}
+    study = filled(lambda x, w: 100.00000000000001 if w > 0 else -1e-17, {"y": 9}, 4, kinds=kinds)
+    assert [trial.status for trial in study.trials] == ["completed"] * 4
+
+
+def test_a_listed_condition_that_no_run_has_visited():
+    loads = pd.DataFrame({"w": [*np.linspace(0, 1, 980), *[3.0] * 20]})
+    study = ptr.Study({}, loads, {"g": 0.0})
+    for w in np.linspace(0, 1, 13):
+        study.add({"w": w}, 0.01 + w)
+    with pytest.warns(ptr.StudyWarning, match="extreme values of 'w'"):
+        study.recommend()
+    study.add({"w": 3.0}, 3.01)
+    assert study.recommend().probability > 0.99
+
+
+def process(margin, **options):
+    study, rng = ptr.Study({"x": (0.0, 1.0)}, {}, {"y": 0.0}, **options), np.random.default_rng(0)
+    for x in np.linspace(0, 1, 60):
+        study.add({"x": x}, margin + 0.1 * x + rng.standard_normal())
+    return study
+
+
+def test_scatter_that_never_came_near_the_limit():
+    with pytest.warns(ptr.StudyWarning, match="No run has come near failing"):
+        process(6.0, scatter=["y"]).recommend()
+
+
+def test_failures_that_are_taken_for_noise():
+    rng = np.random.default_rng(0)
+    study = filled(lambda x, w: 6 * x - 4.5 + 0.2 * w + rng.standard_normal(), {"y": 0.0}, 128)
+    with pytest.warns(ptr.StudyWarning, match="takes for measurement noise"):
+        study.recommend()
+    truth = NORMAL.cdf(1.5 / math.hypot(1, 0.08))
+    row = at(study.what_if(scatter=["y"]), 1.0)
+    assert row["lower"] < truth < row["upper"]
+
+
+def test_what_if_declares_codes_and_keeps_crashes():
+    def report(x, w):
+        return {"y": solver(x, w), "z": -50.0 if w > 0.56 else 2 + x + w}
+
+    study = filled(report, {"y": ptr.Below(40), "z": 0.0}).what_if(codes={"y": {-1: "failed"}})
+    with warnings.catch_warnings(action="ignore"):
+        assert at(study.what_if(specs={"y": None}), 0.5)["probability"] > 0.99
+        assert at(study.what_if(codes={"y": None}), 0.5)["probability"] < 0.96
+    assert study.what_if(kinds={"z": ptr.Continuous()}).question.declared.codes == {
+        "y": {-1: "failed"}
+    }
+
+
+def test_a_relative_stop_needs_an_answer_to_the_goal():
+    mapping = ptr.Study(*QUESTION, {"y": 0.0}, ptr.FindDesignSpace(0.9))
+    with pytest.raises(ptr.InputError, match="Give precision too"):
+        mapping.optimize(lambda p: 1.0, 10, relative_precision=0.1)
+    study = filled(lambda x, w: 0.1 * x - w, {"y": 0.0}, 40, goal=ptr.MinimizeCost("x", 0.9))
+    study.optimize(lambda p: 0.1 * p["x"] - p["w"], 41, relative_precision=0.5, progress=False)
+    assert len(study.trials) == 41
+
+
+def test_scatter_without_any_variable():
+    with pytest.raises(ptr.InputError, match="no variables at all"):
+        ptr.Study({}, {}, {"y": 0.0}, scatter=["y"])
+    study, rng = ptr.Study({"x": [1]}, {}, {"y": 0.0}, scatter=["y"]), np.random.default_rng(0)
+    study.optimize(lambda p: 1 + rng.standard_normal(), 30, progress=False)
+    assert study.recommend().interval.lower < NORMAL.cdf(1) < study.recommend().interval.upper

@@ -1,5 +1,6 @@
 """What goes to a simulator can be set, and what comes back is kept whole."""
 
+import collections
 import math
 from dataclasses import dataclass
 
@@ -15,6 +16,7 @@ import botorch_ptr as ptr
 from botorch_ptr.environment.inverses import quantile_function
 from botorch_ptr.optim.rounding import round_design
 from botorch_ptr.problem.constraints import parse_constraint
+from botorch_ptr.problem.values import plain_data
 from tests.support import beam
 
 TRACE = np.linspace(25, 40, 2000)
@@ -169,3 +171,10 @@ def test_awkward_distributions_work_also_after_loading(make, limit, truth, tmp_p
 def test_a_heavy_discrete_tail_has_the_right_quantiles(tail):
     value = quantile_function(stats.zipf(2))(1 - tail)
     assert special.zeta(2, value + 1) / special.zeta(2) == pytest.approx(tail, rel=0.02)
+
+
+def test_the_names_of_fields_are_kept():
+    point = collections.namedtuple("Point", "a b")(1, 2)
+    table = np.array([(1, 2.5), (3, 4.5)], dtype=[("a", int), ("b", float)])
+    assert plain_data("point", point) == {"a": 1, "b": 2}
+    assert plain_data("table", table) == {"a": [1, 3], "b": [2.5, 4.5]}
