@@ -8,7 +8,7 @@ from torch import Tensor
 from botorch_ptr.acquisition.lookahead import PTRKnowledgeGradient, Stakes, expected_excess
 from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.intervals import joint_draws
-from botorch_ptr.tuning import SUGGESTING
+from botorch_ptr.tuning import INTEGRATION, SUGGESTING
 
 
 class ChallengerLookahead(PTRKnowledgeGradient):
@@ -31,7 +31,9 @@ class ChallengerLookahead(PTRKnowledgeGradient):
         )
         leader = stakes.estimate.mean.argmax(dim=0, keepdim=True)
         gaps = draws - draws[leader]  # designs x draws
-        regrets, winners = gaps.max(dim=0)
+        regrets = gaps.amax(dim=0)
+        # Draws often tie, and rounding must not pick their winner.
+        winners = (gaps >= regrets - INTEGRATION.negligible).double().argmax(dim=0)
         # Split the expected regret by the design that is best in each draw, with a floor for all.
         regret_parts = torch.zeros_like(stakes.shares).index_add(0, winners, regrets) / n
         regret_parts = regret_parts + 1e-3 * regret_parts.max() + 1e-30

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -119,7 +120,8 @@ class Layout:
         return self._side_by_side(X, W)
 
     def _side_by_side(self, X: Tensor, W: Tensor) -> Tensor:
-        batch = torch.broadcast_shapes(X.shape[:-1], W.shape[:-1])
+        # torch's function of this name imports SymPy, which takes a second.
+        batch = np.broadcast_shapes(X.shape[:-1], W.shape[:-1])
         pairs = torch.cat([X.expand(*batch, -1), W.expand(*batch, -1)], dim=-1)
         return pairs.index_select(-1, self._inverse_order)
 

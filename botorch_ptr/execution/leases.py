@@ -68,7 +68,7 @@ class Lease:
     def _release(self) -> None:
         for run in self.runs:
             run.wait()
-        del _held[self.name]
+        _held.pop(self.name, None)
         if self._folder is not None:
             self._released.set()
             self._renewer.join()

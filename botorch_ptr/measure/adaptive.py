@@ -37,7 +37,7 @@ class AdaptiveSum:
 
     def __init__(self, measure: PTRMeasure, seed: int = 0) -> None:
         self.measure, self._seed = measure.replace(eta=0) if measure.eta else measure, seed
-        self._refined: dict[tuple[object, ...], Tensor] = {}
+        self._known: dict[tuple[object, ...], Tensor] = {}
 
     @torch.no_grad()
     def __call__(
@@ -54,16 +54,24 @@ class AdaptiveSum:
         """
         if not len(X):
             return Summary(*X.new_zeros(len(Summary._fields), 0))
-        first = credible_limits(self.measure.belief, X, (1 - level) / 2)
+        first = self._first(X, level)
         if self.measure.environment.quantile_map is None:
             return first
         rough = ~is_accurate(first, level, accuracy.tolerance)
         results = torch.stack(first, dim=-1)
         for i in (rough if wanted is None else rough & wanted(first)).nonzero()[:, 0].tolist():
-            if (key := (level, accuracy, *X[i].tolist())) not in self._refined:
-                self._refined[key] = torch.cat(self._refine(X[i : i + 1], level, accuracy))
-            results[i] = self._refined[key]
+            if (key := (level, accuracy, *X[i].tolist())) not in self._known:
+                self._known[key] = torch.cat(self._refine(X[i : i + 1], level, accuracy))
+            results[i] = self._known[key]
         return Summary(*results.unbind(dim=-1))
+
+    def _first(self, X: Tensor, level: float) -> Summary:
+        """On the environment's own points. One design's is asked for again and again."""
+        if len(X) > 1:
+            return credible_limits(self.measure.belief, X, (1 - level) / 2)
+        if (key := (level, *X[0].tolist())) not in self._known:
+            self._known[key] = torch.cat(credible_limits(self.measure.belief, X, (1 - level) / 2))
+        return Summary(*self._known[key].clone().unsqueeze(-1))
 
     def _refine(self, design: Tensor, level: float, accuracy: Accuracy) -> Summary:
         proposal = adapt([self._scout], design, self._seed, thorough=accuracy == FINE)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from botorch_ptr.kinds import CONTINUOUS, Binary, Kind
 from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, Mode
 from botorch_ptr.models.latent import LatentRegression
-from botorch_ptr.models.members import Member, SinhWarp
+from botorch_ptr.models.members import SinhWarp
 from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.models.regression import Regression, WarpedRegression, starting_warps
 from botorch_ptr.tuning import FITTING
@@ -76,9 +76,15 @@ class FittedOutcome:
 
     def best(self) -> GPMixture:
         """The single most probable GP, which is quick to search with."""
+        return self._best.with_members(self._best.members, [1.0])
+
+    @cached_property
+    def _best(self) -> GPMixture:
         evidence, mode = self.candidates[int(self.weights.argmax())]
         with _one_thread():
-            return self._mixture([evidence.member(mode.theta, self.inputs, self._warped)], [1.0])
+            members = [evidence.member(mode.theta, self.inputs, self._warped)]
+        coded, kind = self.inputs.coded, self.traits.kind
+        return GPMixture(self.train_X, members, [1.0], self.warp, None, coded, kind)
 
     def ensemble(self, size: int, seed: int) -> GPMixture:
         """About `size` GPs that together carry the doubt about kernel and hyperparameters."""
@@ -95,17 +101,11 @@ class FittedOutcome:
         best = self.best()
         factors = self._inflation(best) ** shares
         members = [member.widened(f) for member, f in zip(members, factors, strict=True)]
-        return self._mixture(members, weights, best.members[0])
+        return best.with_members(members, weights, best.members[0])
 
     @property
     def _warped(self) -> np.ndarray:
         return self.warp(self.traits.observations(self.values))
-
-    def _mixture(
-        self, members: list[Member], weights: Any, mode: Member | None = None
-    ) -> GPMixture:
-        kind = self.traits.kind
-        return GPMixture(self.train_X, members, weights, self.warp, mode, self.inputs.coded, kind)
 
     def _inflation(self, best: GPMixture) -> float:
         """The largest factor on a member's standard deviation, for misfit where runs are few.

@@ -83,6 +83,9 @@ class Member:
     scatter_field: Any = ()
     run_noise: float = math.nan
 
+    def __deepcopy__(self, memo: Any) -> "Member":
+        return self  # It never changes, and copies of a model find its factor by its identity.
+
     def widened(self, factor: float) -> "Member":
         """The same posterior mean, with `factor` times the standard deviation."""
         return replace(self, variances=factor**2 * self.variances, noise=factor**2 * self.noise)

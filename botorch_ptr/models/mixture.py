@@ -1,6 +1,5 @@
 """A fitted mixture of exact GPs for one outcome, in the form that the tuned path reads."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,6 +12,7 @@ from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.errors import warn_ignored
 from botorch_ptr.kinds import CONTINUOUS, Kind
 from botorch_ptr.models.conditioning import ConditionableMixture, FantasyMixture, Runs
+from botorch_ptr.models.factors import Factors
 from botorch_ptr.models.members import (
     STATE_KEYS,
     Member,
@@ -23,12 +23,10 @@ from botorch_ptr.models.members import (
     to_state,
 )
 from botorch_ptr.posterior.base import Posterior
-from botorch_ptr.posterior.exact import ExactPosterior, Observations
-from botorch_ptr.posterior.kernels import Term
-from botorch_ptr.posterior.priors import CategoricalPrior, StationaryPrior
+from botorch_ptr.posterior.exact import ExactPosterior
 from botorch_ptr.posterior.scatter import ScatteredPosterior
 from botorch_ptr.posterior.stack import StackedPosterior
-from botorch_ptr.posterior.tuned import stationary_posterior
+from botorch_ptr.posterior.tuned import exact_posterior
 from botorch_ptr.reading.interfaces import SelfReadingModel
 from botorch_ptr.reading.warps import SteppedWarp, Warp
 
@@ -47,7 +45,7 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
     train_X: Tensor
     mode: Member | None = None
     kind: Kind = CONTINUOUS
-    _factors: Any = None
+    _factors: Factors | None = None
 
     def __init__(
         self,
@@ -64,13 +62,7 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         self.members, self.warp, self.mode = tuple(members), warp, mode
         self.weights = np.asarray(weights, dtype=np.float64) / np.sum(weights)
         self.categorical, self.kind = tuple(categorical), kind
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_factors": None}
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        object.__setattr__(self, "_factors", None)
-        super().__setattr__(name, value)
+        self._factors = Factors(self.train_X, self.categorical)
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -83,12 +75,22 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
     def most_probable(self) -> "GPMixture":
         if self.mode is None:
             return self
-        return GPMixture(
-            self.train_X, [self.mode], [1.0], self.warp, None, self.categorical, self.kind
+        return self.with_members([self.mode], [1.0])
+
+    def with_members(
+        self, members: Sequence[Member], weights: Any, mode: Member | None = None
+    ) -> "GPMixture":
+        """Another mixture on the same runs. A member of both is factored once."""
+        other = GPMixture(
+            self.train_X, members, weights, self.warp, mode, self.categorical, self.kind
         )
+        other._factors = self._current_factors()
+        return other
 
     def read(self, layout: Layout, tile_dtype: torch.dtype) -> tuple[Posterior, Warp, Tensor]:
-        processes = [[self._process(member, layout, tile_dtype)] for member in self.members]
+        factors = self._current_factors()
+        exact = (exact_posterior(layout, factors.of(m), tile_dtype) for m in self.members)
+        processes = [[self._scattered(*pair)] for pair in zip(exact, self.members, strict=True)]
         warp = SteppedWarp(self.kind, self.warp.scalar)
         return StackedPosterior(processes), warp, self._tensor(self.weights)
 
@@ -96,14 +98,14 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         """The mean and standard deviation of each run's warped value, given the other runs."""
         layout, means, variances = self._any_layout(), [], []
         for member in self.members:
-            process = self._exact(member, layout, torch.float64)
+            process = ExactPosterior(layout, self._current_factors().of(member))
             precisions = torch.cholesky_inverse(process.factor).diagonal()
-            data, factor = process.data, process.factor
+            data = process.data
             errors = data.spread * process.coefficients[:, 0] / precisions
             means.append(member.targets - errors.cpu().numpy())
             variance = 1 / precisions
             if data.run_noise is not None:  # A pseudo-observation's noise is not the run's.
-                scatter = self._process(member, layout, factor.dtype).scatter(data.features)
+                scatter = self._scattered(process, member).scatter(data.features)
                 own = data.run_noise + scatter / data.spread**2
                 variance = (variance - data.noise).clamp_min(0) + own
             variances.append((data.spread**2 * variance).cpu().numpy())
@@ -111,13 +113,14 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         return mean, np.sqrt(self.weights @ (np.array(variances) + (means - mean) ** 2))
 
     def _parts(self) -> tuple[Posterior, Tensor, None]:
-        # `to` replaces the buffer without an assignment.
-        factors = self._factors
-        if factors is None or factors[0] is not self.train_X:
-            with torch.inference_mode(False), torch.no_grad():
-                factors = self.train_X, *self.read(self._any_layout(), torch.float64)
-            self._factors = factors
-        return factors[1], factors[3], None
+        with torch.inference_mode(False), torch.no_grad():
+            stack, _, weights = self.read(self._any_layout(), torch.float64)
+        return stack, weights, None
+
+    def _current_factors(self) -> Factors:
+        if self._factors is None or not self._factors.are_for(self.train_X, self.categorical):
+            self._factors = Factors(self.train_X, self.categorical)
+        return self._factors
 
     def _given(self, runs: Runs) -> ConditionableMixture:
         fantasy = FantasyMixture(self, runs)
@@ -178,36 +181,17 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
             n = len(self.weights)
             self.members, self.mode = tuple(members[:n]), members[n] if members[n:] else None
             self.categorical = tuple(int(i) for i in state["categorical"].tolist())
+            self._factors = None
             self.kind = kind_from_state(state["kind"])
             self.train_X = state["train_X"].detach().to(self.train_X, copy=True)
 
     def _any_layout(self) -> Layout:
         return Layout(Environment([[0.0]]), self.train_X.shape[-1], self.train_X.device)
 
-    def _process(self, member: Member, layout: Layout, tile_dtype: torch.dtype) -> Posterior:
-        process = self._exact(member, layout, tile_dtype)
+    def _scattered(self, process: Posterior, member: Member) -> Posterior:
         if not member.scatter:
             return process
         return ScatteredPosterior(process, member.scatter, self._tensor(member.scatter_field))
-
-    def _exact(self, member: Member, layout: Layout, tile_dtype: torch.dtype) -> ExactPosterior:
-        total = float(member.variances.sum())
-        terms = [
-            Term(float(variance) / total, self._tensor(inverse), member.nu, member.one_hot)
-            for variance, inverse in zip(member.variances, member.inverse_lengthscales, strict=True)
-        ]
-        deviation = math.sqrt(total)
-        data = Observations(
-            self.train_X.to(torch.float64, copy=True),
-            self._tensor((member.targets - member.mean) / deviation),
-            self._tensor(member.noise / total),
-            self._tensor(member.mean),
-            self._tensor(deviation),
-            None if math.isnan(member.run_noise) else self._tensor(member.run_noise / total),
-        )
-        if self.categorical:
-            return ExactPosterior(layout, CategoricalPrior(terms, self.categorical), data)
-        return stationary_posterior(layout, StationaryPrior(None, terms), data, tile_dtype)
 
     def _tensor(self, values: Any) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device="cpu").to(self.train_X.device)

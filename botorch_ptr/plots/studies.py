@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.plots.style import BLUE, LEAST_FAILURE, RED, axes_or_new, legend_above, text
 from botorch_ptr.storage.base import Storage
+from botorch_ptr.study.engine import Engine
 from botorch_ptr.study.planner import start_size
 from botorch_ptr.study.study import Study
 
@@ -24,11 +25,12 @@ def progress(study: Study, *, steps: int = 6, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     first, answers = min(start_size(study.question, study.settings), len(study_trials)), {}
     for count in np.unique(np.linspace(first, len(study_trials), steps).round().astype(int)):
-        earlier = Study.from_parts(
+        earlier = Engine(
             study.question, study.settings, Storage(study_trials[:count]), study.device
         )
         with warnings.catch_warnings(action="ignore"), suppress(InputError):  # Too few runs so far.
-            answers[count] = earlier.recommend()
+            is_now = count == len(study.trials)
+            answers[count] = study.recommend() if is_now else earlier.enough_answers().recommend()
     if study.question.cost is not None:
         known = {count: answer.cost for count, answer in answers.items() if answer.meets_alpha}
         ax.plot(list(known), np.array(list(known.values()), dtype=float), "o-", color=BLUE)

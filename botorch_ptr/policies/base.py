@@ -50,6 +50,15 @@ class Choice(NamedTuple):
 
         return summed(X, level, COARSE, wanted)
 
+    def means(
+        self, X: Tensor, level: float, outputs: list[int], requirements: Sequence[Requirement]
+    ) -> Tensor:
+        """The means of `summarize`, without its intervals where those cannot add points."""
+        is_judged = any(own == outputs for own, _ in requirements)
+        if len(X) <= INTEGRATION.few_designs or is_judged or self.measures.in_the_tails:
+            return self.summarize(X, level, outputs, requirements).mean
+        return self.measures.summed(outputs).measure.belief.estimate(X).mean
+
     def assess(
         self, X: Tensor, level: float, requirements: Sequence[Requirement]
     ) -> tuple[Tensor, Interval, Classification | None]:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.environment import Layout
-from botorch_ptr.posterior.base import Moments, Posterior
+from botorch_ptr.posterior.base import Moments, Posterior, map_grid
 from botorch_ptr.posterior.linalg import EPS, cholesky, solve, solve_lower
-from botorch_ptr.posterior.priors import Prior
+from botorch_ptr.posterior.priors import Prior, StationaryPrior
 from botorch_ptr.posterior.tiles import needs_grad
 
 _BULK_ROWS = 512
@@ -33,21 +33,37 @@ class Observations:
     run_noise: Tensor | None = None
 
 
-class ExactPosterior(Posterior):
-    """Triangular solves stay accurate with tiny noise, where GPyTorch's cached inverse does not."""
+class Solved:
+    """A prior and its data, factored. Nothing in it depends on the environment."""
 
-    def __init__(self, layout: Layout, prior: Prior, data: Observations) -> None:
-        self.layout, self.prior, self.data = layout, prior, data
-        self.floats_per_row = len(data.targets)
+    def __init__(self, prior: Prior, data: Observations) -> None:
+        self.prior, self.data = prior, data
         prior_variance = prior.variance(data.features).mean()
         self.scale = prior_variance * data.spread.square()
         covariance = prior.covariance(data.features, data.features) + data.noise.diag_embed()
-        self.factor = cholesky(covariance, scale=prior_variance)
+        self.factor = cholesky(covariance, scale=prior_variance).contiguous()
         self.residuals = data.targets - prior.mean(data.features)
         self.coefficients = solve(self.factor, self.residuals.unsqueeze(-1))
 
+
+class ExactPosterior(Posterior):
+    """Triangular solves stay accurate with tiny noise, where GPyTorch's cached inverse does not."""
+
+    def __init__(self, layout: Layout, solved: Solved) -> None:
+        self.layout, self.prior, self.data = layout, solved.prior, solved.data
+        self.scale, self.factor, self.residuals = solved.scale, solved.factor, solved.residuals
+        self.coefficients, self.floats_per_row = solved.coefficients, len(solved.factor)
+
     def marginals(self, rows: Tensor) -> Moments:
         features = self.prior.features(rows)
+        if isinstance(self.prior, StationaryPrior) and self.prior.can_fuse(features):
+            fit, flat = (
+                (self.data.features, self.coefficients, self.factor),
+                features.flatten(0, -2),
+            )
+            parts = self.prior.fused.moments(fit, flat.new_empty(1, 0), flat, len(self.factor))
+            mean, explained = (part.reshape(features.shape[:-1]) for part in parts)
+            return self.to_outcome(mean, 1 - explained)
         bulk = features.shape[:-1].numel() >= _BULK_ROWS and not needs_grad(features)
         kernel = self.prior.bulk_covariance if bulk else self.prior.covariance
         cross = kernel(self.data.features, features)
@@ -60,6 +76,32 @@ class ExactPosterior(Posterior):
         right, right_whitened = (left, left_whitened) if others is rows else self._whiten(others)
         latent = self.prior.covariance(left, right) - left_whitened.mT @ right_whitened
         return latent * self.data.spread.square()
+
+    def surface(self, X: Tensor) -> Moments:
+        return self.surface_on(self.layout, X) if self.prior.can_fuse(X) else super().surface(X)
+
+    def surface_on(self, layout: Layout, X: Tensor) -> Moments:
+        if not self.prior.can_fuse(X):
+            return super().surface_on(layout, X)
+
+        def tile(designs: slice, points: slice) -> Moments:
+            return self.marginals(layout.join(X[designs].unsqueeze(-2), layout.points[points]))
+
+        # The kernel is never stored, so a tile holds only its rows.
+        return Moments(*map_grid(tile, X, layout.n_w, 4 * layout.d))
+
+    def surface_covariance(self, X: Tensor, rows: Tensor, mix: Tensor) -> Tensor:
+        if rows.ndim > 2 or needs_grad(X, rows, mix):
+            return super().surface_covariance(X, rows, mix)
+        features, mix = self.prior.features(rows), mix * self.data.spread.square()
+        weights = solve(self.factor, self.prior.covariance(self.data.features, features) @ mix)
+        sites, weights = torch.cat([features, self.data.features]), torch.cat([mix, -weights])
+
+        def combine(cells: Tensor, _: slice) -> tuple[Tensor]:
+            kernel = self.prior.covariance(sites, self.prior.features(cells).flatten(0, 1))
+            return ((weights.T @ kernel).unflatten(-1, cells.shape[:2]),)
+
+        return self._map_cells(X, len(sites), combine)[0].movedim(0, -2)
 
     def noise(self, rows: Tensor) -> Tensor:
         # Like BoTorch, expect a new run to be as noisy as the average one so far.

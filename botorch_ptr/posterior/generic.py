@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.posteriors.ensemble import EnsemblePosterior
 from torch import Tensor
@@ -56,9 +57,11 @@ class GenericPosterior(Posterior):
 
     def covariance(self, rows: Tensor, others: Tensor) -> Tensor:
         k, j, d = rows.shape[-2], *others.shape[-2:]
-        batch = torch.broadcast_shapes(rows.shape[:-2], others.shape[:-2])
+        batch = np.broadcast_shapes(rows.shape[:-2], others.shape[:-2])
         if others is rows:
             return self._covariance(rows.reshape(-1, k, d)).reshape(*self.shape, *batch, k, k)
+        if k > max(j, _BLOCK):  # Each block repeats `rows`, at a cost that is quadratic in them.
+            return self.covariance(others, rows).mT
         blocks = _pad_to_blocks(others.expand(*batch, j, d), max(k, _BLOCK))
         joint = torch.cat([rows.unsqueeze(-3).expand(*blocks.shape[:-2], k, d), blocks], dim=-2)
         cross = self._covariance(joint.flatten(end_dim=-3))[..., :k, k:]

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,8 +13,29 @@ from botorch_ptr.posterior.tiles import needs_grad
 _LN2 = math.log(2)
 # Keeps the gradient of the square root finite at coinciding points, and changes no value.
 _MIN_SQUARED_DISTANCE = 1e-34
-# Smaller RBF values count for nothing, and their products would be slow subnormal numbers.
-_MIN_EXPONENT = -200.0
+# Smaller values count for nothing, and their products would be slow subnormal numbers.
+MOST_HALVINGS = 200.0
+
+
+class Profile(NamedTuple):
+    """A kernel as `polynomial(h) 2^-h`, where h is the distance times `stretch`, or its square."""
+
+    stretch: float
+    polynomial: tuple[float, ...]
+    is_rbf: bool = False
+
+
+def _matern_profile(nu: float, *coefficients: float) -> Profile:
+    return Profile(math.sqrt(2 * nu) / _LN2, tuple(c * _LN2**k for k, c in enumerate(coefficients)))
+
+
+# By smoothness. Every back end reads its kernels from here.
+PROFILES = {
+    0.5: _matern_profile(0.5, 1),
+    1.5: _matern_profile(1.5, 1, 1),
+    2.5: _matern_profile(2.5, 1, 1, 1 / 3),
+    math.inf: Profile(math.sqrt(0.5 / _LN2), (1.0,), is_rbf=True),
+}
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
@@ -25,7 +47,7 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
 
 def rbf(squared: Tensor) -> Tensor:
     """Return `2^-squared`. Base two is more than twice as fast as `exp` on a CPU."""
-    return torch.exp2((-squared).clamp_min(_MIN_EXPONENT))
+    return torch.exp2((-squared).clamp_min(-MOST_HALVINGS))
 
 
 @dataclass(frozen=True)
@@ -45,15 +67,18 @@ class Term:
     one_hot: bool = False
 
     @property
+    def shape(self) -> Profile:
+        return PROFILES[self.nu]
+
+    @property
     def separable(self) -> bool:
         """Whether the kernel is a factor in x times a factor in w."""
-        return math.isinf(self.nu)
+        return self.shape.is_rbf
 
     @cached_property
     def stretch(self) -> Tensor:
         """Scales features so that the kernel's exponential has base two and no constant."""
-        constant = math.sqrt(0.5 / _LN2) if self.separable else math.sqrt(2 * self.nu) / _LN2
-        return self.inverse_lengthscales * constant
+        return self.inverse_lengthscales * self.shape.stretch
 
     def covariance(self, features: Tensor, others: Tensor) -> Tensor:
         """The `... x k x j` kernel between two sets of features."""
@@ -77,18 +102,20 @@ class Term:
 
     def profile(self, squared: Tensor) -> Tensor:
         """The kernel at squared distances between stretched features, which it overwrites."""
-        values = rbf(squared) if self.separable else _matern(squared, self.nu)
+        values = rbf(squared) if self.separable else _matern(squared, self.shape.polynomial)
         return values if self.variance == 1 else values * self.variance
 
 
-def _matern(squared: Tensor, nu: float) -> Tensor:
-    # Each line is one pass over a tile, in place unless autograd needs the old values.
-    in_place = not needs_grad(squared)
+def _matern(squared: Tensor, polynomial: tuple[float, ...]) -> Tensor:
+    # Each operation is one pass over a tile, in place unless autograd needs the old values.
     work = torch.rsqrt(squared)
-    first, second = (squared, work) if in_place else (None, None)
-    minus_r = torch.addcmul(squared.new_zeros(()), work, squared, value=-1, out=second)
-    if nu == 0.5:
-        return torch.exp2(minus_r, out=second)
-    polynomial = torch.sub(minus_r, squared, alpha=_LN2 / 3 if nu == 2.5 else 0, out=first)
-    decay = torch.exp2(minus_r, out=second)
-    return torch.addcmul(decay, decay, polynomial, value=-_LN2, out=first)
+    first, second = (None, None) if needs_grad(squared) else (squared, work)
+    zero = squared.new_zeros(())
+    minus_h = torch.addcmul(zero, work, squared, value=-1, out=second)
+    if len(polynomial) == 1:
+        return torch.exp2(minus_h, out=second)
+    *rest, next_to_last, last = (c * (-1) ** k for k, c in enumerate(polynomial))
+    total = torch.add(zero + next_to_last, minus_h, alpha=last, out=first)
+    for coefficient in reversed(rest):
+        total = torch.addcmul(zero + coefficient, total, minus_h, out=first)
+    return torch.mul(total, torch.exp2(minus_h, out=second), out=first)

@@ -55,6 +55,12 @@ class LowRankFactor:
             rank = rank - step if suffices(max(rank - step, 0)) and rank > step else rank
         return cls(coefficients[:, :rank].contiguous(), basis[:rank].contiguous())
 
+    @property
+    def share_of_work(self) -> float:
+        """Its flops over those of solving for every cell."""
+        (n, rank), n_w = self.coefficients.shape, self.basis.shape[-1]
+        return _flops(n, n_w, rank) / _flops(n, n_w, None)
+
     def explained(self, x_part: Tensor, whitener: Whitener) -> Tensor:
         """Map the `n_x x n` factor in x to the `n_x x n_w` explained variances."""
         n, rank = self.coefficients.shape

@@ -2,11 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
+from botorch_ptr.posterior.fused.calls import FusedKernel, can_fuse
 from botorch_ptr.posterior.kernels import Term, squared_distances
+
+# Fewer would leave most lanes of its vectors empty.
+_LEAST_FUSED_COLUMNS = 8
 
 
 class Prior(ABC):
@@ -30,6 +35,10 @@ class Prior(ABC):
     @abstractmethod
     def covariance(self, features: Tensor, others: Tensor) -> Tensor:
         """The `... x k x j` covariances."""
+
+    def can_fuse(self, *features: Tensor) -> bool:
+        """Whether the fused back end serves these features."""
+        return False
 
     def bulk_covariance(self, features: Tensor, others: Tensor) -> Tensor:
         """The same between the `k x d_f` observations and very many others, without gradients."""
@@ -76,12 +85,25 @@ class StationaryPrior(Prior):
     def variance(self, features: Tensor) -> Tensor:
         return features.new_ones(features.shape[:-1])
 
+    @cached_property
+    def fused(self) -> FusedKernel:
+        return FusedKernel(self.terms)
+
+    def can_fuse(self, *features: Tensor) -> bool:
+        return can_fuse(self.terms, *features)
+
     def covariance(self, features: Tensor, others: Tensor) -> Tensor:
+        batches = {part.shape[:-2] for part in (features, others) if part.ndim > 2}
+        is_wide = others.shape[-2] >= _LEAST_FUSED_COLUMNS
+        if is_wide and len(batches) < 2 and self.can_fuse(features, others):
+            flat = (p.flatten(end_dim=-3) if p.ndim > 2 else p for p in (features, others))
+            matrix = self.fused.matrix(*flat)
+            return matrix.unflatten(0, batches.pop()) if batches else matrix[0]
         parts = [term.covariance(features, others) for term in self.terms]
         return sum(parts[1:], parts[0])
 
     def bulk_covariance(self, features: Tensor, others: Tensor) -> Tensor:
-        if any(term.nu < 1 for term in self.terms):
+        if any(term.nu < 1 for term in self.terms) or self.can_fuse(features, others):
             return self.covariance(features, others)
         parts = [term.bulk_covariance(features, others) for term in self.terms]
         return sum(parts[1:], parts[0])
@@ -90,7 +112,7 @@ class StationaryPrior(Prior):
 class CategoricalPrior(StationaryPrior):
     """The same, where two values in a `categorical` column are one unit apart unless equal."""
 
-    bulk_covariance = Prior.bulk_covariance
+    bulk_covariance, can_fuse = Prior.bulk_covariance, Prior.can_fuse
 
     def __init__(self, terms: Sequence[Term], categorical: Sequence[int]) -> None:
         super().__init__(None, terms)

@@ -9,8 +9,9 @@ from torch import Tensor
 from botorch_ptr.environment import Layout
 from botorch_ptr.posterior import kronecker
 from botorch_ptr.posterior.base import Moments, Path, map_grid
-from botorch_ptr.posterior.exact import ExactPosterior, Observations
+from botorch_ptr.posterior.exact import ExactPosterior, Solved
 from botorch_ptr.posterior.features import FourierDraw
+from botorch_ptr.posterior.fused.calls import FLOPS_PER_VALUE, FusedKernel
 from botorch_ptr.posterior.linalg import normals, solve
 from botorch_ptr.posterior.low_rank import LowRankFactor
 from botorch_ptr.posterior.priors import StationaryPrior
@@ -22,15 +23,17 @@ from botorch_ptr.posterior.whitening import Whitener, fastest_whitener, float32_
 _MIN_CELLS_PER_OBSERVATION = 16
 _MIN_DESIGNS_FOR_LOW_RANK = 24
 _MIN_OBSERVATIONS_FOR_BOUND = 8
+# Fewer points of w would leave many lanes of the fused kernel's vectors empty.
+_MIN_POINTS_IN_LANES = 24
+# The low-rank form takes a while to set up, and does its flops at half the fused kernel's rate.
+_MIN_FLOPS_TO_BEAT_FUSED, _SHARE_TO_BEAT_FUSED = 2e9, 0.5
 
 
-def stationary_posterior(
-    layout: Layout, prior: StationaryPrior, data: Observations, tile_dtype: torch.dtype
-) -> ExactPosterior:
-    """The tuned path, unless tolerances make a distance depend on x and w together."""
-    if layout.separable:
-        return TunedPosterior(layout, prior, data, tile_dtype)
-    return ExactPosterior(layout, prior, data)
+def exact_posterior(layout: Layout, solved: Solved, tile_dtype: torch.dtype) -> ExactPosterior:
+    """The tuned path, unless the kernel or tolerances keep a distance from splitting."""
+    if layout.separable and type(solved.prior) is StationaryPrior:
+        return TunedPosterior(layout, solved, tile_dtype)
+    return ExactPosterior(layout, solved)
 
 
 class TunedPosterior(ExactPosterior):
@@ -38,16 +41,22 @@ class TunedPosterior(ExactPosterior):
 
     prior: StationaryPrior
 
-    def __init__(
-        self, layout: Layout, prior: StationaryPrior, data: Observations, tile_dtype: torch.dtype
-    ) -> None:
-        super().__init__(layout, prior, data)
+    def __init__(self, layout: Layout, solved: Solved, tile_dtype: torch.dtype) -> None:
+        super().__init__(layout, solved)
         self._tile_dtype = tile_dtype
         self._whiteners: dict[torch.dtype, Whitener] = {}
+
+    @cached_property
+    @torch.inference_mode(False)
+    def w_features(self) -> Tensor:
         # The transform treats columns separately, so any design will do beside the points.
-        rows = layout.join(layout.points.new_ones(layout.d_x), layout.points)
-        self.w_features = layout.split(prior.features(rows))[1]
-        self.sites = Sites(layout, prior.terms, data.features, self.w_features)
+        rows = self.layout.join(self.layout.points.new_ones(self.layout.d_x), self.layout.points)
+        return self.layout.split(self.prior.features(rows))[1]
+
+    @cached_property
+    @torch.inference_mode(False)
+    def sites(self) -> Sites:
+        return Sites(self.layout, self.prior.terms, self.data.features, self.w_features)
 
     def x_features(self, X: Tensor) -> Tensor:
         """Pass `n_x x d_x` designs through the input transform."""
@@ -65,6 +74,9 @@ class TunedPosterior(ExactPosterior):
         return self._surface(X, int(effort * len(self.factor)))
 
     def surface_covariance(self, X: Tensor, rows: Tensor, mix: Tensor) -> Tensor:
+        is_matern = not all(term.separable for term in self.prior.terms)
+        if is_matern and rows.ndim == 2 and self.prior.can_fuse(X, rows, mix):
+            return super().surface_covariance(X, rows, mix)
         features, x_features = self.prior.features(rows), self.x_features(X)
         others = Sites(self.layout, self.prior.terms, features, self.w_features)
         mix = mix * self.data.spread.square()
@@ -105,10 +117,16 @@ class TunedPosterior(ExactPosterior):
     def _surface(self, X: Tensor, used: int) -> Moments:
         """Exact means, and the variances given only the first `used` observations."""
         n, n_w = len(self.factor), self.layout.n_w
+        fused = self.prior.can_fuse(X)
         large = not needs_grad(X) and len(X) * n_w >= _MIN_CELLS_PER_OBSERVATION * n
-        whitener = self._whitener if large else Whitener(self.factor)
         compress = large and used == n and len(X) >= _MIN_DESIGNS_FOR_LOW_RANK
+        if fused:
+            flops = len(X) * n_w * n * (n + FLOPS_PER_VALUE)
+            compress = compress and flops >= _MIN_FLOPS_TO_BEAT_FUSED
         low_rank = self._low_rank if compress else None
+        if fused and (low_rank is None or low_rank.share_of_work > _SHARE_TO_BEAT_FUSED):
+            return self._fused_surface(X, used)
+        whitener = self._whitener if large else Whitener(self.factor)
 
         def block(designs: Tensor) -> Moments:
             x_parts = self.sites.x_parts(self.x_features(designs))
@@ -123,6 +141,19 @@ class TunedPosterior(ExactPosterior):
             return map_tiles(lambda some: block(X[some]), len(X), floats, X, dim=0)
 
         return Moments(*with_tiled_gradient(blocks, [X], n * n_w, dim=0))
+
+    def _fused_surface(self, X: Tensor, used: int) -> Moments:
+        x, w = self.x_features(X), self.w_features
+        if len(w) < min(len(x), _MIN_POINTS_IN_LANES):
+            return self.surface_on(self.layout, X)
+        kernel, sites = self._x_first
+        mean, explained = kernel.moments((sites, self.coefficients, self.factor), x, w, used)
+        return self.to_outcome(mean, 1 - explained)
+
+    @cached_property
+    def _x_first(self) -> tuple[FusedKernel, Tensor]:
+        columns = self.layout.x_columns + self.layout.w_columns
+        return FusedKernel(self.prior.terms, columns), self.data.features[:, columns]
 
     def _mean(self, x_parts: Sequence[Tensor]) -> Tensor:
         return self.sites.weighted_sums(x_parts, self.coefficients).squeeze(-2)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from botorch.models import MixedSingleTaskGP, SingleTaskGP
+from botorch.models import MixedSingleTaskGP, SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.models.map_saas import AdditiveMapSaasSingleTaskGP, EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms.outcome import Standardize
@@ -22,17 +22,18 @@ from torch import Tensor
 from botorch_ptr.environment import Layout
 from botorch_ptr.errors import InputError
 from botorch_ptr.posterior.base import Posterior
-from botorch_ptr.posterior.exact import ExactPosterior, Observations
+from botorch_ptr.posterior.exact import ExactPosterior, Observations, Solved
 from botorch_ptr.posterior.kernels import Term
 from botorch_ptr.posterior.priors import ModulePrior, StationaryPrior
 from botorch_ptr.posterior.stack import StackedPosterior
-from botorch_ptr.posterior.tuned import stationary_posterior
+from botorch_ptr.posterior.tuned import exact_posterior
 from botorch_ptr.reading.copies import frozen_copy
 from botorch_ptr.reading.warps import Warp, identity, read_warp
 
 _MODELS = (
     SingleTaskGP,
     MixedSingleTaskGP,
+    SingleTaskMultiFidelityGP,
     AdditiveMapSaasSingleTaskGP,
     EnsembleMapSaasSingleTaskGP,
 )
@@ -126,14 +127,14 @@ def _read_process(
             prior = StationaryPrior(
                 transform, [replace(term, variance=term.variance / total) for term in terms]
             )
-            return stationary_posterior(
-                layout, prior, _standardize(data, constant, total), tile_dtype
+            return exact_posterior(
+                layout, Solved(prior, _standardize(data, constant, total)), tile_dtype
             )
     if model.train_targets.ndim > 1 or len(model.covar_module.batch_shape) > 0:
         return None
     _require_finite(model, data)
     modules = (frozen_copy(module).double() for module in (mean, model.covar_module))
-    return ExactPosterior(layout, ModulePrior(transform, *modules), data)
+    return ExactPosterior(layout, Solved(ModulePrior(transform, *modules), data))
 
 
 def _read_observations(model: Any, place: tuple[int, int]) -> Observations:

@@ -145,7 +145,7 @@ class Answers:
         if choice.measures.in_the_tails:
             numbers["failure_probability"] = 1 - probability
         for output, name in enumerate(specs) if len(specs) > 1 else ():
-            numbers[f"probability_{name}"] = choice.summarize(X, level, [output], needed).mean
+            numbers[f"probability_{name}"] = choice.means(X, level, [output], needed)
         columns = {name: values.double().cpu().numpy() for name, values in numbers.items()}
         table = pd.DataFrame({name: values.tolist() for name, values in designs.items()} | columns)
         if verdicts is not None:

@@ -86,8 +86,8 @@ class Engine:
             )
         return self._latest
 
-    def checked_answers(self) -> Answers:
-        """The same, after refusing too few runs and warning of any doubts."""
+    def enough_answers(self) -> Answers:
+        """The same, after refusing too few runs."""
         answers, least = self.answers(), least_values(self.question, self.settings)
         for name in self.question.outcomes:
             if (count := answers.fit.count(name)) < least:
@@ -97,6 +97,11 @@ class Engine:
                     f"There are too few runs for an answer: {name!r} has a number in {count}, and "
                     f"needs at least {least}. {advice or 'Make more runs first.'}"
                 )
+        return answers
+
+    def checked_answers(self) -> Answers:
+        """The same, after warning of any doubts too."""
+        answers = self.enough_answers()
         for name, kind in answers.fit.kinds.items():
             if kind != CONTINUOUS and name not in self.question.declared.kinds:
                 warn(describe_detection(repr(name), kind, "kinds"), DetectionWarning)

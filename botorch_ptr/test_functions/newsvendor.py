@@ -82,7 +82,7 @@ class Newsvendor(PTRProblem):
     def _mean_profit(self, X: Tensor, W: Tensor) -> Tensor:
         """Serve each day's customers in turn, for `... x 2` stocks and appeals that broadcast."""
         stock = X.round()
-        days = (*torch.broadcast_shapes(X.shape[:-1], W.shape[:-1]), self.n_days)
+        days = (*np.broadcast_shapes(X.shape[:-1], W.shape[:-1]), self.n_days)
         left_a, left_b = (
             units.to(torch.uint8).unsqueeze(-1).expand(days).clone() for units in stock.unbind(-1)
         )

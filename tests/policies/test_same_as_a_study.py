@@ -67,8 +67,8 @@ def test_on_ranges_and_a_distribution(name, constrained):
         row = ptr.suggest(
             model, environment, [*SPECS.values()], BOX, goal=plain, seed=seed, **options
         )
-        assert row[0].tolist() == pytest.approx(values(trial), abs=1e-8)
-        pending = torch.cat([pending, row])
+        assert row[0].tolist() == pytest.approx(values(trial), abs=1e-4)  # A study rounds it.
+        pending = torch.cat([pending, tensor([values(trial)])])
 
 
 @pytest.mark.parametrize("name", ["best", "space", "cost"])

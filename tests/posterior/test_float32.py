@@ -8,6 +8,8 @@ import torch
 from botorch_ptr import PTRMeasure
 from tests.posterior.dense import HARD_CASES, DenseGP, OtherGP, process_of
 
+pytestmark = pytest.mark.usefixtures("plain_torch")
+
 
 @contextmanager
 def matmul_precision(name):

@@ -91,7 +91,7 @@ def test_another_machines_run_is_left_alone_until_its_lease_expires(hosts, path,
 
 def test_a_lease_outlives_a_change_of_the_clock(tmp_path, monkeypatch):
     with leases.Lease(tmp_path) as theirs, leases.Lease(tmp_path) as ours:
-        leases._held.discard(theirs.name)
+        leases._held.pop(theirs.name)
         monkeypatch.setattr("psutil.Process.create_time", lambda _: 0.0)
         assert ours.holder_of(theirs.new_mark()) is not leases.Holder.GONE
 

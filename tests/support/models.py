@@ -187,6 +187,9 @@ EXACT = {
     "periodic": lambda: with_kernel(kernels.PeriodicKernel() + kernels.PolynomialKernel(2)),
     "linear-mean": lambda: gp(mean_module=means.LinearMean(3)),
     "mixed": lambda: perturbed(models.MixedSingleTaskGP(*with_whole_column(0), cat_dims=[0])),
+    "multi-fidelity": lambda: models.SingleTaskMultiFidelityGP(
+        *data(), data_fidelities=[1], input_transform=inputs.Normalize(3, bounds=BOUNDS)
+    ),
     "rounded": lambda: gp(input_transform=inputs.Round(integer_indices=[1])),
     "filtered": lambda: with_kernel(
         kernels.RBFKernel(), input_transform=inputs.FilterFeatures(torch.tensor([0, 2]))
@@ -218,9 +221,6 @@ GENERIC = {
         covar_module=kernels.RQKernel(batch_shape=torch.Size([2]))
     ),
     "list-subclass": lambda: ListSubclass(gp(), fixed_noise()),
-    "multi-fidelity": lambda: models.SingleTaskMultiFidelityGP(
-        *data(), data_fidelities=[1], input_transform=inputs.Normalize(3, bounds=BOUNDS)
-    ),
     "robust": lambda: RobustRelevancePursuitSingleTaskGP(*data()),
     "multi-task": lambda: multi_task(output_tasks=[1]),
     "variational": variational,

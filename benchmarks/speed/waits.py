@@ -1,0 +1,143 @@
+"""What a user waits for, timed in a process of its own. It runs on any release of the package.
+
+Run as a script with a name from `WORK` and a seed, it prints the seconds and the added megabytes.
+"""
+
+import json
+import resource
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+import torch
+from botorch.models import SingleTaskMultiFidelityGP
+from scipy import stats
+
+import botorch_ptr as ptr
+
+_CONDITION, _WAVES = stats.norm(0.5, 0.15), 8
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Random smooth outcomes, with limits that the best design meets with a chance near `best`."""
+
+    seed: int
+    runs: int = 100
+    d_x: int = 3
+    d_w: int = 2
+    specs: int = 1
+    best: float = 0.9
+    designs: int = 1000
+
+    def outcomes(self, rows: np.ndarray) -> np.ndarray:
+        rng, d = np.random.default_rng(self.seed), rows.shape[-1]
+        slopes = rng.normal(0, 4 / d**0.5, (self.specs, _WAVES, d))
+        phases = rng.uniform(0, 2 * np.pi, (self.specs, _WAVES))
+        each = np.sin(np.einsum("...d,swd->...sw", rows, slopes) + phases).sum(axis=-1)
+        # All outcomes favor the same region, so that some design meets every spec.
+        return each + 3 * (self.specs > 1) * each[..., :1]
+
+    def limits(self) -> np.ndarray:
+        rng = np.random.default_rng(self.seed)
+        x, w = rng.random((64, 1, self.d_x)), _CONDITION.rvs((1, 512, self.d_w), rng)
+        values = self.outcomes(np.concatenate([x.repeat(512, 1), w.repeat(64, 0)], axis=-1))
+        score = stats.norm.ppf(1 - (1 - self.best) / self.specs**0.5)
+        lows = values.mean(axis=1) - score * values.std(axis=1)
+        return lows[lows[:, 0].argmax()]
+
+    def rows(self) -> np.ndarray:
+        return stats.qmc.LatinHypercube(self.d_x + self.d_w, rng=self.seed).random(self.runs)
+
+    def study(self, goal: Any = None, **options: Any) -> ptr.Study:
+        x, w = [f"x{i}" for i in range(self.d_x)], [f"w{i}" for i in range(self.d_w)]
+        specs = {f"y{i}": limit for i, limit in enumerate(self.limits().tolist())}
+        study = ptr.Study(
+            dict.fromkeys(x, (0.0, 1.0)), dict.fromkeys(w, _CONDITION), specs, goal, **options
+        )
+        for row, values in zip(rows := self.rows(), self.outcomes(rows), strict=True):
+            study.add(dict(zip(x + w, row, strict=True)), dict(zip(specs, values, strict=True)))
+        return study
+
+
+def _predict(problem: Problem) -> Callable[[], object]:
+    study, rng = problem.study(), np.random.default_rng(problem.seed)
+    designs = pd.DataFrame(rng.random((problem.designs, problem.d_x))).add_prefix("x")
+    return lambda: study.predict(designs)
+
+
+def _design_space(problem: Problem) -> Callable[[], object]:
+    study = problem.study(ptr.FindDesignSpace(1 - 3 * (1 - problem.best)))
+    return lambda: study.design_space(n=problem.designs)
+
+
+def _answer(problem: Problem) -> Callable[[], object]:
+    study = problem.study()
+    return lambda: (study.recommend(), study.precision())
+
+
+def _ask(problem: Problem, n: int) -> Callable[[], object]:
+    study = problem.study()
+    return lambda: study.ask(n)
+
+
+def _report(problem: Problem, goal: Any = None) -> Callable[[], object]:
+    study = problem.study(goal)
+
+    def write() -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            ptr.write_report(study, Path(folder) / "report.html")
+
+    return write
+
+
+def _fidelity_gradient(problem: Problem) -> Callable[[], object]:
+    rows = torch.from_numpy(problem.rows())
+    values = torch.from_numpy(problem.outcomes(problem.rows()))
+    model = SingleTaskMultiFidelityGP(rows, values, data_fidelities=[problem.d_x - 1]).eval()
+    environment = ptr.Environment.from_distributions([_CONDITION] * problem.d_w, 256, seed=0)
+    choices = rows[:64, : problem.d_x].index_fill(1, torch.tensor([problem.d_x - 1]), 1.0)
+    gain = ptr.PTRKnowledgeGradient(model, environment, float(problem.limits()[0]), choices)
+    runs = rows[:8, None].mul(0.9).requires_grad_()
+    gain(runs[:4]).sum().backward()  # The first one also samples what is at stake.
+    return lambda: gain(runs).sum().backward()
+
+
+# Each prepares its work, which is then timed. That includes the fit.
+WORK: dict[str, Callable[[Problem], Callable[[], object]]] = {
+    "`predict`, 1,000 designs": _predict,
+    "`design_space`, 1,000 designs": _design_space,
+    "The same, failures near 1e-5": lambda p: _design_space(replace(p, best=1 - 1e-5)),
+    "`recommend` and `precision`": _answer,
+    "The same, 2,000 runs": lambda p: _answer(replace(p, runs=20 * p.runs)),
+    "`recommend`, 10 specs": lambda p: replace(p, specs=10).study().recommend,
+    "`ask`, 10 specs": lambda p: _ask(replace(p, specs=10), 1),
+    "`ask(32)`": lambda p: _ask(p, 32),
+    "A report": _report,
+    "A report on the cheapest design": lambda p: _report(p, ptr.MinimizeCost("x0 + x1 + x2", 0.7)),
+    "A report with 34 variables": lambda p: _report(replace(p, d_x=17, d_w=17)),
+    "A look-ahead's gradient, multi-fidelity GP": _fidelity_gradient,
+}
+
+
+def measure(name: str, problem: Problem) -> tuple[float, float]:
+    """The seconds that some work takes, and the megabytes that it adds to the peak."""
+    with warnings.catch_warnings(action="ignore"):
+        work = WORK[name](problem)
+        before, start = psutil.Process().memory_info().rss, time.perf_counter()
+        work()
+        seconds = time.perf_counter() - start
+    unit = 1 if sys.platform == "darwin" else 1024
+    return seconds, (unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e6
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(sys.argv[1], Problem(**json.loads(sys.argv[2])))))
