@@ -26,7 +26,7 @@ _MIN_OBSERVATIONS_FOR_BOUND = 8
 # Fewer points of w would leave many lanes of the fused kernel's vectors empty.
 _MIN_POINTS_IN_LANES = 24
 # The low-rank form takes a while to set up, and does its flops at half the fused kernel's rate.
-_MIN_FLOPS_TO_BEAT_FUSED, _SHARE_TO_BEAT_FUSED = 2e9, 0.5
+_MIN_FLOPS_TO_BEAT_FUSED, _SHARE_TO_BEAT_FUSED = 6e9, 0.4
 
 
 def exact_posterior(layout: Layout, solved: Solved, tile_dtype: torch.dtype) -> ExactPosterior:
