@@ -65,9 +65,25 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
 def as_device(device: Any) -> torch.device:
     """Return a device that this machine has. None means the CPU."""
     try:
-        return torch.zeros(0, device=torch.device(device or "cpu")).device
+        named = torch.device(device or "cpu")
+        found = named if named.type == "mps" else torch.zeros(0, device=named).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise InputError(f"The device {device!r} cannot be used ({error}). Use 'cpu'.") from None
+    require_float64(found)
+    return found
+
+
+def upload(values: Any, device: torch.device) -> Tensor:
+    """Copy host numbers to a device without waiting for the work that is queued there."""
+    return torch.as_tensor(values, device="cpu").to(device, non_blocking=True, copy=True)
+
+
+def require_float64(device: torch.device) -> None:
+    if device.type == "mps":
+        raise InputError(
+            "The device 'mps' has no float64, without which a GP's variance is lost to rounding. "
+            "Use 'cpu' or 'cuda'."
+        )
 
 
 def require_finite(name: str, values: Tensor) -> None:

@@ -24,8 +24,13 @@ def derive_seed(seed: int, *keys: int) -> int:
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed torch's global CPU generator, which BoTorch draws from, and restore it afterwards."""
-    with torch.random.fork_rng(devices=[]):
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Seed the global generators that BoTorch draws from, and restore them afterwards."""
+    kind = "cpu" if device is None else device.type
+    backend = getattr(torch, kind)
+    indices = [] if kind == "cpu" else range(backend.device_count())
+    with torch.random.fork_rng(indices, device_type=kind if indices else "cuda"):
         torch.default_generator.manual_seed(seed)
+        if indices:
+            backend.manual_seed_all(seed)
         yield

@@ -1,62 +1,60 @@
 """Print the tables of docs/performance.md."""
 
 import warnings
+from collections.abc import Sequence
+from pathlib import Path
 
 import click
+import pandas as pd
 import torch
 
-from benchmarks.speed import races
+from benchmarks.display import print_table
+from benchmarks.speed import races, studies
 from benchmarks.speed.scaling import growth
-from benchmarks.speed.studies import study_times
 from benchmarks.speed.timing import gemm_rate
+from benchmarks.speed.waits import WORK
 
-_RACES = {"surfaces": races.surfaces, "draws": races.draws, "suggestions": races.suggestions}
+_PARTS = [*races.RACES, "scaling", "storage"]
 
 
 @click.command()
 @click.option("--device", default="cpu", show_default=True, help="A torch device, such as cuda.")
-@click.option("--only", type=click.Choice([*_RACES, "scaling", "studies"]), help="Run one part.")
+@click.option("--only", multiple=True, type=click.Choice([*_PARTS, *WORK]), metavar="NAME")
+@click.option("--problems", default=5, show_default=True, help="The number of random problems.")
+@click.option(
+    "--release",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="Time a study's answers on the CPU against the checkout in this folder instead.",
+)
 @click.option("--quick", is_flag=True, help="Use tiny sizes, to see that it runs.")
-def main(device: str, only: str | None, quick: bool) -> None:
-    """Time this package and stock BoTorch side by side, in float64."""
+def main(
+    device: str, only: Sequence[str], problems: int, release: Path | None, quick: bool
+) -> None:
+    """Time this package and stock BoTorch side by side, in float64.
+
+    --only takes surfaces, draws, suggestions, scaling or storage, or with --release a row's name.
+    """
     warnings.simplefilter("ignore")
     place, sizes = torch.device(device), races.QUICK if quick else races.Sizes()
+    problems, parts = 1 if quick else problems, only or _PARTS
     rate = gemm_rate(place)
-    click.echo(f"{place}, {torch.get_num_threads()} threads, GEMM at {rate / 1e9:.0f} Gflop/s\n")
-    if only in (None, *_RACES):
-        _header("Work", "Ours", "Stock", "Times faster", "Plain call", "At GEMM rate", "Check")
-    for name, race in _RACES.items():
-        for result in race(place, sizes) if only in (None, name) else ():
-            _row(
-                result.work,
-                *map(_time, (result.ours, result.stock)),
-                f"{result.stock / result.ours:.1f}",
-                *map(_time, (result.plain, result.flops and result.flops / rate)),
-                result.check,
-            )
-    if only in (None, "scaling"):
-        click.echo()
-        _header("Whole surface", "RBF", "Matérn")
-        for name, times in growth(place, sizes):
-            _row(name, *map(_time, times))
-    if only in (None, "studies"):
-        click.echo()
-        _header("A study of 5 variables", "Time")
-        for name, took in study_times(place, quick):
-            _row(name, _time(took))
-
-
-def _time(seconds: float | None) -> str:
-    return "" if seconds is None else f"{seconds:.3g} s"
-
-
-def _row(*cells: str) -> None:
-    click.echo(f"| {' | '.join(cells)} |")
-
-
-def _header(*cells: str) -> None:
-    _row(*cells)
-    click.echo("|---" * len(cells) + "|")
+    click.echo(f"{place}, {torch.get_num_threads()} threads, GEMM at {rate / 1e9:.0f} Gflop/s")
+    if release is not None:
+        names, rows = [name for name in WORK if name in (only or WORK)], []
+        for row in studies.against_release(release, names, problems, quick):
+            click.echo(f"{row.name}: {row.to_dict()}", err=True)
+            rows.append(row)
+        print_table("Against the release", pd.DataFrame(rows))
+        return
+    chosen = [race for name, race in races.RACES.items() if name in parts]
+    if results := [r for race in chosen for i in range(problems) for r in race(place, sizes, i)]:
+        print_table("Against stock BoTorch", races.summarize(results))
+    if "scaling" in parts:
+        table = pd.DataFrame(dict(growth(place, sizes)), ["RBF", "Matérn"]).T
+        print_table("A whole surface", table.map("{:.2g} s".format))
+    if "storage" in parts:
+        table = pd.Series(dict(studies.storage_times(quick))).to_frame("Time")
+        print_table("A study file", table.map("{:.2g} s".format))
 
 
 if __name__ == "__main__":

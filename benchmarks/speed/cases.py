@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
@@ -31,14 +32,17 @@ class Case:
     def rows(self, designs: Tensor) -> Tensor:
         """The `n_x x n_w x d` grid."""
         n_x, n_w = len(designs), len(self.points)
-        return torch.cat(
-            [designs[:, None].expand(-1, n_w, -1), self.points.expand(n_x, -1, -1)], -1
-        )
+        built = designs[:, None].expand(-1, n_w, -1)
+        if (tolerances := self.environment.tolerances) is not None:
+            built = built + tolerances[1].to(built)
+        return torch.cat([built, self.points.expand(n_x, -1, -1)], -1)
 
 
-def response(rows: Tensor) -> Tensor:
-    """A smooth function in which every input matters, and neighboring inputs interact."""
-    waves = torch.sin(3 * rows + 1.5 * rows.roll(1, dims=-1))
+def response(rows: Tensor, seed: int = 0) -> Tensor:
+    """A random smooth function in which every input matters, and neighboring inputs interact."""
+    rng, d = np.random.default_rng(seed), rows.shape[-1]
+    own, mixed, phases = rows.new_tensor(rng.uniform([2, 0.5, 0], [4, 2.5, 6], (d, 3)).T)
+    waves = torch.sin(own * rows + mixed * rows.roll(1, dims=-1) + phases)
     return waves.sum(dim=-1, keepdim=True)
 
 
@@ -48,11 +52,13 @@ def make_case(
     device: torch.device,
     shape: tuple[int, int] = (1024, 256),
     dims: tuple[int, int] = (3, 2),
+    seed: int = 0,
+    tolerances: bool = False,
 ) -> Case:
     """Fit BoTorch's default GP, with an "RBF" or "Matérn" kernel, to `n` random runs."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     train_X = torch.rand(n, sum(dims), dtype=torch.float64).to(device)
-    train_Y = response(train_X)
+    train_Y = response(train_X, seed)
 
     def build(size: int) -> SingleTaskGP:
         module = get_covar_module_with_dim_scaled_prior(sum(dims), use_rbf_kernel=kernel == "RBF")
@@ -63,7 +69,11 @@ def make_case(
     for part in ("covar_module", "mean_module", "likelihood"):
         getattr(model, part).load_state_dict(getattr(fitted, part).state_dict())
     designs = torch.rand(shape[0], dims[0], dtype=torch.float64).to(device)
-    environment = Environment.from_distributions([stats.uniform()] * dims[1], shape[1], seed=0)
+    laws, options = [stats.uniform()] * dims[1], {"n": shape[1], "seed": seed}
+    environment = Environment.from_distributions(laws, **options)
+    if tolerances:
+        errors = dict.fromkeys(range(dims[0]), stats.norm(0, 0.03))
+        environment = Environment.from_tolerances(errors, laws, **options)
     return Case(model.eval(), designs, environment, float(train_Y.quantile(0.6)))
 
 

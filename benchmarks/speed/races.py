@@ -1,15 +1,17 @@
 """Each race times one piece of work both ways, and checks that the answers agree."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from benchmarks.speed import stock
 from benchmarks.speed.cases import Case, dense_probability, make_case
-from benchmarks.speed.timing import seconds, side_by_side
+from benchmarks.speed.timing import median_and_range, seconds, side_by_side
 from benchmarks.stock import aimed
 from botorch_ptr import (
     PTRMeasure,
@@ -20,6 +22,7 @@ from botorch_ptr import (
 
 _CHECKED_DESIGNS = 64
 _CHECKED_DRAWS = 200
+_CHUNKINGS: dict[tuple[object, ...], tuple[int, int]] = {}
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Sizes:
     runs: tuple[int, int] = (100, 300)
     draw_grid: tuple[int, int] = (50, 50)
     suggestion_points: int = 512
-    repeats: int = 5
+    repeats: int = 2
 
 
 QUICK = Sizes((64, 32), (20, 40), (8, 8), 8, 1)
@@ -44,8 +47,6 @@ class Result:
     ours: float
     stock: float
     check: str
-    plain: float | None = None
-    flops: float | None = None
 
 
 class DisagreementError(AssertionError):
@@ -66,31 +67,35 @@ def _ucb(case: Case) -> PTRUpperConfidenceBound:
     return PTRUpperConfidenceBound(case.model, case.environment, case.threshold)
 
 
-def surfaces(device: torch.device, sizes: Sizes) -> Iterator[Result]:
+def surfaces(device: torch.device, sizes: Sizes, seed: int) -> Iterator[Result]:
     """Whole surfaces, and the picks that are measured against the largest RBF one."""
-    for kernel in ("RBF", "Matérn"):
-        for n in sizes.runs:
-            case = make_case(kernel, n, device, sizes.grid)
-            baseline = partial(stock.surface, case, case.designs, stock.best_chunking(case))
-            yield _surface(f"Whole surface, {kernel}, n = {n}", case, baseline, sizes)
-            if (kernel, n) == ("RBF", sizes.runs[-1]):
-                yield from (_picks(case, q, baseline, sizes) for q in (1, 16))
+    kinds = [("RBF", False), ("Matérn", False), ("Matérn", True)]
+    for (kernel, tolerances), n in product(kinds, sizes.runs):
+        case = make_case(kernel, n, device, sizes.grid, seed=seed, tolerances=tolerances)
+        # The best chunking depends on the sizes alone.
+        if (key := (kernel, n, device, sizes)) not in _CHUNKINGS:
+            _CHUNKINGS[key] = stock.best_chunking(case)
+        baseline = partial(stock.surface, case, case.designs, _CHUNKINGS[key])
+        name = f"Whole surface, {kernel}{' with tolerances' * tolerances}, n = {n}"
+        yield (whole := _surface(name, case, baseline, sizes))
+        if (kernel, n) == ("RBF", sizes.runs[-1]):
+            yield from (_picks(case, q, whole.stock) for q in (1, 16))
 
 
 def _surface(work: str, case: Case, baseline: Callable[[], Tensor], sizes: Sizes) -> Result:
-    device, ours = case.designs.device, _measure(case)(case.designs).mean
-    _require("the gap to stock", (ours - baseline()).abs().max(), 1e-4)
-    error = ours[:_CHECKED_DESIGNS] - dense_probability(case, case.designs[:_CHECKED_DESIGNS])
-    return Result(
-        work,
-        *side_by_side(lambda: _measure(case)(case.designs), baseline, device, sizes.repeats),
-        _require("error", error.abs().max(), 1e-6),
-        seconds(lambda: stock.plain_surface(case), device, 1),
-        len(case.designs) * len(case.points) * len(case.model.train_targets) ** 2,
+    device, ours, theirs = case.designs.device, _measure(case)(case.designs).mean, []
+    times = side_by_side(
+        lambda: _measure(case)(case.designs),
+        lambda: theirs.append(baseline()),
+        device,
+        sizes.repeats,
     )
+    _require("the gap to stock", (ours - theirs[0]).abs().max(), 1e-4)
+    error = ours[:_CHECKED_DESIGNS] - dense_probability(case, case.designs[:_CHECKED_DESIGNS])
+    return Result(work, *times, _require("error", error.abs().max(), 1e-6))
 
 
-def _picks(case: Case, q: int, baseline: Callable[[], Tensor], sizes: Sizes) -> Result:
+def _picks(case: Case, q: int, stock_surface: float) -> Result:
     def pick() -> tuple[Tensor, Tensor]:
         return optimize_two_stage(_ucb(case), choices=case.designs, q=q)
 
@@ -101,15 +106,16 @@ def _picks(case: Case, q: int, baseline: Callable[[], Tensor], sizes: Sizes) -> 
     name = "The best design and its w" if q == 1 else f"A batch of {q} picks"
     return Result(
         f"{name}, RBF, n = {len(case.model.train_targets)}",
-        *side_by_side(pick, baseline, case.designs.device, sizes.repeats),
+        seconds(pick, case.designs.device, 3),
+        stock_surface,
         _require("gap to scoring every design", shortfall, 1e-6),
     )
 
 
-def draws(device: torch.device, sizes: Sizes) -> Iterator[Result]:
+def draws(device: torch.device, sizes: Sizes, seed: int) -> Iterator[Result]:
     """One exact Thompson draw on a grid of one x and one w."""
     for kernel in ("RBF", "Matérn"):
-        yield _draw(kernel, make_case(kernel, 30, device, sizes.draw_grid, (1, 1)), sizes)
+        yield _draw(kernel, make_case(kernel, 30, device, sizes.draw_grid, (1, 1), seed), sizes)
 
 
 def _draw(kernel: str, case: Case, sizes: Sizes) -> Result:
@@ -131,9 +137,9 @@ def _draw(kernel: str, case: Case, sizes: Sizes) -> Result:
     )
 
 
-def suggestions(device: torch.device, sizes: Sizes) -> Iterator[Result]:
+def suggestions(device: torch.device, sizes: Sizes, seed: int) -> Iterator[Result]:
     """One suggestion over continuous x, against qLogEI and qKG aimed at the same probability."""
-    case = make_case("RBF", 50, device, (1024, sizes.suggestion_points))
+    case = make_case("RBF", 50, device, (1024, sizes.suggestion_points), seed=seed)
     spread = float(case.model.outcome_transform.stdvs)
     aim = aimed.Aim(case.model, case.points, case.threshold, 0.05 * spread)
 
@@ -143,5 +149,16 @@ def suggestions(device: torch.device, sizes: Sizes) -> Iterator[Result]:
     shortfall = _ucb(case)(case.designs.unsqueeze(-2)).max() - suggest()[1].max()
     check = _require("shortfall from 1,024 random designs", shortfall.clamp_min(0), 0.02)
     for name, method in (("qLogEI", aimed.log_ei), ("qKG", aimed.knowledge_gradient)):
-        times = side_by_side(suggest, partial(method, aim), device, min(sizes.repeats, 3))
+        times = side_by_side(suggest, partial(method, aim), device, 1)
         yield Result(f"One suggestion, n = 50, against {name}", *times, check)
+
+
+RACES = {"surfaces": surfaces, "draws": draws, "suggestions": suggestions}
+
+
+def summarize(results: Iterable[Result]) -> pd.DataFrame:
+    """Each work's median times over its problems, and the median and the range of their ratios."""
+    rows = pd.DataFrame(results).assign(ratio=lambda table: table["stock"] / table["ours"])
+    groups = rows.groupby("work", sort=False)
+    table = groups[["ours", "stock"]].median().map("{:.2g} s".format).rename(columns=str.title)
+    return table.assign(**{"Times faster": groups["ratio"].agg(median_and_range)})

@@ -18,10 +18,10 @@ def growth(device: torch.device, sizes: Sizes) -> Iterator[tuple[str, list[float
         (n, (10 * n_x, n_w)),
         (n, (n_x, 10 * n_w)),
         (10 * n, (n_x, n_w)),
-        (30 * n, (n_x, n_w)),
+        (50 * n, (n_x // 16, n_w)),
     ]:
         cases = (make_case(kernel, runs, device, shape) for kernel in ("RBF", "Matérn"))
-        repeats = min(sizes.repeats, 3) if runs == n else 1
+        repeats = 3 if runs == n else 1
         name = "{:,} designs × {:,} w, n = {:,}".format(*shape, runs)
         yield name, [_time(case, repeats) for case in cases]
 

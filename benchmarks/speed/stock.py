@@ -1,5 +1,6 @@
 """The same work in stock BoTorch."""
 
+import math
 from itertools import product
 
 import torch
@@ -10,6 +11,8 @@ from benchmarks.speed.timing import seconds
 
 # Rows in a block, and rows in a call.
 CHUNKINGS = list(product((16, 32, 64, 128, 256), (1024, 2048, 4096, 16384)))
+# An accelerator may do best with far more, for as long as they fit.
+_GROWTH = 4
 
 
 @torch.no_grad()
@@ -25,19 +28,19 @@ def surface(case: Case, designs: Tensor, chunking: tuple[int, int]) -> Tensor:
     return torch.cat(chances).view(len(designs), -1).mean(dim=-1)
 
 
-def plain_surface(case: Case) -> Tensor:
-    """One call on the whole `n_x x n_w x d` grid."""
-    return surface(case, case.designs, (len(case.points), len(case.designs) * len(case.points)))
-
-
 def best_chunking(case: Case) -> tuple[int, int]:
     """Try every chunking on an eighth of the designs, and the best three again on all."""
 
     def cost(chunking: tuple[int, int], designs: Tensor) -> float:
-        return seconds(lambda: surface(case, designs, chunking), designs.device, repeats=1)
+        try:
+            return seconds(lambda: surface(case, designs, chunking), designs.device, repeats=1)
+        except torch.OutOfMemoryError:
+            return math.inf
 
     some = case.designs[: max(len(case.designs) // 8, 8)]
     shortlist = sorted(CHUNKINGS, key=lambda chunking: cost(chunking, some))[:3]
+    larger = range(1, 1 + 4 * (case.designs.device.type != "cpu"))
+    shortlist += [(block, 16384 * _GROWTH**i) for block in (32, 64, 128, 256) for i in larger]
     return min(shortlist, key=lambda chunking: cost(chunking, case.designs))
 
 

@@ -1,45 +1,55 @@
-"""How long a study takes to suggest a run, and to store a result."""
+"""How long a study takes: to answer, against an earlier release, and to store a result."""
 
+import json
+import os
+import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
+import pandas as pd
 import torch
-from scipy import stats
 
-from benchmarks.speed.cases import response
-from benchmarks.speed.timing import seconds
+from benchmarks.speed import waits
+from benchmarks.speed.timing import median_and_range, seconds
 from botorch_ptr import Study
 
-_QUESTION = {
-    "design": dict.fromkeys("abc", (0.0, 1.0)),
-    "environment": dict.fromkeys("uv", stats.norm(0.5, 0.15)),
-}
+
+def against_release(
+    release: Path, names: Sequence[str], problems: int, quick: bool
+) -> Iterator[pd.Series]:
+    """A row for each work. The two versions take turns, each in a fresh process."""
+    for name in names:
+        pairs = [
+            [_wait(folder, name, seed, quick) for folder in (Path(__file__).parents[2], release)]
+            for seed in range(problems)
+        ]
+        ours, theirs = (
+            pd.DataFrame(each, columns=["s", "MB"]) for each in zip(*pairs, strict=True)
+        )
+        cells = {
+            title: "{:.3g} s, {:.0f} MB".format(*table.median())
+            for title, table in [("Now", ours), ("Release", theirs)]
+        }
+        ratios = median_and_range((theirs["s"] / ours["s"]).tolist())
+        yield pd.Series(cells | {"Times faster": ratios}, name=name)
 
 
-def study_times(device: torch.device, quick: bool) -> Iterator[tuple[str, float]]:
-    """Each `ask` is the first of a new study, so it includes the whole fit."""
-    for runs, outcomes in [(20, 2)] if quick else [(100, 1), (200, 2), (2000, 2)]:
-        studies = [_filled(runs, outcomes, device=device) for _ in range(1 if runs > 500 else 3)]
-        took = seconds(lambda left=studies: left.pop().ask(), device, len(studies))
-        yield f"`ask`, {runs:,} trials, {outcomes} outcome(s)", took
+def _wait(folder: Path, name: str, seed: int, quick: bool) -> list[float]:
+    sizes = {"seed": seed} | ({"runs": 12, "designs": 9} if quick else {})
+    command = [sys.executable, "-P", waits.__file__, name, json.dumps(sizes)]
+    environment = os.environ | {"PYTHONPATH": str(folder.resolve())}
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def storage_times(quick: bool) -> Iterator[tuple[str, float]]:
     with tempfile.TemporaryDirectory() as folder:
-        path, runs = Path(folder) / "study.json", 20 if quick else 10_000
-        study = _filled(runs, 2, path=path)
+        path, runs, cpu = Path(folder) / "study.json", 20 if quick else 10_000, torch.device("cpu")
+        study = waits.Problem(0, runs, specs=2).study(path=path)
         last = study.trials[-1]
         yield (
             f"`add`, {runs:,} trials",
-            seconds(lambda: study.add(last.parameters, last.outcomes), device, 21),
+            seconds(lambda: study.add(last.parameters, last.outcomes), cpu, 21),
         )
-        yield f"`Study.load`, {runs:,} trials", seconds(lambda: Study.load(path), device, 3)
-
-
-def _filled(runs: int, outcomes: int, **options: object) -> Study:
-    study = Study(**_QUESTION, specs=dict.fromkeys("yz"[:outcomes], 1.5), **options)
-    for row in torch.from_numpy(np.random.default_rng(0).random((runs, 5))):
-        values = response(row).item(), response(1 - row.flip(0)).item()
-        study.add(
-            dict(zip("abcuv", row.tolist(), strict=True)), dict(zip("yz", values, strict=True))
-        )
-    return study
+        yield f"`Study.load`, {runs:,} trials", seconds(lambda: Study.load(path), cpu, 3)

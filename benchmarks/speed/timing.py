@@ -1,7 +1,7 @@
 """Clocks."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from statistics import median
 
 import torch
@@ -25,6 +25,11 @@ def side_by_side(
     """The median times of both, taken in turns so that a busy moment slows both alike."""
     pairs = [(seconds(ours, device, 3), seconds(stock, device, 1)) for _ in range(rounds)]
     return median(pair[0] for pair in pairs), median(pair[1] for pair in pairs)
+
+
+def median_and_range(values: Collection[float]) -> str:
+    spread = f" ({min(values):.1f} to {max(values):.1f})" if len(values) > 1 else ""
+    return f"{median(values):.1f}{spread}"
 
 
 def gemm_rate(device: torch.device) -> float:

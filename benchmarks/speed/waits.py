@@ -48,8 +48,13 @@ class Problem:
 
     def limits(self) -> np.ndarray:
         rng = np.random.default_rng(self.seed)
-        x, w = rng.random((64, 1, self.d_x)), _CONDITION.rvs((1, 512, self.d_w), rng)
-        values = self.outcomes(np.concatenate([x.repeat(512, 1), w.repeat(64, 0)], axis=-1))
+        x, w = (
+            rng.uniform(-0.2, 1.2, (512, 1, self.d_x)).clip(0, 1),
+            _CONDITION.rvs((1, 256, self.d_w), rng),
+        )
+        grid = np.concatenate([x.repeat(256, 1), w.repeat(512, 0)], axis=-1)
+        # In parts, so that it adds nothing to the peak memory.
+        values = np.concatenate(list(map(self.outcomes, np.split(grid, 32))))
         score = stats.norm.ppf(1 - (1 - self.best) / self.specs**0.5)
         lows = values.mean(axis=1) - score * values.std(axis=1)
         return lows[lows[:, 0].argmax()]

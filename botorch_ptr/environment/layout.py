@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ptr.checks import as_tensor, require_finite
+from botorch_ptr.checks import as_tensor, require_finite, upload
 from botorch_ptr.environment.points import Environment
 from botorch_ptr.environment.sampling import ImportanceDraws
 from botorch_ptr.errors import InputError
@@ -78,17 +78,18 @@ class Layout:
                 f"columns {self.x_columns}. Name some of those."
             )
         with torch.inference_mode(False):
-            self._selector = torch.eye(d, dtype=torch.float64, device="cpu")[self._toleranced].to(
-                self.device
-            )
+            self._selector = upload(np.eye(d)[self._toleranced], self.device)
             if self._built_bounds is not None:
                 ends = torch.tensor(
                     [[-torch.inf], [torch.inf]], dtype=torch.float64, device="cpu"
                 ).repeat(1, d)
                 ends[:, self._toleranced] = self._built_bounds
                 self._clamps = ends.to(self.device).unbind()
-            self._order = torch.tensor(self.x_columns + self.w_columns, device=self.device)
-            self._inverse_order = self._order.argsort()
+            order = np.array(self.x_columns + self.w_columns)
+            self._order, self._inverse_order = upload(
+                np.stack([order, order.argsort()]), self.device
+            )
+        self._is_in_order = bool((order == np.arange(d)).all())
 
     def probability(self, passing: Tensor) -> Tensor:
         """Sum the `... x n_w` chances that cells pass to probabilities."""
@@ -123,7 +124,7 @@ class Layout:
         # torch's function of this name imports SymPy, which takes a second.
         batch = np.broadcast_shapes(X.shape[:-1], W.shape[:-1])
         pairs = torch.cat([X.expand(*batch, -1), W.expand(*batch, -1)], dim=-1)
-        return pairs.index_select(-1, self._inverse_order)
+        return pairs if self._is_in_order else pairs.index_select(-1, self._inverse_order)
 
     def split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Separate `... x d` rows into designs and conditions."""

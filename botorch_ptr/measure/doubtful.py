@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_ptr.checks import upload
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.posterior.base import Moments
@@ -43,7 +44,8 @@ class Doubtful(NamedTuple):
 def draw_lots(n: int, device: torch.device, seed: int = 0) -> Tensor:
     """`n` uniform numbers in (0, 1] for `priority_sample`."""
     generator = torch.Generator().manual_seed(seed)
-    return (1 - torch.rand(n, generator=generator, dtype=torch.float64, device="cpu")).to(device)
+    lots = 1 - torch.rand(n, generator=generator, dtype=torch.float64, device="cpu")
+    return upload(lots, device)
 
 
 def priority_sample(sizes: Tensor, lots: Tensor, k: int) -> Sequence[Tensor]:

@@ -74,7 +74,7 @@ def credible_limits(
         draws = layout.sampling.blur(some.draws(verdicts(rows, jitter)), some.grain[:, None], blur)
         ordered = layout.worst_case(draws).sort(dim=-1).values
         ends = torch.stack([ordered[:, int(tail * n)], ordered[:, -1 - int(tail * n)]], dim=-1)
-        return ends + 0 * ordered[:, -1:]  # NaN sorts last, and must not be lost.
+        return ends + 0 * ordered.sum(dim=-1, keepdim=True)  # NaN must not be lost.
 
     def attempt(jitter: float) -> Tensor:
         parts, start, budget = [], 0, 4 * tile_floats(layout.device)
@@ -82,8 +82,13 @@ def credible_limits(
         while start < len(X):
             k = sizes[start]
             stop = start + max(1, budget // max(k * (k + per_row), 8 * n))
-            parts.append(limits_of(order[start:stop], k, jitter))
-            start = stop
+            try:
+                parts.append(limits_of(order[start:stop], k, jitter))
+                start = stop
+            except torch.OutOfMemoryError:
+                if stop == start + 1:
+                    raise
+                budget //= 2
         return torch.cat(parts)
 
     ends = torch.cat([doubtful.mean[:, None], with_least_jitter(attempt)[order.argsort()]], dim=-1)

@@ -13,6 +13,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from botorch_ptr.checks import upload
 from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import FAILING_ONLY
@@ -54,7 +55,9 @@ class Outlook:
         """
         belief, (b, q) = self._belief, runs.shape[:2]
         sizes = [len(block.outputs) for block in belief.snapshot.blocks]
-        nodes, chances = (runs.new_tensor(part) for part in _nodes(q * sum(sizes), self._n_nodes))
+        nodes, chances = (
+            upload(part, runs.device) for part in _nodes(q * sum(sizes), self._n_nodes)
+        )
         results = nodes.view(-1, q, len(nodes.T)).split(sizes)
         whitenings = [self._whitening(i, runs) for i in range(len(sizes))]
 

@@ -6,6 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from botorch_ptr.checks import upload
 from botorch_ptr.measure.belief import Belief, require_numbers
 from botorch_ptr.measure.chances import LINEAR, Limit, normal_chances
 from botorch_ptr.posterior.base import Posterior
@@ -23,7 +24,7 @@ def drawn_processes(
     for block, limits in zip(belief.snapshot.blocks, belief.rule.limits, strict=True):
         members = torch.multinomial(block.weights.cpu(), n, replacement=True, generator=generator)
         for member in members.unique().tolist():
-            draws = (members == member).nonzero().squeeze(-1).to(belief.layout.device)
+            draws = upload((members == member).nonzero().squeeze(-1), belief.layout.device)
             for output, own in enumerate(limits):
                 yield draws, block.posterior.process(member, output), own
 

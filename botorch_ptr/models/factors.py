@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_ptr.checks import upload
 from botorch_ptr.models.members import Member
 from botorch_ptr.posterior.exact import Observations, Solved
 from botorch_ptr.posterior.kernels import Term
@@ -42,14 +44,9 @@ class Factors:
     def _solve(self, member: Member) -> Solved:
         total = float(member.variances.sum())
         deviation, (n, d) = math.sqrt(total), self._rows.shape
-        # One copy to the device, since the host waits for each.
-        numbers = [
-            *((member.targets - member.mean) / deviation),
-            *(member.noise / total),
-            *member.inverse_lengthscales.ravel(),
-            *(member.mean, deviation, member.run_noise / total),
-        ]
-        packed = torch.tensor(numbers, dtype=torch.float64, device="cpu").to(self._rows.device)
+        parts = (member.targets - member.mean) / deviation, member.noise / total
+        last = member.mean, deviation, member.run_noise / total
+        packed = upload(np.r_[*parts, member.inverse_lengthscales.ravel(), last], self._rows.device)
         targets, noise, inverses, scalars = packed.split([n, n, len(member.variances) * d, 3])
         mean, spread, run_noise = scalars.unbind()
         terms = [

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_ptr.checks import upload
 from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.errors import warn_ignored
 from botorch_ptr.kinds import CONTINUOUS, Kind
@@ -194,4 +195,4 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         return ScatteredPosterior(process, member.scatter, self._tensor(member.scatter_field))
 
     def _tensor(self, values: Any) -> Tensor:
-        return torch.tensor(values, dtype=torch.float64, device="cpu").to(self.train_X.device)
+        return upload(np.array(values, dtype=np.float64), self.train_X.device)

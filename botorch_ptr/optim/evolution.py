@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_ptr.checks import upload
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.tuning import EVOLUTION, Budget
 from botorch_ptr.variables import Choices, Range
@@ -42,7 +43,7 @@ def evolve(
             keys = np.vstack([ranking(new).cpu().numpy(), keys[1:]])
             designs, keys = _sorted(torch.cat([new, designs[1:]]), keys)
     _, firsts = np.unique(designs.cpu().numpy(), axis=0, return_index=True)
-    return designs[np.sort(firsts).tolist()]
+    return designs[upload(np.sort(firsts), designs.device)]
 
 
 def rank(ranking: Ranking, designs: Tensor) -> Tensor:
@@ -52,7 +53,7 @@ def rank(ranking: Ranking, designs: Tensor) -> Tensor:
 
 def _sorted(designs: Tensor, keys: np.ndarray) -> tuple[Tensor, np.ndarray]:
     order = np.lexsort(-keys.T[::-1])
-    return designs[order.tolist()], keys[order]
+    return designs[upload(order, designs.device)], keys[order]
 
 
 def _first_generation(space: DesignSpace, n: int, seed: int) -> Tensor:

@@ -48,7 +48,7 @@ def best_first(
         return rank(by_score(scorer), prune(scorer, space.choices) if only_best else space.choices)
     if space.optimizer is None:
         return evolve(by_score(scorer), space, seed, budget)
-    with seeded(seed):
+    with seeded(seed, space.box.device if space.box is not None else None):
         designs = finalists(scorer, space)
     # A narrow peak that was run may lie far from every random start.
     if space.tried is not None and space.post_process is None:

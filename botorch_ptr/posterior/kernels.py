@@ -13,6 +13,7 @@ from botorch_ptr.posterior.tiles import needs_grad
 _LN2 = math.log(2)
 # Keeps the gradient of the square root finite at coinciding points, and changes no value.
 _MIN_SQUARED_DISTANCE = 1e-34
+_COLUMNS_AT_ONCE = 6
 # Smaller values count for nothing, and their products would be slow subnormal numbers.
 MOST_HALVINGS = 200.0
 
@@ -41,8 +42,14 @@ PROFILES = {
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """Map `... x k x d` and `... x j x d` points to `... x k x j`."""
     # The matrix-product form cancels, and tiny noise magnifies that error.
-    distances = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
-    return distances.square() + _MIN_SQUARED_DISTANCE
+    if a.device.type == "cpu":
+        distances = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+        return distances.square() + _MIN_SQUARED_DISTANCE
+    # On CUDA, cdist would give each distance a block of 256 threads.
+    gaps = a.unsqueeze(-2), b.unsqueeze(-3)
+    parts = zip(*(part.split(_COLUMNS_AT_ONCE, dim=-1) for part in gaps), strict=True)
+    sums = (torch.linalg.vector_norm(left - right, dim=-1).square() for left, right in parts)
+    return sum(sums, _MIN_SQUARED_DISTANCE)  # type: ignore[return-value]
 
 
 def rbf(squared: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from botorch_ptr.checks import upload
 from botorch_ptr.errors import InputError
 
 EPS = torch.finfo(torch.float64).eps
@@ -60,4 +61,4 @@ def normals(generator: torch.Generator, device: torch.device, *shape: int) -> Te
     """Draw standard normals on the CPU, so that a seed means the same on every device."""
     # float32 is drawn several times faster, and its resolution is far below any sampling error.
     draws = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
-    return draws.to(device).double()
+    return upload(draws, device).double()

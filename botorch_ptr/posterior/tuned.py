@@ -25,8 +25,10 @@ _MIN_DESIGNS_FOR_LOW_RANK = 24
 _MIN_OBSERVATIONS_FOR_BOUND = 8
 # Fewer points of w would leave many lanes of the fused kernel's vectors empty.
 _MIN_POINTS_IN_LANES = 24
-# The low-rank form takes a while to set up, and does its flops at half the fused kernel's rate.
-_MIN_FLOPS_TO_BEAT_FUSED, _SHARE_TO_BEAT_FUSED = 6e9, 0.4
+# The fused kernel or a GPU does this much in about the time that a shortcut takes to set up.
+MIN_FLOPS_FOR_SHORTCUTS = 6e9
+# The low-rank form does its flops at under half the fused kernel's rate.
+_SHARE_TO_BEAT_FUSED = 0.4
 
 
 def exact_posterior(layout: Layout, solved: Solved, tile_dtype: torch.dtype) -> ExactPosterior:
@@ -119,10 +121,10 @@ class TunedPosterior(ExactPosterior):
         n, n_w = len(self.factor), self.layout.n_w
         fused = self.prior.can_fuse(X)
         large = not needs_grad(X) and len(X) * n_w >= _MIN_CELLS_PER_OBSERVATION * n
+        flops = len(X) * n_w * n * (n + FLOPS_PER_VALUE)
+        if fused or X.device.type != "cpu":
+            large = large and flops >= MIN_FLOPS_FOR_SHORTCUTS
         compress = large and used == n and len(X) >= _MIN_DESIGNS_FOR_LOW_RANK
-        if fused:
-            flops = len(X) * n_w * n * (n + FLOPS_PER_VALUE)
-            compress = compress and flops >= _MIN_FLOPS_TO_BEAT_FUSED
         low_rank = self._low_rank if compress else None
         if fused and (low_rank is None or low_rank.share_of_work > _SHARE_TO_BEAT_FUSED):
             return self._fused_surface(X, used)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_ptr.checks import upload
 from botorch_ptr.environment import Environment
 from botorch_ptr.environment.quantiles import Tolerances
 from botorch_ptr.problem.conditions import deviation_of
@@ -104,7 +105,7 @@ class Encoding:
         return table
 
     def tensor(self, values: np.ndarray) -> Tensor:
-        return torch.tensor(values, dtype=torch.float64, device=self.device)
+        return upload(np.array(values, dtype=np.float64, order="C"), self.device)
 
     def features(self, table: Columns) -> Tensor:
         """Model inputs for named designs, conditions, or both."""

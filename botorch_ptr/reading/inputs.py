@@ -10,6 +10,7 @@ from botorch.models.kernels import CategoricalKernel
 from gpytorch.models import ApproximateGP
 from torch import Tensor
 
+from botorch_ptr.checks import require_float64
 from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.posterior.generic import stored_inputs
 from botorch_ptr.reading.copies import frozen_copy
@@ -68,6 +69,7 @@ def precision_and_device(model: Any, environment: Environment) -> tuple[torch.dt
     rows = training_rows(model)
     tensors = chain([] if rows is None else [rows], model.parameters(), model.buffers())
     example = next((t for t in tensors if t.is_floating_point()), environment.points)
+    require_float64(example.device)
     return example.dtype, example.device
 
 

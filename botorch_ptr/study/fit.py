@@ -227,7 +227,7 @@ class Fit:
 
     def _own_model(self, factory: ModelFactory, name: str, seed: int) -> Model:
         train_X, _, values = self._data(name)
-        with seeded(seed), torch.enable_grad():
+        with seeded(seed, self.device), torch.enable_grad():
             model = factory(train_X, self.tensor(values[:, None]))
         if not isinstance(model, Model):
             raise InputError(

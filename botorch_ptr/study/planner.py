@@ -81,7 +81,7 @@ def _was_run(parameters: Mapping[str, Value], trials: Sequence[Trial]) -> bool:
 
 def _suggest(search: Search, settings: Settings) -> dict[str, Value]:
     strategy, d = settings.chooser, search.fit.encoding.d
-    with seeded(search.seed):
+    with seeded(search.seed, search.fit.device):
         row = strategy.suggest(search)
     if not isinstance(row, Tensor) or row.numel() != d or not row.isfinite().all():
         raise InputError(f"{strategy!r} must suggest one finite row of {d} columns, not {row!r}.")

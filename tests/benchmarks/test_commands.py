@@ -64,6 +64,23 @@ def test_the_speed_races_agree_with_stock():
     assert "against qKG" in invoke("speed.__main__", "--quick")
 
 
+@pytest.mark.slow
+def test_a_wait_is_timed_against_a_checkout(pytestconfig):
+    options = ["--quick", "--release", pytestconfig.rootpath, "--only", "`predict`, 1,000 designs"]
+    assert "| Now | Release | Times faster |" in invoke("speed.__main__", *options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("device", ["cpu", "simulated"])
+def test_the_gpu_command_needs_no_optional_package(device, tmp_path, monkeypatch):
+    for name in ("openpyxl", "pytest", "ax", "distributed", "jupytext", "hypothesis"):
+        (tmp_path / f"{name}.py").write_text("raise ImportError")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    printed = invoke("gpu", "--quick", "--device", device, "--out", tmp_path / "gpu.json")
+    assert "| A whole study |" in printed and "tutorials: 1 done, 0 failed" in printed
+    assert printed == invoke("gpu", "--show", "--out", tmp_path / "gpu.json")
+
+
 def test_the_command_lines_own_time_is_measured():
     assert "seconds added to a run" in invoke("command_line", "--quick")
 

@@ -1,5 +1,6 @@
 """What must hold on an accelerator. Each check takes a rig, and raises if it fails.
 
+They use no pytest, so that `benchmarks.gpu` can run them anywhere.
 Run as a module, it tries them all on the simulated device and writes the failures to a file.
 """
 
@@ -9,8 +10,9 @@ import traceback
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from unittest import TestCase, mock
 
-import pytest
+import numpy as np
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms.input import AppendFeatures
@@ -19,12 +21,16 @@ from scipy import stats
 from torch.utils._pytree import tree_leaves
 
 import botorch_ptr as ptr
+from benchmarks.speed import waits
+from botorch_ptr.posterior import tuned
+from botorch_ptr.seeds import seeded
 from tests.devices.rigs import SimulatedRig
 from tests.devices.workloads import ACQUISITIONS, CALLS, GP, MODELS, Problem, gradient
-from tests.posterior.test_float32 import matmul_precision
+from tests.posterior.dense import matmul_precision
 from tests.support import beam
 
 MB = 10**6
+raises = TestCase().assertRaisesRegex
 # Each design's kernel array takes 0.4 MB.
 WIDE_GP = replace(GP, n=100, n_w=512)
 
@@ -57,7 +63,7 @@ def syncs_do_not_grow_with_the_grid(model, call, rig):
 def syncs_do_not_grow_with_the_tiles(model, rig):
     problem = Problem.build(model, rig.device, 3000, replace(GP, n=400, n_w=64, lengthscale=2.0))
     measure = problem.measure()
-    measure(problem.X[:300])
+    measure(problem.X[:1000])
     with rig.free_memory(200 * MB):
         assert rig.syncs(lambda: measure(problem.X)) == 1
 
@@ -89,7 +95,7 @@ def tiles_shrink_when_memory_runs_out(model, with_gradient, rig):
 def no_memory_at_all_is_an_error(rig):
     problem = Problem.build("matern", rig.device, 4096, WIDE_GP)
     measure = problem.measure()
-    with rig.hidden_limit(0), pytest.raises(torch.OutOfMemoryError):
+    with rig.hidden_limit(0), raises(torch.OutOfMemoryError, ""):
         measure(problem.X)
 
 
@@ -112,6 +118,16 @@ def free_memory_may_change_before_the_backward_pass(rig):
     assert_same((mean, *torch.autograd.grad(mean.sum(), X)), expected, rig.device)
 
 
+# On a device, only large surfaces take them.
+with_shortcuts = mock.patch.object(tuned, "MIN_FLOPS_FOR_SHORTCUTS", 0)
+
+
+@with_shortcuts
+def shortcuts_match_the_cpu(model, rig):
+    matches_the_cpu(model, "measure", rig)
+
+
+@with_shortcuts
 def tf32_changes_no_answer(model, rig):
     problem = Problem.build(model, rig.device)
     warm = problem.measure(tile_dtype=torch.float32)
@@ -142,7 +158,7 @@ def mixed_devices_are_refused(rig):
         lambda: ptr.recommend(here.measure(), choices=cpu.X),
     ]
     for mistake in mistakes:
-        with pytest.raises(ptr.InputError, match="device"):
+        with raises(ptr.InputError, "device"):
             mistake()
 
 
@@ -166,9 +182,9 @@ def a_study_runs_on_the_device(rig):
     studies = [beam.filled(10, simulate, specs={"sag": 2.0}, device=d) for d in (rig.device, "cpu")]
     assert studies[0].search_state().train_X.device == rig.device
     here, there = (study.ask(2)[1].parameters for study in studies)
-    assert here == pytest.approx(there)
+    np.testing.assert_allclose([*here.values()], [*there.values()], rtol=1e-6)
     here, there = (study.predict({"width": 4.0}).iloc[0].tolist() for study in studies)
-    assert here == pytest.approx(there, abs=1e-3)
+    np.testing.assert_allclose(here, there, rtol=0, atol=1e-3)
 
 
 def _fitted(device, **options):
@@ -195,7 +211,7 @@ def a_plain_loop_runs_on_the_device(goal, rig):
 
     (here, gap), (there, expected_gap) = answers(rig.device), answers("cpu")
     assert_same(here, there, rig.device, atol=1e-3)
-    assert gap == pytest.approx(expected_gap, abs=1e-2)
+    assert np.isclose(gap, expected_gap, rtol=0, atol=1e-2)
 
 
 def the_default_model_works_on_the_device(rig):
@@ -243,6 +259,41 @@ def a_model_with_appended_features_is_read_on_the_device(rig):
     assert_same(results(rig.device), results("cpu"), rig.device)
 
 
+def intervals_shrink_when_memory_runs_out(rig):
+    gp = replace(WIDE_GP, noise=1.0)
+    problem, on_cpu = (Problem.build("matern", device, 48, gp) for device in (rig.device, "cpu"))
+    measure, refusals = problem.measure(), rig.refusals()
+    with rig.free_memory(8000 * MB), rig.hidden_limit(60 * MB):
+        results = measure.credible_interval(problem.X)
+    assert rig.refusals() > refusals
+    assert_same(results, on_cpu.measure().credible_interval(on_cpu.X), rig.device, atol=1e-3)
+
+
+def a_seed_fixes_the_devices_draws_and_leaves_its_generator_alone(rig):
+    def draw():
+        return torch.empty(3, device=rig.device).normal_().tolist()
+
+    def between_seeded_draws(use_inner):
+        with seeded(1, rig.device):
+            if use_inner:
+                with seeded(2, rig.device):
+                    draw()
+            return draw()
+
+    assert between_seeded_draws(True) == between_seeded_draws(False) != draw()
+
+
+def a_second_device_is_kept_apart(rig):
+    if rig.second_device is None:
+        return
+    first, second = (Problem.build("matern", device) for device in (rig.device, rig.second_device))
+    for call in ("credible_interval", "ucb_choices", "thompson_choices"):
+        expected = CALLS[call](Problem.build("matern", "cpu"))
+        assert_same(CALLS[call](second), expected, rig.second_device, atol=1e-3)
+    with raises(ptr.InputError, "device"):
+        first.measure()(second.X)
+
+
 def _each(check, *cases):
     return {
         "-".join([check.__name__, *map(str, case)]): partial(check, *case) for case in cases or [()]
@@ -267,6 +318,10 @@ CHECKS = {
     **_each(gradients_hold_one_tile, *_PATHS),
     **_each(free_memory_may_change_before_the_backward_pass),
     **_each(tf32_changes_no_answer, ("rbf",), ("float32",), *_PATHS),
+    **_each(shortcuts_match_the_cpu, ("rbf",), ("matern",), ("float32",)),
+    **_each(intervals_shrink_when_memory_runs_out),
+    **_each(a_seed_fixes_the_devices_draws_and_leaves_its_generator_alone),
+    **_each(a_second_device_is_kept_apart),
     **_each(a_study_runs_on_the_device),
     **_each(a_plain_loop_runs_on_the_device, ("reliable",), ("space",), ("cheap",), ("rare",)),
     **_each(the_default_model_works_on_the_device),
@@ -279,14 +334,41 @@ CHECKS = {
 }
 
 
+def launches_and_waits_stay_few(call, most_operations, most_syncs, rig):
+    def work():
+        return getattr(waits.Problem(1).study(device=rig.device), call)
+
+    counts = rig.operations(work()), rig.syncs(work()), rig.slow_distances(work())
+    assert all(np.less_equal(counts, [most_operations, most_syncs, 30_000])), counts
+
+
+def it_refuses_what_cuda_refuses(rig):
+    here, whole = torch.ones(2, 2, device=rig.device), torch.ones(2, 2, device=rig.device).long()
+    for mistake in [
+        lambda: here.normal_(generator=torch.Generator()),
+        lambda: torch.stack([here.sum(), torch.tensor(1.0)]),
+        lambda: whole @ whole,
+        lambda: here + here.to(rig.second_device),
+    ]:
+        with raises(RuntimeError, "Expected|not implemented"):
+            mistake()
+    assert torch.tensor([1.0, -torch.nan]).to(rig.device).sort().values[0].isnan()
+
+
+ONLY_SIMULATED = {
+    **_each(launches_and_waits_stay_few, ("ask", 1300, 52), ("recommend", 3300, 113)),
+    **_each(it_refuses_what_cuda_refuses),
+}
+
+
 def main(report):
     torch.set_num_threads(1)
     rig, failures = SimulatedRig(), {}
-    for name, check in CHECKS.items():
+    for name, check in (CHECKS | ONLY_SIMULATED).items():
         try:
             check(rig)
             failures[name] = None
-        except (Exception, pytest.fail.Exception):
+        except Exception:
             failures[name] = traceback.format_exc()
     Path(report).write_text(json.dumps(failures))
 

@@ -12,12 +12,25 @@ class SimulatedRig:
         from tests.support import simulated_device
 
         self.device, self._backend = simulated_device.install(), simulated_device.backend
+        self.second_device = torch.device(self.device.type, 1)
 
     def syncs(self, work):
         """The number of times that the host waits for the device during `work()`."""
         self._backend.syncs.clear()
         work()
         return self._backend.syncs.total()
+
+    def operations(self, work):
+        """The number of kernels that `work()` launches."""
+        self._backend.operations.clear()
+        work()
+        return self._backend.operations.total()
+
+    def slow_distances(self, work):
+        """The number of distances that `work()` takes from `cdist`'s slow kernel."""
+        self._backend.slow_distances = 0
+        work()
+        return self._backend.slow_distances
 
     def peak(self, work):
         """The most bytes that `work()` adds."""
@@ -49,6 +62,7 @@ class SimulatedRig:
 
 class CudaRig:
     device = torch.device("cuda", 0)
+    second_device = torch.device("cuda", 1) if torch.cuda.device_count() > 1 else None
 
     def syncs(self, work):
         with warnings.catch_warnings(record=True) as caught:

@@ -5,8 +5,10 @@ import sys
 import pytest
 import torch
 
-from tests.devices.checks import CHECKS
+import botorch_ptr as ptr
+from tests.devices.checks import CHECKS, ONLY_SIMULATED
 from tests.devices.rigs import CudaRig
+from tests.support import beam
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +22,7 @@ def simulated_failures(pytestconfig, tmp_path_factory):
 # The mark keeps these on one worker under `--dist loadgroup`, so that they share the subprocess.
 @pytest.mark.xdist_group("simulated_device")
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize("name", CHECKS | ONLY_SIMULATED)
 def test_on_the_simulated_device(name, simulated_failures):
     if simulated_failures[name] is not None:
         pytest.fail(simulated_failures[name], pytrace=False)
@@ -30,3 +32,8 @@ def test_on_the_simulated_device(name, simulated_failures):
 @pytest.mark.parametrize("name", CHECKS)
 def test_on_cuda(name):
     CHECKS[name](CudaRig())
+
+
+def test_mps_is_refused_with_the_reason():
+    with pytest.raises(ptr.InputError, match="no float64"):
+        beam.study(device="mps")

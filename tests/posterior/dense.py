@@ -1,6 +1,7 @@
 """A GP written out twice: as a BoTorch model, and as dense NumPy algebra that serves as oracle."""
 
 import math
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
@@ -56,6 +57,15 @@ def uniform(seed, *shape):
 def cells(X, W):
     """The `n_x n_w x d` rows of a grid."""
     return np.hstack([np.repeat(np.asarray(X), len(W), axis=0), np.tile(W, (len(X), 1))])
+
+
+@contextmanager
+def matmul_precision(name):
+    torch.set_float32_matmul_precision(name)
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 def process_of(measure, member=0, output=0):

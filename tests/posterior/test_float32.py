@@ -1,23 +1,12 @@
 """float32 models and tiles, and the torch settings that lower float32's precision."""
 
-from contextlib import contextmanager
-
 import pytest
 import torch
 
 from botorch_ptr import PTRMeasure
-from tests.posterior.dense import HARD_CASES, DenseGP, OtherGP, process_of
+from tests.posterior.dense import HARD_CASES, DenseGP, OtherGP, matmul_precision, process_of
 
 pytestmark = pytest.mark.usefixtures("plain_torch")
-
-
-@contextmanager
-def matmul_precision(name):
-    torch.set_float32_matmul_precision(name)
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision("highest")
 
 
 def tile_dtype_used(measure):

@@ -1,13 +1,14 @@
 """A second torch device that computes on the CPU, under CUDA's rules.
 
-It refuses to mix its tensors with the CPU's, counts the times that the host would wait for it,
-runs out of memory, and obeys CUDA's TF32 setting. `install` registers a backend for the whole
-process through private torch APIs, so call it in a subprocess.
+It refuses what CUDA refuses, such as tensors of the CPU or of its own second device. It counts
+operations and the times that the host would wait for it, runs out of memory, has a generator of
+its own, and obeys CUDA's TF32 setting. `install` registers a backend for the whole process through
+private torch APIs, so call it in a subprocess.
 """
 
 import weakref
 from collections import Counter
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch.utils import backend_registration
@@ -28,9 +29,13 @@ _SYNCING = {
     "unique_consecutive",
     "unique_dim",
 }
+_FREE = {"_local_scalar_dense", "_unsafe_view", "empty", "empty_like", "empty_strided", "new_empty"}
 # These accept indices that are on the CPU.
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _PRODUCTS = {"addmm", "baddbmm", "bmm", "mm"}
+_FLOATS_ONLY = {*_PRODUCTS, "addmv", "dot", "mv"}
+# Elsewhere a CPU tensor without dimensions passes for a number.
+_JOINING = {"cat", "stack"}
 _FACTORIES = (
     _ATEN.arange.default,
     _ATEN.arange.start,
@@ -48,6 +53,8 @@ class Backend(backend_registration._DummyBackendModule):
     """The counterpart of `torch.cuda`.
 
     Attributes:
+        operations: Counts those that would launch a kernel, by name.
+        slow_distances: Counts the distances that CUDA's `cdist` would give a block of threads each.
         syncs: Counts the reads of device values and the blocking copies, by operation.
         total: The bytes that the device reports having.
         limit: The bytes that it really hands out, as under a per-process memory fraction.
@@ -56,7 +63,8 @@ class Backend(backend_registration._DummyBackendModule):
     """
 
     def __init__(self):
-        self.syncs = Counter()
+        self.operations, self.syncs, self.slow_distances = Counter(), Counter(), 0
+        self.generator = torch.Generator()
         self.total = self.limit = 2**36
         self.peak = self.refusals = self._allocated = 0
         self._storages = set()
@@ -68,6 +76,18 @@ class Backend(backend_registration._DummyBackendModule):
         return self._allocated
 
     memory_reserved = memory_allocated
+
+    def device_count(self):
+        return 2
+
+    def get_rng_state(self, device=None):
+        return self.generator.get_state()
+
+    def set_rng_state(self, state, device=None):
+        self.generator.set_state(state)
+
+    def manual_seed_all(self, seed):
+        self.generator.manual_seed(seed)
 
     def get_amp_supported_dtype(self):
         """Checkpoints enter a disabled autocast, which asks for this."""
@@ -102,7 +122,7 @@ class SimulatedTensor(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     @staticmethod
-    def __new__(cls, host):
+    def __new__(cls, host, index=0):
         backend.allocate(host.untyped_storage())
         tensor = torch.Tensor._make_wrapper_subclass(
             cls,
@@ -110,9 +130,9 @@ class SimulatedTensor(torch.Tensor):
             strides=host.stride(),
             storage_offset=host.storage_offset(),
             dtype=host.dtype,
-            device=torch.device(_NAME, 0),
+            device=torch.device(_NAME, index),
         )
-        tensor.host = host
+        tensor.host, tensor.index_of_device = host, index
         return tensor
 
     @classmethod
@@ -123,7 +143,8 @@ class SimulatedTensor(torch.Tensor):
         return f"SimulatedTensor({self.host})"
 
     def __deepcopy__(self, memo):
-        duplicate = SimulatedTensor(self.host.clone()).requires_grad_(self.requires_grad)
+        duplicate = SimulatedTensor(self.host.clone(), self.index_of_device)
+        duplicate.requires_grad_(self.requires_grad)
         duplicate._is_param = getattr(self, "_is_param", False)
         memo[id(self)] = duplicate
         return duplicate
@@ -132,6 +153,7 @@ class SimulatedTensor(torch.Tensor):
         return self.cpu().tolist()
 
 
+@cache
 def install():
     """Register the device for the rest of this process, and return it."""
     backend_registration._setup_privateuseone_for_python_backend(_NAME, backend)
@@ -145,7 +167,7 @@ def install():
 
 def _upload(source, target, non_blocking=False):
     """The copy inside `torch.tensor(..., device=...)`, which skips `__torch_dispatch__`."""
-    backend.syncs["upload"] += 1
+    backend.syncs["upload"] += not non_blocking
     target.host.copy_(getattr(source, "host", source))
     return target
 
@@ -153,7 +175,10 @@ def _upload(source, target, non_blocking=False):
 def _run(operation, /, *args, **kwargs):
     name = operation.overloadpacket.__name__
     _apply_device_rules(name, args, kwargs)
-    wrappers = {}
+    index, wrappers = _index_of_result(name, args, kwargs), {}
+    backend.operations[name] += not operation.is_view and name not in _FREE
+    if any(item.name == "generator" and item.kwarg_only for item in operation._schema.arguments):
+        kwargs["generator"] = backend.generator
 
     def unwrap(value):
         if isinstance(value, SimulatedTensor):
@@ -165,6 +190,10 @@ def _run(operation, /, *args, **kwargs):
     if name in _PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
         host_args = [_to_tf32(value) for value in host_args]
     result = operation(*host_args, **host_kwargs)
+    if name == "_cdist_forward":
+        backend.slow_distances += result.numel()
+    if name == "sort" and host_args[0].is_floating_point():
+        result = _with_negative_nan_first(operation, host_args, host_kwargs)
     if kwargs.get("device") == torch.device("cpu"):
         backend.syncs["download"] += name == "_to_copy"
         return result
@@ -172,12 +201,30 @@ def _run(operation, /, *args, **kwargs):
         return return_and_correct_aliasing(operation, args, kwargs, args[0])
     if operation._schema.is_mutable:
         return tree_map(lambda value: wrappers.get(id(value), value), result)
-    return tree_map(lambda value: SimulatedTensor(value) if _on_host(value) else value, result)
+    return tree_map(lambda v: SimulatedTensor(v, index) if _on_host(v) else v, result)
+
+
+def _index_of_result(name, args, kwargs):
+    if (device := kwargs.get("device")) is not None:
+        return device.index or 0
+    leaves = tree_leaves((args[:1] if name == "copy_" else args, kwargs))
+    indices = {value.index_of_device for value in leaves if isinstance(value, SimulatedTensor)}
+    if len(indices) > 1:
+        raise RuntimeError(f"Expected all tensors on one device, but {name} got two.")
+    return min(indices, default=0)
+
+
+def _with_negative_nan_first(sort, args, kwargs):
+    values = args[0]
+    keys = values.masked_fill(values.isnan() & values.signbit(), -torch.inf)
+    order = sort(keys, *args[1:], **kwargs)[1]
+    return values.gather(kwargs.get("dim", args[1] if args[1:] else -1), order), order
 
 
 def _apply_device_rules(name, args, kwargs):
     if name == "copy_":
-        if _on_host(args[0]) != _on_host(args[1]):
+        is_queued = not _on_host(args[0]) and any(args[2:])  # An upload with `non_blocking`.
+        if _on_host(args[0]) != _on_host(args[1]) and not is_queued:
             backend.syncs["download" if _on_host(args[0]) else "upload"] += 1
         return
     if name in _SYNCING:
@@ -187,7 +234,12 @@ def _apply_device_rules(name, args, kwargs):
         if any(index.dtype == torch.bool or _on_host(index) for index in indices):
             backend.syncs[name] += 1
         args = (args[0], args[2:])
-    if any(_on_host(value) and value.ndim > 0 for value in tree_leaves((args, kwargs))):
+    if kwargs.get("generator") is not None:
+        raise RuntimeError(f"Expected a {_NAME} generator, but {name} got one of the cpu.")
+    if name in _FLOATS_ONLY and not args[1].is_floating_point():
+        raise RuntimeError(f"{name} is not implemented for {args[1].dtype}.")
+    leaves = filter(_on_host, tree_leaves((args, kwargs)))
+    if any(value.ndim > 0 or name in _JOINING for value in leaves):
         raise RuntimeError(f"Expected all tensors on one device, but {name} got {_NAME} and cpu.")
 
 
