@@ -41,6 +41,7 @@ class Problem:
     def outcomes(self, rows: np.ndarray) -> np.ndarray:
         rng, d = np.random.default_rng(self.seed), rows.shape[-1]
         slopes = rng.normal(0, 4 / d**0.5, (self.specs, _WAVES, d))
+        slopes[..., : self.d_x] /= 3  # So that p(x) lies between 0 and 1 in much of the box.
         phases = rng.uniform(0, 2 * np.pi, (self.specs, _WAVES))
         each = np.sin(np.einsum("...d,swd->...sw", rows, slopes) + phases).sum(axis=-1)
         # All outcomes favor the same region, so that some design meets every spec.

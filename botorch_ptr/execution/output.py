@@ -37,7 +37,7 @@ def read_result(output: IO[bytes], outcomes: Collection[str]) -> dict[str, Any] 
     """
     result = other = malformed = None
     inline: deque[dict[str, Any]] = deque(maxlen=2)
-    lines, is_final = _Lines(output), False
+    lines, is_final, has_a_rival = _Lines(output), False, False
     key = re.compile(f"(?:{'|'.join(re.escape(json.dumps(name)) for name in outcomes)})\\s*:")
     for value, starts_line, follows_progress in _values(lines):
         if isinstance(value, _Malformed) and key.search(value):
@@ -51,17 +51,20 @@ def read_result(output: IO[bytes], outcomes: Collection[str]) -> dict[str, Any] 
         elif not starts_line:
             inline.extend([] if value in inline else [value])
             is_final = follows_progress or lines.is_spent()
+            has_a_rival = has_a_rival or (follows_progress and result not in (None, value))
         elif result is not None and (result.keys() - value.keys()) & set(outcomes):
             result, malformed = (
                 value | {"printed earlier": result | {"printed earlier": None}},
                 None,
             )
         else:
-            result, malformed = value, None
+            result, malformed, has_a_rival = value, None, False
     if result is not None and malformed is not None:
         raise OutputError(f"Its last outcomes are not JSON: {malformed} Print them as JSON.")
-    if result is None and inline and (len(inline) > 1 or not is_final):
-        raise OutputError("Only logs end in outcomes. Print the result on a line of its own.")
+    if has_a_rival or (result is None and inline and (len(inline) > 1 or not is_final)):
+        raise OutputError(
+            "Its logs end in outcomes too. Print the result last, on a line of its own."
+        )
     return result or (inline[0] if inline else other)
 
 
@@ -108,7 +111,7 @@ def _values(lines: _Lines) -> Iterator[_Found]:
         try:
             yield _Found(_decode(line[start:], lines), starts_line, follows_progress)
         except json.JSONDecodeError as error:
-            if _LIKE_JSON.match(error.doc):
+            if starts_line or _LIKE_JSON.match(error.doc):
                 is_open = sum(map(body.count, "{[")) > sum(map(body.count, "}]"))
                 invalid_at = indent if is_open else None
                 yield _Found(_Malformed(line if starts_line else ""), False)

@@ -68,5 +68,5 @@ def _unvisited_column(
     rows, low, high = layout.grid(design)[0], runs.amin(dim=0), runs.amax(dim=0)
     margin = DOUBTS.unvisited_share * (high - low)
     beyond = ((rows < low - margin) | (rows > high + margin)) & (rows != rows[0]).any(dim=0)
-    least_mass = 0.0 if quantiles is not None else DOUBTS.far_likelier * failure
+    least_mass = 0.0 if quantiles is not None else DOUBTS.far_likelier * max(failure, 0.0)
     return (layout.weights @ beyond.to(layout.weights) > least_mass).nonzero()[:, 0].tolist()

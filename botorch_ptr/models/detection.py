@@ -20,7 +20,7 @@ def detect_kind(values: np.ndarray, rows: np.ndarray, spec: Spec | None, smooth:
         separated = levels.tolist() == [0, 1] if spec is None else spec.passes(levels).sum() == 1
         if separated and counts.max() >= DETECTION.least_ties:
             return Binary(*levels.tolist())
-    if not smooth or suspected_code(values, rows) is not None:
+    if not smooth or _lone_code(levels, counts) is not None:
         return CONTINUOUS
     whole = (levels == levels.round()).all() and 0 <= levels[0] <= levels[
         -1
@@ -40,11 +40,10 @@ def detect_kind(values: np.ndarray, rows: np.ndarray, spec: Spec | None, smooth:
 def suspected_code(values: np.ndarray, rows: np.ndarray) -> float | None:
     """A repeated value that stands apart from the measured ones, as a solver's error code does."""
     levels, counts = _tally(values, rows)
-    if (code := _negative_code(levels, counts)) is not None:
-        return code
-    # A second code, or a clipped value, would hide it.
-    subsets = [[], *counts.argsort(kind="stable")[-2:, None].tolist()]
-    codes = (_lone_code(np.delete(levels, out), np.delete(counts, out)) for out in subsets)
+    # A second code, or a clipped value, would hide one that lies beyond the others.
+    hiding = counts.argsort(kind="stable")[-2:]
+    beyond = (_lone_code(np.delete(levels, i), np.delete(counts, i), inner=False) for i in hiding)
+    codes = _lone_code(levels, counts), _negative_code(levels, counts), *beyond
     return next((code for code in codes if code is not None), None)
 
 
@@ -53,11 +52,13 @@ def _negative_code(levels: np.ndarray, counts: np.ndarray) -> float | None:
     codes, ties = levels[levels < 0], counts[levels < 0]
     if not 0 < len(codes) <= 2 or (codes != codes.round()).any():
         return None
-    plain = ties.max() >= DETECTION.least_ties and (levels >= 0).sum() >= DETECTION.least_others
+    # The tail of a rounded outcome falls off from zero.
+    least = max(DETECTION.least_ties, 2 * counts[levels == 0].sum() + 1)
+    plain = ties.max() >= least and (levels >= 0).sum() >= DETECTION.least_others
     return float(codes[ties.argmax()]) if plain else None
 
 
-def _lone_code(levels: np.ndarray, counts: np.ndarray) -> float | None:
+def _lone_code(levels: np.ndarray, counts: np.ndarray, inner: bool = True) -> float | None:
     if len(levels) <= DETECTION.least_others:
         return None
     top = int(counts.argmax())
@@ -65,9 +66,9 @@ def _lone_code(levels: np.ndarray, counts: np.ndarray) -> float | None:
     if counts[top] < max(DETECTION.least_ties, 2 * rest.max() + 1) or np.median(rest) > 1:
         return None
     if 0 < top < len(others):
-        return code if counts[top] >= DETECTION.least_inner_share * counts.sum() else None
+        return code if inner and counts[top] >= DETECTION.least_inner_share * counts.sum() else None
     apart = np.abs(others - code).min() > DETECTION.code_gap * np.ptp(others) / len(others)
-    return code if apart else None
+    return code if apart or (code < 0 < others[0] and code == round(code)) else None
 
 
 def describe_detection(name: str, kind: Kind, argument: str) -> str:

@@ -13,6 +13,7 @@ from botorch_ptr.models.members import Member
 from botorch_ptr.posterior.exact import Observations, Solved
 from botorch_ptr.posterior.kernels import Term
 from botorch_ptr.posterior.priors import CategoricalPrior, StationaryPrior
+from botorch_ptr.posterior.tiles import lasting
 
 
 class Factors:
@@ -20,7 +21,7 @@ class Factors:
 
     def __init__(self, train_X: Tensor, categorical: Sequence[int]) -> None:
         self._categorical = tuple(categorical)
-        with torch.inference_mode(False):
+        with lasting():
             self._rows = train_X.detach().to(torch.float64, copy=True)
         # Holding a member keeps its id from being reused.
         self._solved: dict[int, tuple[Member, Solved]] = {}
@@ -37,7 +38,7 @@ class Factors:
 
     def of(self, member: Member) -> Solved:
         if id(member) not in self._solved:
-            with torch.inference_mode(False), torch.no_grad():
+            with lasting():
                 self._solved[id(member)] = member, self._solve(member)
         return self._solved[id(member)][1]
 

@@ -74,8 +74,8 @@ class ExactPosterior(Posterior):
     def covariance(self, rows: Tensor, others: Tensor) -> Tensor:
         left, left_whitened = self._whiten(rows)
         right, right_whitened = (left, left_whitened) if others is rows else self._whiten(others)
-        latent = self.prior.covariance(left, right) - left_whitened.mT @ right_whitened
-        return latent * self.data.spread.square()
+        latent = (left_whitened.mT @ right_whitened).sub_(self.prior.covariance(left, right))
+        return latent.mul_(-self.data.spread.square())
 
     def surface(self, X: Tensor) -> Moments:
         return self.surface_on(self.layout, X) if self.prior.can_fuse(X) else super().surface(X)

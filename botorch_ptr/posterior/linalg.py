@@ -30,7 +30,8 @@ def try_cholesky(matrix: Tensor, jitter: Tensor | float) -> Tensor:
     shifted = matrix.clone()
     shifted.diagonal(dim1=-2, dim2=-1).add_(jitter)
     factor, failures = torch.linalg.cholesky_ex(shifted)
-    return factor.masked_fill(failures[..., None, None] > 0, torch.nan)
+    fill = factor.masked_fill if factor.requires_grad else factor.masked_fill_
+    return fill(failures[..., None, None] > 0, torch.nan)
 
 
 def cholesky(matrix: Tensor, jitter: float = 0.0, scale: Tensor | float = 1.0) -> Tensor:

@@ -37,6 +37,23 @@ def needs_grad(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
+def is_transformed() -> bool:
+    """Whether a tracer, a compiler, `torch.func` or forward-mode autograd must see every step."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+@contextmanager
+def lasting() -> Iterator[None]:
+    """Make plain tensors that can be kept, whatever mode or transform the caller is in."""
+    with torch._C._DisableFuncTorch(), torch.inference_mode(False), torch.no_grad():
+        yield
+
+
 def map_tiles(
     compute: Callable[[slice], Sequence[Tensor]],
     n_items: int,

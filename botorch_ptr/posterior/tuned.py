@@ -16,7 +16,7 @@ from botorch_ptr.posterior.linalg import normals, solve
 from botorch_ptr.posterior.low_rank import LowRankFactor
 from botorch_ptr.posterior.priors import StationaryPrior
 from botorch_ptr.posterior.sites import Sites
-from botorch_ptr.posterior.tiles import map_tiles, needs_grad, with_tiled_gradient
+from botorch_ptr.posterior.tiles import lasting, map_tiles, needs_grad, with_tiled_gradient
 from botorch_ptr.posterior.whitening import Whitener, fastest_whitener, float32_is_ieee
 
 # Below these sizes a shortcut takes longer to set up than it saves.
@@ -49,14 +49,14 @@ class TunedPosterior(ExactPosterior):
         self._whiteners: dict[torch.dtype, Whitener] = {}
 
     @cached_property
-    @torch.inference_mode(False)
+    @lasting()
     def w_features(self) -> Tensor:
         # The transform treats columns separately, so any design will do beside the points.
         rows = self.layout.join(self.layout.points.new_ones(self.layout.d_x), self.layout.points)
         return self.layout.split(self.prior.features(rows))[1]
 
     @cached_property
-    @torch.inference_mode(False)
+    @lasting()
     def sites(self) -> Sites:
         return Sites(self.layout, self.prior.terms, self.data.features, self.w_features)
 

@@ -12,7 +12,13 @@ from botorch_ptr.sheets.lines import Line
 from botorch_ptr.sheets.numbers import glance
 from botorch_ptr.sheets.schema import Schema
 from botorch_ptr.sheets.sheet import Sheet
-from botorch_ptr.sheets.summaries import CENTRAL, agreement, statistics_hinted, statistics_named
+from botorch_ptr.sheets.summaries import (
+    CENTRAL,
+    SECONDARY,
+    agreement,
+    statistics_hinted,
+    statistics_named,
+)
 
 _SENTENCE = re.compile(r".*[:=].*|\S+\s+\S+\s+\S.*|\*.*", re.DOTALL)
 _LEAST_SUMMED = 3
@@ -158,14 +164,16 @@ class Layout:
         if repeats > 2 and not (is_leading and is_central and 3 * repeats <= len(self._lines)):
             return None  # It is a category, where subtotals would each follow some records.
         is_in_a_block = self._follows_a_summary(at)
-        if not (is_leading or is_central or is_in_a_block):
+        heads = named.isdisjoint(SECONDARY) and (is_leading or column < min(numbers, default=0))
+        if not (heads or is_central or is_in_a_block):
             return None
         name = self._name_of(column)
         if self._fits(numbers, named) and (len(numbers) > 1 or is_leading or is_in_a_block):
             is_listed = is_in_a_block or getattr(self._lines.get(at + 1), "label", None) == column
             is_a_label = name in self._schema.labels and not self._is_closed(name)
             is_unnamed = column in self._numeric or self._is_numeric_elsewhere(column)
-            if is_listed or is_unnamed or "sum" in named or (is_central and not is_a_label):
+            is_plain = is_central or (len(numbers) > 1 and named.isdisjoint({"least", "most"}))
+            if is_listed or is_unnamed or "sum" in named or (is_plain and not is_a_label):
                 return _SUMMARY
             if is_central or len(numbers) > 1:
                 raise self._refusal(at, column, "a summary", "Remove the row, or rename it.")
@@ -202,7 +210,7 @@ class Layout:
         if is_caption and not is_whole and self._is_foot(at, plain=True):
             return _NOTE
         numbers, hinted = self._numbers(line), statistics_hinted(text)
-        if hinted and len(numbers) > 1 and self._fits(numbers, hinted):
+        if hinted and self._fits(numbers, hinted):
             return _SUMMARY
         if column in self._numeric or self._is_numeric_elsewhere(column):
             if self._is_total(line, least=2):

@@ -54,6 +54,8 @@ _STATISTICS: dict[str, Sequence[Callable[[Any], Any]]] = {
 }
 # A run may well be called "max". Hardly any is called "total".
 CENTRAL = {"sum", "mean", "median"}
+# These are also regions and the like, so they count only below another summary.
+SECONDARY = {"error", "relative deviation", "range"}
 # A long word may be part of a compound. "Media" is an English word too.
 _STEMS = [word for word, name in _NAMED.items() if name in CENTRAL and word != "media"]
 _HINT = re.compile("|".join(word if len(word) > 5 else rf"\b{word}\b" for word in _STEMS))
@@ -62,8 +64,13 @@ _HINT = re.compile("|".join(word if len(word) > 5 else rf"\b{word}\b" for word i
 @lru_cache(maxsize=2**12)
 def statistics_named(text: str) -> frozenset[str]:
     """The statistics that a label such as "Grand total:" or "Mean (n = 5)" stands for."""
-    words = set(re.findall(r"\w+", re.sub(r"\(.*\)", "", fold(text[:60])))) - _FILLERS
-    return frozenset(map(_NAMED.__getitem__, words)) if words <= _NAMED.keys() else frozenset()
+    bare = re.sub(r"\(.*\)", "", fold(text[:60]))
+    words = set(re.findall(r"[^\W\d]+", bare)) - _FILLERS
+    # "Total 2024" is one, and "Max 2" or "Media 3" is a name.
+    is_a_name = re.search(r"\d", bare) and words.isdisjoint(_STEMS)
+    return frozenset(
+        map(_NAMED.__getitem__, words if words <= _NAMED.keys() and not is_a_name else ())
+    )
 
 
 def statistics_hinted(text: str) -> set[str]:

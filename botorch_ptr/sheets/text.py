@@ -109,12 +109,12 @@ class TextSheet(Sheet):
         return [_split(line.replace('"', ""), self.separator) for line in _lines(self.raw[row])]
 
     def stands_under(self, row: int, header: int) -> bool:
-        """Whether each cell of a space-separated row shares a position with its title."""
+        """Whether each cell of a space-separated row starts or ends where its title does."""
         cells, titles = (
             _SPACED[self.separator].finditer(self.raw[at].expandtabs()) for at in (row, header)
         )
         pairs = zip(cells, titles, strict=False)
-        return all(max(a.start(), b.start()) < min(a.end(), b.end()) for a, b in pairs)
+        return all(a.start() == b.start() or a.end() == b.end() for a, b in pairs)
 
     def edited(
         self, changed: Mapping[int, RowEdit], added: Sequence[RowEdit], place: Place, decimal: str

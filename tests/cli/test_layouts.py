@@ -62,7 +62,9 @@ def path(tmp_path):
         (NAMED + "Min,1,9,2\nMax,3,12,7\n", TWO, "rows 4 to 5 (a summary)"),
         (NAMED + "new,8,8,8\nMean,2,10.5,4.5\n", [*TWO, (8, 8, 8)], "row 5 (a summary)"),
         (PLAIN + "x,thickness\nw,load\n", TWO, "rows 4 to 5 (a note)"),
+        ("n,case,x,w,y\n1,a,1,9,2\n2,b,3,12,7\n3,SD,1.41,2.12,3.54\n", TWO, "row 4 (a summary)"),
         # These only look like comments and summaries.
+        (NAMED + "SE,1,1.5,2.5\n", [*TWO, (1, 1.5, 2.5)], ""),
         ("x,w,y,by\n1,9,2,A\n3,12,7,B\n3,12,7,Max\n", [*TWO, TWO[1]], ""),
         (NAMED + "Media 3,2,10,5\n", [*TWO, (2, 10, 5)], ""),
         ("run,x,w,y\n#1,1,9,2\n#2,3,12,7\n", TWO, ""),
@@ -103,6 +105,7 @@ def test_the_runs_are_found_and_can_be_added_to(path, text, rows, notice):
         ("Run no x w y\n1 1 9 2\n2 3 12 7\n", "row 2.*two words"),
         ("Run no x w y z\n1 1 9 2 5\n2 3 12 7 5\n", "row 2.*two words"),
         ("id  x   w   y\n1   1   9   2\n    3   12  7\n", "row 3.*which is empty"),
+        ("x    w        y\n20.5 61.5 3.5\n21.5  3.1\n", "row 3.*which is empty"),
         ("x,w,% y\n1,9,2\n", "no column 'y'"),
         (PLAIN + "\nheat of oven,b,c\n5,6,7\n", "row 5.*second table"),
         (NAMED + "max,3,12,7\n", "row 4, column 1.*data, or a summary"),
@@ -158,6 +161,8 @@ def test_declared_labels_reveal_the_encoding(path, labels, encoding):
         ("hour,t\n0,2.5\n1,3.5\n\nt: heat (0 = cold, 9 = hot)\n", "row 5 (a note)"),
         ("hour,t\n0,2.5\n1,3.5\nt: heat (0 = cold, 9 = hot)\n", "row 4 (a note)"),
         ("date,t,v\nJan,2.5,3\nFeb,3.5,4\nTotal,6,7\n", "row 4 (a summary)"),
+        ("month,t\nJan,2.5\nFeb,3.5\nTotal 2024,6\n", "row 4 (a summary)"),
+        ("month,t\nJan,2.5\nFeb,3.5\nAverage of both,3\n", "row 4 (a summary)"),
         ("t\n°C\n2.5\n3.5\n", "row 2 (units"),
     ],
 )

@@ -32,7 +32,6 @@ def result_of(text, outcomes=("y",)):
         "{ not json\n[\n{'y': 3}\n%s Done.\n",
         "{'mesh': 3} loaded\n  %s\n",
         "Reading block {\n  %s\n",
-        '%s\n\r50 done\rbest {"y": 8}\n',
         "\r50 done\r100 done %s\nBye.\n",
         '{"y": nan}\n%s\n',
         "%s\n" + LOG,
@@ -49,6 +48,7 @@ def test_the_result_is_found_among_logs(around, indent):
     [
         json.dumps(NESTED, indent=2)[:-2],
         json.dumps(NESTED, indent=2).replace("1.5", "1,5"),
+        '{\n  // run\n  "steps": [\n    {"y": 1}\n  ],\n  "y": 5\n}',
         json.dumps([{"y": 1}, {"y": 2}], indent=2),
     ],
 )
@@ -61,9 +61,12 @@ def test_two_possible_results_after_other_text_are_refused():
         result_of('step 1: {"y": 1}\nstep 2: {"y": 2}\n')
 
 
-def test_a_first_guess_in_a_log_is_not_the_result():
+@pytest.mark.parametrize(
+    "text", ['Initial guess: {"y": 0}\nIt diverged.\n', '{"y": 0}\n 50%\r100%|###| {"y": 5}\n']
+)
+def test_a_first_guess_is_not_the_result(text):
     with pytest.raises(OutputError, match="line of its own"):
-        result_of('Initial guess: {"y": 0}\nThe solver diverged.\n')
+        result_of(text)
 
 
 @pytest.mark.parametrize("last", ['{"y": nan}', '{\n  "y": nan\n}'])

@@ -112,6 +112,15 @@ def test_codes_in_pairs_and_among_whole_numbers():
     assert suspected_code(SMOOTH.clip(*np.quantile(SMOOTH, [0.2, 0.8])), ROWS) is None
 
 
+def test_tails_of_tied_outcomes_are_seldom_taken_for_codes():
+    rng, rows = np.random.default_rng(0), np.arange(50.0)[:, None]
+    rounded = [suspected_code(rng.normal(2, 2, 50).round(), rows) for _ in range(100)]
+    assert rounded.count(None) >= 90
+    for _ in range(20):
+        values = (np.exp(rng.normal(3, 1.3, 50)) - 10).clip(0, 100)
+        assert isinstance(detect_kind(values, rows, ptr.Below(50), smooth=True), ptr.Clipped)
+
+
 def scattered(n, deviation, noise=None, seed=0):
     x, rng = stats.qmc.Sobol(1, rng=seed).random(256)[:n], np.random.default_rng(seed)
     y = np.sin(3 * x) + np.hypot(deviation(x), noise or 0) * rng.standard_normal(x.shape)

@@ -1,5 +1,6 @@
 """The compiled loops against SciPy, at every edge of their blocks, panels and threads."""
 
+import copy
 import math
 import pickle
 import sys
@@ -122,3 +123,21 @@ def test_factors_follow_a_change_of_the_runs():
     next(model.buffers())[:, 0] += 0.25
     moved = ptr.PTRMeasure(model, gp.environment, 0.0)(X + torch.tensor([0.25, 0])).mean
     torch.testing.assert_close(moved, before)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_tracers_and_transforms_see_the_whole_computation():
+    gp = DenseGP("matern52", n=20, n_w=32)
+    X, fit = gp.designs(2), (gp.model(), gp.environment, gp.threshold)
+    measure = ptr.PTRMeasure(*fit)
+    slopes = torch.func.grad(lambda Z: (measure(Z).mean + ptr.PTRMeasure(*fit)(X).mean).sum())(X)
+    (expected,) = torch.autograd.grad(measure(leaf := X.clone().requires_grad_()).mean.sum(), leaf)
+    torch.testing.assert_close(slopes, expected)
+    traced = torch.jit.trace(lambda X: measure(X).mean, X, check_trace=False)
+    torch.testing.assert_close(traced(X / 2), copy.deepcopy(measure)(X / 2).mean)
+
+
+def test_rows_of_another_width_are_refused():
+    gp = DenseGP(n=20)
+    with pytest.raises(ptr.InputError, match="rows of 3 columns, but got 1"):
+        ptr.fit_model(gp.rows, gp.Y).posterior(uniform(0, 9, 1))

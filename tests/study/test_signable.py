@@ -324,3 +324,10 @@ def test_scatter_without_any_variable():
     study, rng = ptr.Study({"x": [1]}, {}, {"y": 0.0}, scatter=["y"]), np.random.default_rng(0)
     study.optimize(lambda p: 1 + rng.standard_normal(), 30, progress=False)
     assert study.recommend().interval.lower < NORMAL.cdf(1) < study.recommend().interval.upper
+
+
+def test_a_list_of_conditions_that_all_pass_within_rho_gives_no_warning():
+    study = ptr.Study({"x": (0.0, 1.0)}, {"w": list(range(9))}, {"y": ptr.Below(2)}, rho=0.1)
+    for i, x in enumerate(np.linspace(0, 1, 40)):
+        study.add({"x": x, "w": i % 9}, 3 * x + 0.2 * (i % 9))
+    assert study.recommend().probability > 0.9

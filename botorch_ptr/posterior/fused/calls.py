@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from botorch_ptr.errors import warn
+from botorch_ptr.errors import InputError, warn
 from botorch_ptr.posterior.kernels import Profile, Term
-from botorch_ptr.posterior.tiles import needs_grad
+from botorch_ptr.posterior.tiles import is_transformed, needs_grad
 
 if TYPE_CHECKING:
     from botorch_ptr.posterior.fused.programs import Program
@@ -42,7 +42,8 @@ class FusedKernel:
         program, sites, cells = _program(self._profiles, False), _plain(sites), _plain(cells)
         groups = len(sites) if sites.ndim > 2 else len(cells) if cells.ndim > 2 else 1
         (n, d), k = sites.shape[-2:], cells.shape[-2]
-        assert program is not None and d == cells.shape[-1] == self._stretches.shape[-1]
+        self._require_widths(d, cells.shape[-1])
+        assert program is not None
         assert sites.shape[:-2] in [(), (groups,)] and cells.shape[:-2] in [(), (groups,)]
         matrix = sites.new_empty(groups, n, k + -k % program.block)
         strides = (n * d if sites.ndim > 2 else 0), (k * d if cells.ndim > 2 else 0)
@@ -64,7 +65,8 @@ class FusedKernel:
         program, (n, d), k = _program(self._profiles, True), fit[0].shape, len(own)
         sites, coefficients, factor, shared, own = map(_plain, (*fit, shared, own))
         widths = shared.shape[1], own.shape[1]
-        assert program is not None and sum(widths) == d == self._stretches.shape[-1]
+        self._require_widths(d, sum(widths))
+        assert program is not None
         assert 0 <= used <= n == coefficients.numel() and factor.shape == (n, n)
         results = own.new_empty(2, len(shared), k + -k % program.block)
         per_cell = used * used + FLOPS_PER_VALUE * n + 1
@@ -77,6 +79,11 @@ class FusedKernel:
                 sizes, scratch = (count, cells, *widths, n, used, 0, 0), n + len(self._profiles) * d
                 self._call(program, sizes, arrays, scratch, per_cell * count * cells)
         return results[0, :, :k], results[1, :, :k]
+
+    def _require_widths(self, *widths: int) -> None:
+        """The programs check no bounds."""
+        for width in set(widths) - {d := self._stretches.shape[-1]}:
+            raise InputError(f"The model takes rows of {d} columns, but got {width}. Pass all.")
 
     def _call(
         self,
@@ -99,7 +106,8 @@ class FusedKernel:
 def can_fuse(terms: Sequence[Term], *features: Tensor) -> bool:
     """Whether the fused back end serves these terms at these features."""
     return (
-        all(type(part) is Tensor and part.device.type == "cpu" for part in features)
+        not is_transformed()
+        and all(type(part) is Tensor and part.device.type == "cpu" for part in features)
         and not needs_grad(*features)
         and os.environ.get(SWITCH) != "0"
         and len(terms) <= _MOST_TERMS

@@ -120,10 +120,10 @@ class Writer:
     def __init__(self, portable: bool = False) -> None:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
-        features = {} if portable else binding.get_host_cpu_features()
+        features: Any = {} if portable else binding.get_host_cpu_features()
         self._machine = binding.Target.from_default_triple().create_target_machine(
             cpu="" if portable else binding.get_host_cpu_name(),
-            features=features.flatten() if features else "",  # type: ignore[attr-defined]
+            features=features.flatten() if features else "",
             jit=True,
         )
         self.lanes = 8 if features.get("avx512f") else 4 if features.get("avx") else 2
