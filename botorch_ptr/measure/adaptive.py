@@ -80,7 +80,7 @@ class AdaptiveSum:
             scores, log_ratios = proposal.draw(n, derive_seed(self._seed, n), repeats)
             environment = at_scores(self.measure.environment, scores, log_ratios, repeats)
             belief = self.measure.belief.on(environment)
-            moments = belief.moments(design)
+            moments = belief.deciding_moments(design)
             summary = credible_limits(belief, design, (1 - level) / 2, moments)
             if n >= accuracy.most_points or is_accurate(summary, level, accuracy.tolerance):
                 # The size of the regions that were not found is unknown.

@@ -53,6 +53,16 @@ class Belief:
             return [block.posterior.surface_on(self.layout, X) for block in self.snapshot.blocks]
         return self.shrink(X, [block.posterior.surface(X) for block in self.snapshot.blocks])
 
+    def deciding_moments(self, X: Tensor) -> list[Moments]:
+        """Moments that give the same chances to within 1e-32. With many runs they cost far less."""
+        limits, moments = self.rule.limits, []
+        if any(limit.shift for block in limits for own in block for limit in own):
+            return self.moments(X)
+        for block, own in zip(self.snapshot.blocks, limits, strict=True):
+            levels = [[limit.value for limit in output] for output in own]
+            moments.append(block.posterior.surface_near(self.layout, X, levels))
+        return self.shrink(X, moments)
+
     def shrink(self, X: Tensor, moments: list[Moments], skip: int = 0) -> list[Moments]:
         """Apply the pending runs to moments that already count the first `skip` of them."""
         if not self._pending:
@@ -96,7 +106,7 @@ class Belief:
         """
 
         def tile(some: Tensor) -> Estimate:
-            chances = self.rule.chances(moments := self.moments(some))
+            chances = self.rule.chances(moments := self.deciding_moments(some))
             spread = self.doubt(some, moments, chances).sqrt() @ self.layout.weights
             return Estimate(self.layout.probability(chances.passing), spread.square())
 
@@ -104,8 +114,9 @@ class Belief:
 
     def estimate(self, X: Tensor, arithmetic: Arithmetic = LINEAR) -> Estimate:
         """mean(x) and γ²(x), or their logarithms."""
+        moments = self.deciding_moments if arithmetic is LINEAR else self.moments
         return Estimate(
-            *self.reduce(X, lambda some: self.summarize(some, self.moments(some), arithmetic))
+            *self.reduce(X, lambda some: self.summarize(some, moments(some), arithmetic))
         )
 
     def design_chances(self, X: Tensor, arithmetic: Arithmetic) -> Chances:

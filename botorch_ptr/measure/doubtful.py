@@ -69,7 +69,7 @@ def doubtful_cells(
         return _choose(belief, X, moments, lots, most)
 
     def tile(some: Tensor) -> Doubtful:
-        return _choose(belief, some, belief.moments(some), lots, most)
+        return _choose(belief, some, belief.deciding_moments(some), lots, most)
 
     return Doubtful(*belief.reduce(X, tile))
 

@@ -1,7 +1,7 @@
 """The interface that every way of reading a model implements."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -12,6 +12,9 @@ from botorch_ptr.posterior.tiles import map_tiles, with_tiled_gradient
 
 # One draw of f as a function: `n_x x d_x` designs to `n_x x n_w` values.
 Path: TypeAlias = Callable[[Tensor], Tensor]
+
+# Beyond this many standard deviations, a normal has less than 1e-32.
+SETTLED = 12.0
 
 
 class Moments(NamedTuple):
@@ -86,6 +89,14 @@ class Posterior(ABC):
             return self.marginals(layout.join(X[designs].unsqueeze(-2), layout.points[points]))
 
         return Moments(*map_grid(tile, X, layout.n_w, self.floats_per_row))
+
+    def surface_near(self, layout: Layout, X: Tensor, levels: Sequence[Sequence[float]]) -> Moments:
+        """The surface, whose variance may be an upper bound where that decides no verdict.
+
+        Args:
+            levels: Those of each output. A bound puts its mean `SETTLED` deviations from them all.
+        """
+        return self.surface(X) if layout is self.layout else self.surface_on(layout, X)
 
     def has_bound(self, effort: float) -> bool:
         """Whether `surface_bound` is cheaper than `surface`."""

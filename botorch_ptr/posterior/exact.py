@@ -1,17 +1,20 @@
 """One exact GP, from our own float64 Cholesky factor."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from botorch_ptr.environment import Layout
-from botorch_ptr.posterior.base import Moments, Posterior, map_grid
+from botorch_ptr.posterior.base import SETTLED, Moments, Posterior, map_grid
 from botorch_ptr.posterior.linalg import EPS, cholesky, solve, solve_lower
 from botorch_ptr.posterior.priors import Prior, StationaryPrior
 from botorch_ptr.posterior.tiles import needs_grad
 
 _BULK_ROWS = 512
+# With fewer, a variance costs little more than its mean, and a part of the runs settles few cells.
+_LEAST_RUNS_TO_SETTLE = 500
 
 
 @dataclass(frozen=True)
@@ -56,14 +59,9 @@ class ExactPosterior(Posterior):
 
     def marginals(self, rows: Tensor) -> Moments:
         features = self.prior.features(rows)
-        if isinstance(self.prior, StationaryPrior) and self.prior.can_fuse(features):
-            fit, flat = (
-                (self.data.features, self.coefficients, self.factor),
-                features.flatten(0, -2),
-            )
-            parts = self.prior.fused.moments(fit, flat.new_empty(1, 0), flat, len(self.factor))
-            mean, explained = (part.reshape(features.shape[:-1]) for part in parts)
-            return self.to_outcome(mean, 1 - explained)
+        if self.prior.can_fuse(features):
+            moments = self._fused(features.flatten(0, -2), len(self.factor))
+            return Moments(*(part.reshape(features.shape[:-1]) for part in moments))
         bulk = features.shape[:-1].numel() >= _BULK_ROWS and not needs_grad(features)
         kernel = self.prior.bulk_covariance if bulk else self.prior.covariance
         cross = kernel(self.data.features, features)
@@ -90,6 +88,24 @@ class ExactPosterior(Posterior):
         # The kernel is never stored, so a tile holds only its rows.
         return Moments(*map_grid(tile, X, layout.n_w, 4 * layout.d))
 
+    def surface_near(self, layout: Layout, X: Tensor, levels: Sequence[Sequence[float]]) -> Moments:
+        n = len(self.factor)
+        if n < _LEAST_RUNS_TO_SETTLE or not levels[0] or not self.prior.can_fuse(X):
+            return super().surface_near(layout, X, levels)
+
+        def tile(designs: slice, points: slice) -> Moments:
+            rows = layout.join(X[designs].unsqueeze(-2), layout.points[points])
+            features = self.prior.features(rows).flatten(0, 1)
+            # Fewer observations can only leave more variance.
+            mean, variance = self._fused(features, n // 16)
+            gaps = (mean.unsqueeze(-1) - mean.new_tensor(levels[0])).abs().amin(dim=-1)
+            for used in (n // 4, n):
+                unsettled = gaps.square() <= SETTLED**2 * variance
+                variance[unsettled] = self._fused(features[unsettled], used).variance
+            return Moments(mean.view(rows.shape[:2]), variance.view(rows.shape[:2]))
+
+        return Moments(*map_grid(tile, X, layout.n_w, 4 * layout.d))
+
     def surface_covariance(self, X: Tensor, rows: Tensor, mix: Tensor) -> Tensor:
         if rows.ndim > 2 or needs_grad(X, rows, mix):
             return super().surface_covariance(X, rows, mix)
@@ -112,6 +128,13 @@ class ExactPosterior(Posterior):
         """Convert moments from the prior's units to the outcome's."""
         variance = (variance * self.data.spread.square()).clamp_min(EPS * self.scale)
         return Moments(torch.addcmul(self.data.offset, mean, self.data.spread), variance)
+
+    def _fused(self, features: Tensor, used: int) -> Moments:
+        """The means at `k x d_f` features, and the variances given the first `used` runs."""
+        assert isinstance(self.prior, StationaryPrior)
+        fit = self.data.features, self.coefficients, self.factor
+        mean, explained = self.prior.fused.moments(fit, features.new_empty(1, 0), features, used)
+        return self.to_outcome(mean[0], 1 - explained[0])
 
     def _whiten(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         features = self.prior.features(rows)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from botorch_ptr.environment import Layout
 from botorch_ptr.posterior.base import Moments, Posterior
 
 
@@ -36,6 +37,10 @@ class StackedPosterior(Posterior):
 
     def surface(self, X: Tensor) -> Moments:
         return self._stack_moments([process.surface(X) for process in self._processes])
+
+    def surface_near(self, layout: Layout, X: Tensor, levels: Sequence[Sequence[float]]) -> Moments:
+        pairs = zip(self._processes, [*levels] * self.shape[0], strict=True)
+        return self._stack_moments([p.surface_near(layout, X, [own]) for p, own in pairs])
 
     def has_bound(self, effort: float) -> bool:
         return all(process.has_bound(effort) for process in self._processes)

@@ -68,6 +68,11 @@ class TunedPosterior(ExactPosterior):
     def surface(self, X: Tensor) -> Moments:
         return self._surface(X, len(self.factor))
 
+    def surface_near(self, layout: Layout, X: Tensor, levels: Sequence[Sequence[float]]) -> Moments:
+        if layout is self.layout and self._low_rank_for(X) is not None:
+            return self.surface(X)
+        return super().surface_near(layout, X, levels)
+
     def has_bound(self, effort: float) -> bool:
         return effort * len(self.factor) >= _MIN_OBSERVATIONS_FOR_BOUND
 
@@ -119,16 +124,10 @@ class TunedPosterior(ExactPosterior):
     def _surface(self, X: Tensor, used: int) -> Moments:
         """Exact means, and the variances given only the first `used` observations."""
         n, n_w = len(self.factor), self.layout.n_w
-        fused = self.prior.can_fuse(X)
-        large = not needs_grad(X) and len(X) * n_w >= _MIN_CELLS_PER_OBSERVATION * n
-        flops = len(X) * n_w * n * (n + FLOPS_PER_VALUE)
-        if fused or X.device.type != "cpu":
-            large = large and flops >= MIN_FLOPS_FOR_SHORTCUTS
-        compress = large and used == n and len(X) >= _MIN_DESIGNS_FOR_LOW_RANK
-        low_rank = self._low_rank if compress else None
-        if fused and (low_rank is None or low_rank.share_of_work > _SHARE_TO_BEAT_FUSED):
+        low_rank = self._low_rank_for(X) if used == n else None
+        if low_rank is None and self.prior.can_fuse(X):
             return self._fused_surface(X, used)
-        whitener = self._whitener if large else Whitener(self.factor)
+        whitener = self._whitener if self._takes_shortcuts(X) else Whitener(self.factor)
 
         def block(designs: Tensor) -> Moments:
             x_parts = self.sites.x_parts(self.x_features(designs))
@@ -143,6 +142,19 @@ class TunedPosterior(ExactPosterior):
             return map_tiles(lambda some: block(X[some]), len(X), floats, X, dim=0)
 
         return Moments(*with_tiled_gradient(blocks, [X], n * n_w, dim=0))
+
+    def _takes_shortcuts(self, X: Tensor) -> bool:
+        n, cells = len(self.factor), len(X) * self.layout.n_w
+        if needs_grad(X) or cells < _MIN_CELLS_PER_OBSERVATION * n:
+            return False
+        is_quick = X.device.type != "cpu" or self.prior.can_fuse(X)
+        return not is_quick or cells * n * (n + FLOPS_PER_VALUE) >= MIN_FLOPS_FOR_SHORTCUTS
+
+    def _low_rank_for(self, X: Tensor) -> LowRankFactor | None:
+        if len(X) < _MIN_DESIGNS_FOR_LOW_RANK or not self._takes_shortcuts(X):
+            return None
+        low_rank, most = self._low_rank, _SHARE_TO_BEAT_FUSED if self.prior.can_fuse(X) else 1
+        return low_rank if low_rank is not None and low_rank.share_of_work <= most else None
 
     def _fused_surface(self, X: Tensor, used: int) -> Moments:
         x, w = self.x_features(X), self.w_features

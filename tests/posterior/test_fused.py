@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from scipy import linalg
+from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
 import botorch_ptr as ptr
@@ -141,3 +141,15 @@ def test_rows_of_another_width_are_refused():
     gp = DenseGP(n=20)
     with pytest.raises(ptr.InputError, match="rows of 3 columns, but got 1"):
         ptr.fit_model(gp.rows, gp.Y).posterior(uniform(0, 9, 1))
+
+
+@pytest.mark.parametrize("width", [math.inf, 0.5])
+def test_with_many_runs_only_the_cells_in_doubt_get_their_exact_variance(width):
+    gp = DenseGP("matern52", n=640, lengthscale=2.0, noise=1e-6)
+    X, limits = gp.designs(6), (gp.threshold, gp.threshold + width)
+    spec = ptr.Between(*limits) if width < math.inf else gp.threshold
+    measure, (mean, variance) = ptr.PTRMeasure(gp.model(), gp.environment, spec), gp.moments(X)
+    bounds = measure.belief.deciding_moments(X)[0].variance[0, 0].numpy()
+    assert (bounds > variance * (1 - 1e-6)).all() and 0.2 < np.mean(bounds > 1.01 * variance) < 1
+    lower, upper = (special.ndtr((limit - mean) / np.sqrt(variance)) for limit in limits)
+    np.testing.assert_allclose(measure(X).mean, (upper - lower).mean(axis=-1), atol=1e-8)
