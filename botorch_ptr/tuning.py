@@ -351,6 +351,10 @@ class Doubts:
     unvisited_margin: float = 1.0
     unvisited_share: float = 0.1
     runs_to_visit: int = 12
+    # Beyond the variables that probes cover, so few runs are reported if the interval reaches this
+    # multiple of the estimate: the model has then not found the function's form.
+    probed_variables: int = 3
+    wide: float = 2.0
     # What the model leaves out is reported from this multiple of its highest failure probability.
     far_likelier: float = 3.0
     # A fit swings if, without its last runs, its estimate lies this factor outside the interval.

@@ -32,6 +32,7 @@ def find_doubts(
     runs, (highest, best) = measure.belief.snapshot.training_rows, summary.lower.max(dim=0)
     if runs is None or len(runs) < 2 or highest + rho / 2 < 1 - INTEGRATION.rare:
         return
+    most = 1 - rho / 2 - float(highest)
     # A few conditions can all be run, and then nothing is extrapolated.
     few = measure.environment.quantile_map is None and len(measure.environment.weights) <= len(runs)
     if (measure.belief.has_scatter or not few) and not _some_run_is_near_a_limit(measure, runs):
@@ -39,7 +40,13 @@ def find_doubts(
             "No run has come near failing, so the failure probability is an extrapolation. Add "
             "runs under harsher conditions, until some fail."
         )
-    elif column := _unvisited_column(measure, X[best][None], runs, 1 - rho / 2 - float(highest)):
+    elif count := _too_many_variables(measure, len(runs), float(failures[best]), most):
+        yield (
+            f"{len(runs)} runs are few for {count} varying conditions, and have not pinned the "
+            "failure probability down. It may lie well outside even this wide interval. Add runs, "
+            "or check it by random ones."
+        )
+    elif column := _unvisited_column(measure, X[best][None], runs, most):
         name = repr(names[column[0]]) if names else f"column {column[0]}"
         yield (
             "Some conditions that no run has visited are far likelier than the predicted failures, "
@@ -53,6 +60,14 @@ def _some_run_is_near_a_limit(measure: PTRMeasure, runs: Tensor) -> bool:
         mean, variance = block.posterior.marginals(runs)
         blurred.append(Moments(mean, variance + DOUBTS.nearness**2 * mean.var(-1, keepdim=True)))
     return bool(belief.rule.chances(blurred).failing.max() > 0.05)
+
+
+def _too_many_variables(measure: PTRMeasure, runs: int, failure: float, most: float) -> int:
+    """Their number, if a wide interval rests on too few runs to visit their tails, or else 0."""
+    count = getattr(measure.environment.quantile_map, "dimension", 0)
+    is_wide = most > max(DOUBTS.wide * failure, DOUBTS.least_failure)
+    is_sparse = count > DOUBTS.probed_variables and runs < DOUBTS.runs_to_visit * count
+    return count if is_wide and is_sparse else 0
 
 
 def _unvisited_column(
