@@ -12,7 +12,7 @@ from scipy import stats
 import botorch_ptr as ptr
 from benchmarks import display
 from benchmarks.problems.base import Problem
-from benchmarks.problems.suite import SUITE, TUNED_ON
+from benchmarks.problems.suite import SUITE, TRUTH_POINTS, TUNED_ON, Formula
 from benchmarks.runner import Job, Options, Table, command
 from benchmarks.trace import best_by_mean, f1_score, measure_of, trace
 from botorch_ptr.variables import to_columns
@@ -28,7 +28,7 @@ METHODS = {
     "BPT-LSE": (ptr.BPTLSE(), True, 10),
 }
 _RANDOM_DESIGNS, _CLASSIFIED_DESIGNS, _PLOTTED_SEEDS = 24, 1024, 6
-# The true probabilities are sums over 4,096 points.
+# About that of a sum over 4,096 points in one or two variables, and over 2^18 in more.
 _TRUTH_ERROR = 2.5e-4
 
 
@@ -69,10 +69,11 @@ _CALIBRATION = [
 ]
 
 
-def _calibration(study: ptr.Study, problem: Problem) -> dict[str, float]:
+def _calibration(study: ptr.Study, problem: Formula) -> dict[str, float]:
     names, search = list(study.question.designs.variables), study.search_state()
     designs = pd.DataFrame(problem.rng.random((_RANDOM_DESIGNS, len(names))), columns=names)
-    truth = problem.probability({name: designs[name].to_numpy() for name in names})
+    points = TRUTH_POINTS if len(problem.sources) <= 2 else 2**18
+    truth = problem.probability({name: designs[name].to_numpy() for name in names}, points)
 
     def covered(lower: np.ndarray, upper: np.ndarray, true: np.ndarray) -> float:
         return float(np.mean((lower - _TRUTH_ERROR <= true) & (true <= upper + _TRUTH_ERROR)))
@@ -81,7 +82,7 @@ def _calibration(study: ptr.Study, problem: Problem) -> dict[str, float]:
     levels = LEVELS if plotted else LEVELS[-1:]
     tables = [study.predict(designs, level) for level in levels]
     best, X = study.recommend(), search.fit.tensor(designs.to_numpy())
-    true_at_best = problem.probability(to_columns([best.design], names))
+    true_at_best = problem.probability(chosen := to_columns([best.design], names), points)
     lower, upper = (end.clamp(0, 1) for end in measure_of(search)(X).interval(beta=2.0))
     values = [
         *[np.nan] * (len(LEVELS) - len(levels)),
@@ -89,7 +90,7 @@ def _calibration(study: ptr.Study, problem: Problem) -> dict[str, float]:
         covered(*best.interval, true_at_best),
         (tables[-1]["upper"] - tables[-1]["lower"]).mean(),
         float((upper - lower).mean()),
-        problem.best - true_at_best.item(),
+        problem.regret(chosen),
     ]
     return dict(zip(_CALIBRATION, values, strict=True))
 

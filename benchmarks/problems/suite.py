@@ -46,16 +46,16 @@ class Formula(Problem):
         values = [y.item() + self.noise_std * self.rng.standard_normal() for y in self.f(x, w)]
         return dict(zip(self.arguments["specs"], values, strict=True))
 
-    def probability(self, designs: Columns) -> np.ndarray:
-        X, w = np.array(list(designs.values()), dtype=float), _truth_points(type(self))
-        parts = np.array_split(X[..., None], math.ceil(X.shape[1] / 256), axis=1)
+    def probability(self, designs: Columns, points: int = TRUTH_POINTS) -> np.ndarray:
+        X, w = np.array(list(designs.values()), dtype=float), _truth_points(type(self), points)
+        parts = np.array_split(X[..., None], math.ceil(X.shape[1] * points / 2**20), axis=1)
         passes = (np.greater(self.f(x, w), np.reshape(self.thresholds, (-1, 1, 1))) for x in parts)
         return np.concatenate([each.all(axis=0).mean(axis=-1) for each in passes])
 
 
 @cache
-def _truth_points(kind: type[Formula]) -> np.ndarray:
-    points = Environment.from_distributions(kind.sources, TRUTH_POINTS, seed=2020).points
+def _truth_points(kind: type[Formula], n: int) -> np.ndarray:
+    points = Environment.from_distributions(kind.sources, n, seed=2020).points
     return points.numpy().T[:, None, :]
 
 
