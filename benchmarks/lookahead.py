@@ -12,7 +12,7 @@ from scipy import stats
 import botorch_ptr as ptr
 from benchmarks import display
 from benchmarks.problems.base import Problem
-from benchmarks.problems.suite import SUITE, TRUTH_POINTS, TUNED_ON, Formula
+from benchmarks.problems.suite import SUITE, TUNED_ON, Formula
 from benchmarks.runner import Job, Options, Table, command
 from benchmarks.trace import best_by_mean, f1_score, measure_of, trace
 from botorch_ptr.variables import to_columns
@@ -28,7 +28,7 @@ METHODS = {
     "BPT-LSE": (ptr.BPTLSE(), True, 10),
 }
 _RANDOM_DESIGNS, _CLASSIFIED_DESIGNS, _PLOTTED_SEEDS = 24, 1024, 6
-# About that of a sum over 4,096 points in one or two variables, and over 2^18 in more.
+# About that of a sum over a problem's `fine_points`.
 _TRUTH_ERROR = 2.5e-4
 
 
@@ -72,7 +72,7 @@ _CALIBRATION = [
 def _calibration(study: ptr.Study, problem: Formula) -> dict[str, float]:
     names, search = list(study.question.designs.variables), study.search_state()
     designs = pd.DataFrame(problem.rng.random((_RANDOM_DESIGNS, len(names))), columns=names)
-    points = TRUTH_POINTS if len(problem.sources) <= 2 else 2**18
+    points = problem.fine_points
     truth = problem.probability({name: designs[name].to_numpy() for name in names}, points)
 
     def covered(lower: np.ndarray, upper: np.ndarray, true: np.ndarray) -> float:

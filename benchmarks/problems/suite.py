@@ -28,6 +28,8 @@ class Formula(Problem):
     sources: Sequence[Any]
     thresholds: Sequence[float]
     noise_std = 0.0
+    # For judging intervals. Where more than two conditions matter, a sum needs far more.
+    fine_points = TRUTH_POINTS
 
     def __init__(self, seed: int) -> None:
         super().__init__(seed)
@@ -109,6 +111,7 @@ class Resonator6(Formula):
     d_x = 3
     sources = (stats.lognorm(0.2), stats.lognorm(0.3), stats.norm(1, 0.08))
     thresholds, best, alpha = [-2.15], 0.9001, 0.5
+    fine_points = 2**18
 
     def f(self, x: np.ndarray, w: np.ndarray) -> Sequence[np.ndarray]:
         mass, stiffness, damping = (0.5 + 2 * x[0]) * w[2], 0.5 + 3 * x[1], 0.05 + 0.5 * x[2]
@@ -148,6 +151,7 @@ class Beam6(Formula):
         stats.norm(1, 0.04),
     )
     thresholds, best, alpha = [1.0, -8.9], 0.8247, 0.5
+    fine_points = 2**18
 
     def f(self, x: np.ndarray, w: np.ndarray) -> Sequence[np.ndarray]:
         width, depth = 1.8 + 1.4 * x[0], 2.8 + 1.8 * x[1]
