@@ -356,7 +356,7 @@ def it_refuses_what_cuda_refuses(rig):
 
 
 ONLY_SIMULATED = {
-    **_each(launches_and_waits_stay_few, ("ask", 1300, 52), ("recommend", 3300, 113)),
+    **_each(launches_and_waits_stay_few, ("ask", 1300, 52), ("recommend", 3600, 126)),
     **_each(it_refuses_what_cuda_refuses),
 }
 

@@ -18,6 +18,7 @@ def megabytes(field):
 
 
 def main(n_x, cases):
+    DenseGP(n=2).measure()  # Loading the compiler takes the same memory for any size.
     before = megabytes("VmRSS")
     for case in cases:
         name, _, gradient = case.partition("+")

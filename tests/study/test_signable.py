@@ -44,16 +44,22 @@ def disc(n, radius):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "factor"),
-    [("Narrow", 1.15), ("RP107", 1.15), ("RP110", 2), ("Rarer oscillator", 1.15)],
-)
-def test_hard_failure_probabilities(name, factor):
+@pytest.mark.parametrize("name", ["Narrow", "RP107", "Rarer oscillator"])
+def test_hard_failure_probabilities(name):
     study, simulate, budget, score = setup(name, seed=0)
     for runs in (budget - 7, budget):
         study.optimize(simulate, runs, progress=False)
         with warnings.catch_warnings(action="ignore"):
-            assert 1 / factor < score(study.recommend())["mean"] < factor
+            assert 1 / 1.15 < score(study.recommend())["mean"] < 1.15
+
+
+@pytest.mark.slow
+def test_a_hidden_failure_mode_is_found():
+    study, simulate, budget, score = setup("RP110", seed=0)
+    study.optimize(simulate, budget, progress=False)
+    with warnings.catch_warnings(action="ignore"):
+        ratios = score(study.recommend())
+    assert ratios["lower"] < 1 < ratios["upper"] and ratios["mean"] > 0.5
 
 
 @pytest.mark.parametrize("words", [(True, False), ("pass", "FAIL"), ("true", "False")])
