@@ -113,7 +113,7 @@ def _fidelity_gradient(problem: Problem) -> Callable[[], object]:
     choices = rows[:64, : problem.d_x].index_fill(1, torch.tensor([problem.d_x - 1]), 1.0)
     gain = ptr.PTRKnowledgeGradient(model, environment, float(problem.limits()[0]), choices)
     runs = rows[:8, None].mul(0.9).requires_grad_()
-    gain(runs[:4]).sum().backward()  # The first one also samples what is at stake.
+    gain(runs).sum().backward()  # The first one also samples what is at stake.
     return lambda: gain(runs).sum().backward()
 
 
