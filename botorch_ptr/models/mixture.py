@@ -27,6 +27,7 @@ from botorch_ptr.posterior.base import Posterior
 from botorch_ptr.posterior.exact import ExactPosterior
 from botorch_ptr.posterior.scatter import ScatteredPosterior
 from botorch_ptr.posterior.stack import StackedPosterior
+from botorch_ptr.posterior.tiles import lasting
 from botorch_ptr.posterior.tuned import exact_posterior
 from botorch_ptr.reading.interfaces import SelfReadingModel
 from botorch_ptr.reading.warps import SteppedWarp, Warp
@@ -98,8 +99,9 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each run's warped value, given the other runs."""
         layout, means, variances = self._any_layout(), [], []
+        factors = self._current_factors()
         for member in self.members:
-            process = ExactPosterior(layout, self._current_factors().of(member))
+            process = ExactPosterior(layout, factors.of(member))
             precisions = torch.cholesky_inverse(process.factor).diagonal()
             data = process.data
             errors = data.spread * process.coefficients[:, 0] / precisions
@@ -114,7 +116,7 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         return mean, np.sqrt(self.weights @ (np.array(variances) + (means - mean) ** 2))
 
     def _parts(self) -> tuple[Posterior, Tensor, None]:
-        with torch.inference_mode(False), torch.no_grad():
+        with lasting():
             stack, _, weights = self.read(self._any_layout(), torch.float64)
         return stack, weights, None
 

@@ -103,7 +103,7 @@ class StationaryPrior(Prior):
         return sum(parts[1:], parts[0])
 
     def bulk_covariance(self, features: Tensor, others: Tensor) -> Tensor:
-        if any(term.nu < 1 for term in self.terms) or self.can_fuse(features, others):
+        if any(term.nu < 1 for term in self.terms):
             return self.covariance(features, others)
         parts = [term.bulk_covariance(features, others) for term in self.terms]
         return sum(parts[1:], parts[0])

@@ -50,8 +50,7 @@ class Inbox:
 
     def waiting(self) -> list[Result]:
         """Those of all processes, in the order in which they were started."""
-        files = () if self.folder is None else self.folder.glob("[!.]*.json")
-        results = {**self._results, **{result.run_id: result for result in _read(files)}}
+        results = {**self._results, **{result.run_id: result for result in _read(self._files())}}
         return sorted(results.values(), key=lambda result: result.started.id)
 
     def remove(self, results: Iterable[Result]) -> None:
@@ -68,7 +67,7 @@ class Inbox:
 
     def set_aside(self, path: Path) -> None:
         """Keep the results of an earlier file at `path` out of a new one."""
-        if self.folder is None or not (files := list(self.folder.glob("[!.]*.json"))):
+        if self.folder is None or not (files := self._files()):
             return
         (aside := self.folder / "earlier").mkdir(exist_ok=True)
         for file in files:
@@ -87,6 +86,9 @@ class Inbox:
         """The merged results of a run, and of all that started later."""
         assert self.archive is not None
         return _read(file for file in self.archive.glob("*.json") if file.stem >= run_id)
+
+    def _files(self) -> list[Path]:
+        return [] if self.folder is None else list(self.folder.glob("[!.]*.json"))
 
 
 def _read(files: Iterable[Path]) -> list[Result]:
