@@ -199,6 +199,7 @@ class Integration:
     # Joint draws cost cells³, so a sample stands for any more. That widens intervals slightly.
     cells_of_one: int = 192
     cells_of_all: int = 1280
+    cells_in_a_table: int = 128
     # A verdict that is less likely than this to be overturned is taken as known.
     settled: float = 1e-7
     # Designs are summed on the same points, so their quadrature errors correlate this much.

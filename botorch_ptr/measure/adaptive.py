@@ -12,6 +12,7 @@ from botorch_ptr.environment.scores import at_scores
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.intervals import Summary, credible_limits
 from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.measure.tables import Table
 from botorch_ptr.measure.tails import adapt, refit
 from botorch_ptr.reading.interfaces import most_probable
 from botorch_ptr.seeds import derive_seed
@@ -65,8 +66,16 @@ class AdaptiveSum:
             results[i] = self._known[key]
         return Summary(*results.unbind(dim=-1))
 
+    @torch.no_grad()
+    def first_means(self, X: Tensor) -> Tensor:
+        """The means of `n x d_x` designs on the environment's own points."""
+        table = self._table_for(X)
+        return self.measure.belief.estimate(X).mean if table is None else table.means(X)
+
     def _first(self, X: Tensor, level: float) -> Summary:
         """On the environment's own points. One design's is asked for again and again."""
+        if (table := self._table_for(X)) is not None:
+            return table.limits(X, (1 - level) / 2)
         if len(X) > 1:
             return credible_limits(self.measure.belief, X, (1 - level) / 2)
         if (key := (level, *X[0].tolist())) not in self._known:
@@ -89,6 +98,18 @@ class AdaptiveSum:
                 failing = belief.rule.chances(moments, LOG).failing[0]
                 proposal = refit(proposal, scores, failing + log_ratios)
             n = min(4 * n, accuracy.most_points)
+
+    def _table_for(self, X: Tensor) -> Table | None:
+        return self._table if len(X) > INTEGRATION.few_designs else None
+
+    @cached_property
+    def _table(self) -> Table | None:
+        mode = self._scout.belief
+        # A model of the user's may be an ensemble that has no most probable member.
+        is_alone = all(len(block.weights) == 1 for block in mode.snapshot.blocks)
+        if self._scout is self.measure or not is_alone:
+            return None
+        return Table(self.measure.belief, mode)
 
     @cached_property
     def _scout(self) -> PTRMeasure:

@@ -34,6 +34,10 @@ class Doubtful(NamedTuple):
     stakes: Tensor
     baselines: Tensor
 
+    def first(self, k: int) -> "Doubtful":
+        """The same with only the first `k` cells of each design."""
+        return Doubtful(*(part[:, :k] if part.ndim > 1 else part for part in self))
+
     def draws(self, passing: Tensor) -> Tensor:
         """Turn `n_x x j x n` drawn verdicts of the first `j` cells into `n_x x n` draws of p(x)."""
         stakes = self.stakes[:, : passing.shape[1]]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_ptr.environment import Layout
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.doubtful import Doubtful, doubtful_cells
 from botorch_ptr.measure.sampling import drawn_processes, passes, scattered_passes
@@ -61,7 +62,7 @@ def credible_limits(
     belief: Belief, X: Tensor, tail: float, moments: Sequence[Moments] | None = None
 ) -> Summary:
     """Summarize p(x) at `n_x x d_x` designs, by the quantiles that cut off `tail` each."""
-    layout, generator, n = belief.layout, torch.Generator().manual_seed(0), _draws_for(tail)
+    layout, generator, n = belief.layout, torch.Generator().manual_seed(0), draws_for(tail)
     doubtful = doubtful_cells(belief, X, INTEGRATION.cells_of_one, moments)
     blur = normals(generator, X.device, 2, n)
     verdicts = _Verdicts(belief, doubtful.cells.shape[-1], n, generator)
@@ -71,10 +72,7 @@ def credible_limits(
     def limits_of(designs: Tensor, k: int, jitter: float) -> Tensor:
         some = Doubtful(*(part[designs] for part in doubtful))
         rows = layout.join(X[designs].unsqueeze(-2), layout.points[some.cells[:, :k]])
-        draws = layout.sampling.blur(some.draws(verdicts(rows, jitter)), some.grain[:, None], blur)
-        ordered = layout.worst_case(draws).sort(dim=-1).values
-        ends = torch.stack([ordered[:, int(tail * n)], ordered[:, -1 - int(tail * n)]], dim=-1)
-        return ends + 0 * ordered.sum(dim=-1, keepdim=True)  # NaN must not be lost.
+        return interval_ends(layout, some.draws(verdicts(rows, jitter)), some.grain, blur, tail)
 
     def attempt(jitter: float) -> Tensor:
         parts, start, budget = [], 0, 4 * tile_floats(layout.device)
@@ -91,7 +89,22 @@ def credible_limits(
                 budget //= 2
         return torch.cat(parts)
 
-    ends = torch.cat([doubtful.mean[:, None], with_least_jitter(attempt)[order.argsort()]], dim=-1)
+    return summary_of(layout, doubtful, with_least_jitter(attempt)[order.argsort()])
+
+
+def interval_ends(
+    layout: Layout, draws: Tensor, grain: Tensor, blur: Tensor, tail: float
+) -> Tensor:
+    """Map `n_x x n` drawn sums to `n_x x 2` quantiles. `2 x n` normals add the sum's own error."""
+    draws = layout.worst_case(layout.sampling.blur(draws, grain[:, None], blur))
+    beyond = int(tail * draws.shape[-1])
+    ends = [draws.topk(beyond + 1, largest=largest).values[:, -1] for largest in (False, True)]
+    return torch.stack(ends, dim=-1) + 0 * draws.sum(dim=-1, keepdim=True)  # NaN must not be lost.
+
+
+def summary_of(layout: Layout, doubtful: Doubtful, limits: Tensor) -> Summary:
+    """Join the designs' means and their `n_x x 2` limits."""
+    ends = torch.cat([doubtful.mean[:, None], limits], dim=-1)
     # Weights sum to one only up to rounding, which must not pass for a failure probability.
     mean, lower, upper = ends.masked_fill(ends > 1 - INTEGRATION.negligible, 1).unbind(dim=-1)
     nominal = (mean + layout.rho / 2).clamp_max(1)
@@ -123,7 +136,7 @@ def regret_limit(
         has_neighbors: Whether the space is continuous, so that a neighbor of the first differs
             from it by quadrature error alone.
     """
-    layout, generator, n = belief.layout, torch.Generator().manual_seed(0), _draws_for(tail)
+    layout, generator, n = belief.layout, torch.Generator().manual_seed(0), draws_for(tail)
     draws = joint_draws(belief, X, INTEGRATION.cells_of_all // len(X), n, generator)
     alone = [joint_draws(belief, x[None], INTEGRATION.cells_of_one // 2, n, generator) for x in far]
     draws, grain = torch.cat([draws, *alone]), doubtful_cells(belief, torch.cat([X, far]), 1).grain
@@ -137,6 +150,7 @@ def regret_limit(
     return (draws.amax(dim=0) - draws[0]).quantile(1 - tail)
 
 
-def _draws_for(tail: float) -> int:
+def draws_for(tail: float) -> int:
+    """The number of draws that a quantile needs to cut off `tail`."""
     least, most = INTEGRATION.draws
     return min(max(least, round(INTEGRATION.draws_per_tail / tail)), most)

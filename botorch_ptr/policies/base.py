@@ -57,7 +57,7 @@ class Choice(NamedTuple):
         is_judged = any(own == outputs for own, _ in requirements)
         if len(X) <= INTEGRATION.few_designs or is_judged or self.measures.in_the_tails:
             return self.summarize(X, level, outputs, requirements).mean
-        return self.measures.summed(outputs).measure.belief.estimate(X).mean
+        return self.measures.summed(outputs).first_means(X)
 
     def assess(
         self, X: Tensor, level: float, requirements: Sequence[Requirement]

@@ -54,11 +54,14 @@ def draw_rows(
     """
     k = rows.shape[-2]
     if k <= MAX_DENSE_ROWS:
-        return process.marginals(rows).mean.unsqueeze(-1) + _root(process, rows, jitter) @ noise
+        return (
+            process.marginals(rows).mean.unsqueeze(-1)
+            + covariance_root(process, rows, jitter) @ noise
+        )
     order = torch.randperm(k, generator=torch.Generator().manual_seed(0), device="cpu")
     chosen = order[:_ANCHORS].to(rows.device)
     anchors, anchor_noise = rows.index_select(-2, chosen), noise[chosen]
-    root = _root(process, anchors, jitter)
+    root = covariance_root(process, anchors, jitter)
     # The last row is repeated to fill its group, and a triangular root ignores later rows.
     groups = torch.arange(k + -k % group, device=rows.device).clamp_max(k - 1).view(-1, group)
 
@@ -67,7 +70,9 @@ def draw_rows(
         covariance = process.covariance(anchors, members.flatten(-3, -2))
         loadings = torch.linalg.solve_triangular(root, covariance, upper=False)
         loadings = loadings.mT.unflatten(-2, (-1, group))
-        rest = _root(process, members, jitter, loadings @ loadings.mT) @ noise[groups[some]]
+        rest = (
+            covariance_root(process, members, jitter, loadings @ loadings.mT) @ noise[groups[some]]
+        )
         return (process.marginals(members).mean.unsqueeze(-1) + loadings @ anchor_noise + rest,)
 
     floats = _ANCHORS / 2 * group * rows.shape[:-2].numel()
@@ -87,7 +92,7 @@ def draw_path(process: Posterior, typical: Tensor, generator: torch.Generator) -
     points = torch.randint(layout.n_w, (_PATH_ANCHORS,), generator=generator, device="cpu")
     anchors = layout.join(_blend(typical, generator), layout.points[points.to(layout.device)])
     identity = torch.eye(_PATH_ANCHORS, dtype=anchors.dtype, device=layout.device)
-    root = with_least_jitter(lambda jitter: _root(process, anchors, jitter))
+    root = with_least_jitter(lambda jitter: covariance_root(process, anchors, jitter))
     mix = solve_lower(root, identity).T
     anchor_noise = normals(generator, layout.device, _PATH_ANCHORS)
     point_noise = normals(generator, layout.device, layout.n_w)
@@ -106,9 +111,10 @@ def draw_path(process: Posterior, typical: Tensor, generator: torch.Generator) -
     return lambda X: with_tiled_gradient(values, [X], floats, dim=0)[0]
 
 
-def _root(
+def covariance_root(
     process: Posterior, rows: Tensor, jitter: float, explained: Tensor | None = None
 ) -> Tensor:
+    """The Cholesky factor at `... x k x d` rows, or NaN where it needs more relative `jitter`."""
     covariance = process.covariance(rows, rows)
     # So small a share of each variance changes no result, and saves most second attempts.
     harmless = 1e-9 * covariance.diagonal(dim1=-2, dim2=-1).abs()

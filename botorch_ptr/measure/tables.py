@@ -1,0 +1,175 @@
+"""Means and intervals of many designs under an ensemble, for about the cost of two of its GPs.
+
+The most probable GP is a control variate. It alone sees every point of w, and says which cells are
+in doubt. The members correct it on a weighted sample of those. In a draw each member has its own
+means and variances, and all have the correlations of the most probable GP.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from botorch_ptr.checks import upload
+from botorch_ptr.environment.quadrature import sobol_uniforms
+from botorch_ptr.measure.belief import Belief, require_numbers
+from botorch_ptr.measure.chances import LINEAR, Limit, normal_chances
+from botorch_ptr.measure.doubtful import Doubtful, doubtful_cells
+from botorch_ptr.measure.intervals import Summary, draws_for, interval_ends, summary_of
+from botorch_ptr.posterior.base import Moments
+from botorch_ptr.posterior.draws import covariance_root
+from botorch_ptr.posterior.linalg import with_least_jitter
+from botorch_ptr.posterior.tiles import map_tiles
+from botorch_ptr.tuning import INTEGRATION
+
+_CELLS, _PROBES = INTEGRATION.cells_in_a_table, 128
+# Keeps a z-score finite in float32.
+_MOST_SCORE = 1e9
+
+
+class Table:
+    """An ensemble's belief, and that of its most probable GPs on the same points."""
+
+    def __init__(self, belief: Belief, mode: Belief) -> None:
+        self._belief, self._mode = belief, mode
+
+    def means(self, X: Tensor) -> Tensor:
+        """The means of p(x) at `n_x x d_x` designs."""
+        return self._mode.reduce(X, lambda some: (self._sample(some)[0].mean,))[0]
+
+    def limits(self, X: Tensor, tail: float) -> Summary:
+        """Also the quantiles that cut off `tail` each."""
+        layout, pairs = self._belief.layout, draws_for(tail) // 2
+        sizes = [1 + len(block.outputs) * _CELLS for block in self._belief.snapshot.blocks]
+        # All designs share the draws, so chance in those would bias a whole table.
+        scores = upload(special.ndtri(sobol_uniforms(pairs, 2 + sum(sizes), seed=0)).T, X.device)
+        blur, *parts = scores.split([2, *sizes])
+        blur = torch.cat([blur, -blur], dim=-1)
+        sources = [_Draws(self._belief, self._mode, *each) for each in enumerate(parts)]
+
+        def summarize(designs: Tensor) -> Summary:
+            doubtful, rows, moments = self._sample(designs)
+
+            def ends(some: slice) -> tuple[Tensor]:
+                own = Doubtful(*(part[some] for part in doubtful))
+                passing = None
+                for draw, (mean, variance) in zip(sources, moments, strict=True):
+                    passes = draw(rows[some], Moments(mean[:, :, some], variance[:, :, some]))
+                    passing = passes if passing is None else passing.mul_(passes)
+                assert passing is not None
+                # Summing the overturned verdicts alone keeps a small change's digits in float32.
+                passing.sub_(own.baselines.float().unsqueeze(-1))
+                changes = (own.stakes.float().unsqueeze(-2) @ passing)[:, :, 0].movedim(0, 1)
+                draws = (own.likely.unsqueeze(-1) + changes.flatten(1)).clamp(0, 1)
+                return (interval_ends(layout, draws, own.grain, blur, tail),)
+
+            limits = map_tiles(ends, len(designs), rows.shape[1] * pairs / 2, designs, dim=0)[0]
+            return summary_of(layout, doubtful, limits)
+
+        return Summary(*self._mode.reduce(X, summarize))
+
+    def _sample(self, X: Tensor) -> tuple[Doubtful, Tensor, list[Moments]]:
+        """The cells in doubt, their `n_x x k x d` rows, and each block's moments there."""
+        belief, layout = self._belief, self._belief.layout
+        if is_small := layout.n_w <= _CELLS:
+            doubtful = doubtful_cells(belief, X, _CELLS)
+        else:
+            pairs = zip(self._mode.deciding_moments(X), self._widenings, strict=True)
+            pilot = [Moments(mean, variance * factor) for (mean, variance), factor in pairs]
+            doubtful = doubtful_cells(self._mode, X, _CELLS, pilot)
+        doubtful = doubtful.first(max(int(doubtful.n_cells.max()), 1))
+        rows = layout.join(X.unsqueeze(-2), layout.points[doubtful.cells])
+        moments = _where_needed(belief, rows, doubtful.stakes > 0)
+        if not is_small:
+            passing = belief.rule.chances(moments).passing.unsqueeze(-1)
+            doubtful = doubtful._replace(mean=layout.worst_case(doubtful.draws(passing)[:, 0]))
+        require_numbers(doubtful.mean, X)
+        return doubtful, rows, moments
+
+    @cached_property
+    def _widenings(self) -> list[Tensor]:
+        """For each block, the ensemble's typical variance over that of its most probable GP."""
+        snapshot, layout = self._belief.snapshot, self._belief.layout
+        steps, designs = torch.arange(_PROBES, device=layout.device), snapshot.typical_designs
+        rows = layout.join(designs[steps % len(designs)], layout.points[steps % layout.n_w])
+        factors = []
+        for block, alone in zip(snapshot.blocks, self._mode.snapshot.blocks, strict=True):
+            members, mode = block.posterior.marginals(rows), alone.posterior.marginals(rows)
+            ratios = (members.variance + (members.mean - mode.mean).square()) / mode.variance
+            factors.append((ratios.movedim(0, -1) @ block.weights).median())
+        return factors
+
+
+def _where_needed(belief: Belief, rows: Tensor, needed: Tensor) -> list[Moments]:
+    """Each block's moments at `n_x x k x d` rows. Those not `needed` repeat some other row's."""
+    kept = needed.flatten().index_fill(0, needed.new_zeros(1, dtype=torch.long), True)
+    some, places = rows.flatten(0, 1)[kept], (kept.cumsum(dim=0) - 1).view_as(needed)
+    each = (block.posterior.marginals(some) for block in belief.snapshot.blocks)
+    return [Moments(mean[..., places], variance[..., places]) for mean, variance in each]
+
+
+class _Draws:
+    """Antithetic pairs of draws of one block's verdicts.
+
+    Args:
+        scores: Standard normals for each pair: one to pick its member, and one for each cell.
+    """
+
+    def __init__(self, belief: Belief, mode: Belief, block: int, scores: Tensor) -> None:
+        own, device = belief.snapshot.blocks[block], belief.layout.device
+        self._posterior, self._limits = own.posterior, belief.rule.limits[block]
+        self._mode = mode.snapshot.blocks[block].posterior
+        self._noise = scores[1:].float().unflatten(0, (-1, _CELLS)).contiguous()
+        members = torch.bucketize(
+            torch.special.ndtr(scores[0]).contiguous(), own.weights.cumsum(dim=0)[:-1]
+        )
+        self._members = (torch.arange(len(own.weights), device=device)[:, None] == members).float()
+
+    def __call__(self, rows: Tensor, moments: Moments) -> Tensor:
+        """Map `n_x x k x d` rows to `2 x n_x x k x pairs` verdicts, or chances under scatter."""
+        passing = None
+        scatters = self._posterior.scatter(rows) if self._posterior.has_scatter else None
+        for output, limits in enumerate(self._limits):
+            mean, variance = (part[:, output] for part in moments)
+            z = self._correlated(rows, output)
+            if scatters is None:
+                each = [
+                    self._verdicts(limit.margin(mean) / variance.sqrt(), limit, z)
+                    for limit in limits
+                ]
+            else:
+                each = [self._chances(Moments(mean, variance), scatters[:, output], limits, z)]
+            for passes in each:
+                passing = passes if passing is None else passing.mul_(passes)
+        assert passing is not None
+        return passing
+
+    def _verdicts(self, margins: Tensor, limit: Limit, z: Tensor) -> Tensor:
+        margins, passes = self._for_each_pair(margins), z.new_empty(2, *z.shape)
+        torch.gt(margins, z, out=passes[int(limit.side > 0)])
+        torch.lt(margins.neg_(), z, out=passes[int(limit.side < 0)])
+        return passes
+
+    def _chances(
+        self, moments: Moments, scatter: Tensor, limits: Sequence[Limit], z: Tensor
+    ) -> Tensor:
+        shift = z * self._for_each_pair((moments.variance / scatter - 1).clamp_min(0).sqrt())
+        shifts = torch.stack([shift, -shift])
+        scores = [
+            self._for_each_pair(limit.margin(moments.mean) / scatter.sqrt()) + limit.side * shifts
+            for limit in limits
+        ]
+        return normal_chances([scores], LINEAR).passing
+
+    def _for_each_pair(self, values: Tensor) -> Tensor:
+        """Map the members' `members x n_x x k` values to `n_x x k x pairs`."""
+        return values.clamp(-_MOST_SCORE, _MOST_SCORE).float().movedim(0, -1) @ self._members
+
+    def _correlated(self, rows: Tensor, output: int) -> Tensor:
+        """`n_x x k x pairs` standard normals."""
+        process = self._mode.process(0, output).latent
+        root = with_least_jitter(lambda jitter: covariance_root(process, rows, jitter))
+        root = (root / root.norm(dim=-1, keepdim=True)).float()
+        return root @ self._noise[output, : rows.shape[-2]]
