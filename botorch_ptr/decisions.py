@@ -100,9 +100,10 @@ def suggest(
     policy = policy_of(goal)(_check(goal, measure), Measures(measure, measure, seed), space)
     avoid = None if X_avoid is None else measure.belief.layout.read_rows("X_avoid", X_avoid)
     pending = SecondStage(measure.belief).read_pending(X_pending)
-    for pick in range(q):
+    first = len(pending)
+    while (pick := len(pending) - first) < q:
         own_seed = derive_seed(seed, _BATCH_STREAM, pick) if pick else seed
-        pending = torch.cat([pending, policy.suggest(pending, avoid, own_seed)])
+        pending = torch.cat([pending, policy.suggest(pending, avoid, own_seed, q - pick)])
     return pending[-q:].to(measure.dtype)
 
 

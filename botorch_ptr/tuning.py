@@ -97,6 +97,8 @@ class Fitting:
     # Fitting costs n³ a step, and hyperparameters hardly move beyond these numbers of runs.
     most_runs: int = 300
     most_labels: int = 200
+    # A step on a device is about forty launches, which outlast the CPU's work on fewer runs.
+    least_runs_on_a_device: int = 200
     # For the same reason a search refits only when the runs have grown by one part in this many.
     refit_period: int = 12
     # With fewer runs, a warp's two parameters would overfit.
@@ -199,6 +201,7 @@ class Integration:
     # Joint draws cost cells³, so a sample stands for any more. That widens intervals slightly.
     cells_of_one: int = 192
     cells_of_all: int = 1280
+    # In a table, the members correct the most probable GP on this many cells of each design.
     cells_in_a_table: int = 128
     # A verdict that is less likely than this to be overturned is taken as known.
     settled: float = 1e-7
@@ -243,6 +246,10 @@ class Suggesting:
     candidates: int = 64
     nearby_candidates: int = 32
     leading_candidates: int = 2
+    # This many runs of a batch share one search for the designs at stake. After the first, each
+    # is the best of this share of the candidates.
+    shared_picks: int = 8
+    later_share: float = 0.375
 
     # The most reliable design. Regret draws only set weights, so a few hundred will do.
     contenders: Budget = Budget(first=96, rounds=3, brood=24)
@@ -291,6 +298,8 @@ class Answering:
     refocusings: int = 2
     # The ensemble ranks only this many designs, from those that the most probable model likes.
     finalists: int = 24
+    # It does so as in a table, and then sums the best few in full.
+    exact_finalists: int = 3
 
     # The regret bound screens rivals by their moments, and draws the strongest jointly.
     rivals: int = 48

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.acquisition.lookahead import PTRKnowledgeGradient, Stakes, expected_excess
+from botorch_ptr.measure.doubtful import doubtful_cells
 from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.intervals import joint_draws
 from botorch_ptr.tuning import INTEGRATION, SUGGESTING
@@ -26,9 +27,10 @@ class ChallengerLookahead(PTRKnowledgeGradient):
     def stakes(self, pending: Tensor) -> Stakes:
         stakes, generator = super().stakes(pending), torch.Generator().manual_seed(0)
         n, own = SUGGESTING.regret_draws, SUGGESTING.leader_share
-        draws = joint_draws(
-            self.measure.belief, stakes.designs, SUGGESTING.regret_cells, n, generator
-        )
+        # The draws leave pending runs out, so they can use the outlook's surface only without any.
+        belief, surface = self.measure.belief, None if len(pending) else stakes.outlooks[0].surface
+        doubtful = doubtful_cells(belief, stakes.designs, SUGGESTING.regret_cells, surface)
+        draws = joint_draws(belief, stakes.designs, doubtful, n, generator)
         leader = stakes.estimate.mean.argmax(dim=0, keepdim=True)
         gaps = draws - draws[leader]  # designs x draws
         regrets = gaps.amax(dim=0)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -45,6 +45,10 @@ class Stakes:
     relevance: Tensor
     shares: Tensor
     outlooks: Sequence[Outlook]
+
+    def given(self, pending: Tensor) -> "Stakes":
+        """The same designs and weights with one more pending run, the last."""
+        return replace(self, outlooks=[outlook.given(pending) for outlook in self.outlooks])
 
 
 class LookaheadAcquisitionFunction(MeasureAcquisitionFunction, ABC):

@@ -12,7 +12,7 @@ from botorch_ptr.environment.scores import at_scores
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.intervals import Summary, credible_limits
 from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.measure.tables import Table
+from botorch_ptr.measure.tables import Table, table_of
 from botorch_ptr.measure.tails import adapt, refit
 from botorch_ptr.reading.interfaces import most_probable
 from botorch_ptr.seeds import derive_seed
@@ -104,12 +104,7 @@ class AdaptiveSum:
 
     @cached_property
     def _table(self) -> Table | None:
-        mode = self._scout.belief
-        # A model of the user's may be an ensemble that has no most probable member.
-        is_alone = all(len(block.weights) == 1 for block in mode.snapshot.blocks)
-        if self._scout is self.measure or not is_alone:
-            return None
-        return Table(self.measure.belief, mode)
+        return table_of(self.measure)
 
     @cached_property
     def _scout(self) -> PTRMeasure:

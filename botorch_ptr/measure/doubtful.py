@@ -34,6 +34,10 @@ class Doubtful(NamedTuple):
     stakes: Tensor
     baselines: Tensor
 
+    def at(self, designs: Tensor | slice) -> "Doubtful":
+        """Those of some of the designs."""
+        return Doubtful(*(part[designs] for part in self))
+
     def first(self, k: int) -> "Doubtful":
         """The same with only the first `k` cells of each design."""
         return Doubtful(*(part[:, :k] if part.ndim > 1 else part for part in self))

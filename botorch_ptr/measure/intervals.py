@@ -5,7 +5,8 @@ the cells whose verdict the drawn f overturns. Only cells in doubt are drawn, so
 the model learns.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -70,7 +71,7 @@ def credible_limits(
     sizes = counts.tolist()
 
     def limits_of(designs: Tensor, k: int, jitter: float) -> Tensor:
-        some = Doubtful(*(part[designs] for part in doubtful))
+        some = doubtful.at(designs)
         rows = layout.join(X[designs].unsqueeze(-2), layout.points[some.cells[:, :k]])
         return interval_ends(layout, some.draws(verdicts(rows, jitter)), some.grain, blur, tail)
 
@@ -114,10 +115,10 @@ def summary_of(layout: Layout, doubtful: Doubtful, limits: Tensor) -> Summary:
 
 
 def joint_draws(
-    belief: Belief, X: Tensor, cells: int, n: int, generator: torch.Generator
+    belief: Belief, X: Tensor, doubtful: Doubtful, n: int, generator: torch.Generator
 ) -> Tensor:
-    """`n_x x n` draws of p(x) that are joint over a few designs, from that many cells of each."""
-    layout, doubtful = belief.layout, doubtful_cells(belief, X, cells)
+    """`n_x x n` draws of p(x) that are joint over a few designs, from their cells in doubt."""
+    layout = belief.layout
     chosen = doubtful.cells[:, : max(int(doubtful.n_cells.max()), 1)]
     rows = layout.join(X.unsqueeze(-2), layout.points[chosen]).flatten(end_dim=1)
     verdicts = _Verdicts(belief, len(rows), n, generator)
@@ -126,7 +127,12 @@ def joint_draws(
 
 
 def regret_limit(
-    belief: Belief, X: Tensor, far: Tensor, tail: float, has_neighbors: bool
+    belief: Belief,
+    X: Tensor,
+    far: Tensor,
+    tail: float,
+    has_neighbors: bool,
+    draw_apart: Callable[[Tensor, int, torch.Generator], Sequence[Tensor]] | None = None,
 ) -> Tensor:
     """By how much the best of a few designs may beat the first, but for a chance of `tail`.
 
@@ -135,11 +141,14 @@ def regret_limit(
         far: More designs, each drawn on its own.
         has_neighbors: Whether the space is continuous, so that a neighbor of the first differs
             from it by quadrature error alone.
+        draw_apart: A faster way to the `n` draws of each far design, and to its grain.
     """
     layout, generator, n = belief.layout, torch.Generator().manual_seed(0), draws_for(tail)
-    draws = joint_draws(belief, X, INTEGRATION.cells_of_all // len(X), n, generator)
-    alone = [joint_draws(belief, x[None], INTEGRATION.cells_of_one // 2, n, generator) for x in far]
-    draws, grain = torch.cat([draws, *alone]), doubtful_cells(belief, torch.cat([X, far]), 1).grain
+    near = doubtful_cells(belief, X, INTEGRATION.cells_of_all // len(X))
+    draws, grain = joint_draws(belief, X, near, n, generator), near.grain
+    if len(far):
+        alone, own_grain = (draw_apart or partial(_draw_apart, belief))(far, n, generator)
+        draws, grain = torch.cat([draws, alone]), torch.cat([grain, own_grain])
     grain = grain[:, None]
     if has_neighbors:
         draws, grain = (torch.cat([part, part[:1]]) for part in (draws, grain))
@@ -148,6 +157,15 @@ def regret_limit(
     blur = blur + (1 - shared) ** 0.5 * normals(generator, X.device, 2, len(draws), n)
     draws = layout.worst_case(layout.sampling.blur(draws, grain, blur))
     return (draws.amax(dim=0) - draws[0]).quantile(1 - tail)
+
+
+def _draw_apart(belief: Belief, X: Tensor, n: int, generator: torch.Generator) -> Sequence[Tensor]:
+    doubtful = doubtful_cells(belief, X, INTEGRATION.cells_of_one // 2)
+    each = (
+        joint_draws(belief, X[i : i + 1], doubtful.at(slice(i, i + 1)), n, generator)
+        for i in range(len(X))
+    )
+    return torch.cat(list(each)), doubtful.grain
 
 
 def draws_for(tail: float) -> int:

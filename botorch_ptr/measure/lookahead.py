@@ -35,17 +35,32 @@ class Outlook:
         X: `n_x x d_x` designs.
         n_cells: The most doubtful cells to keep for each design.
         n_nodes: The number of values of one result to integrate over.
+        surface: Each block's moments on all cells of `X`, if they are known already.
     """
 
-    def __init__(self, belief: Belief, X: Tensor, n_cells: int, n_nodes: int) -> None:
-        doubtful = doubtful_cells(belief, X, n_cells)
+    def __init__(
+        self,
+        belief: Belief,
+        X: Tensor,
+        n_cells: int,
+        n_nodes: int,
+        surface: list[Moments] | None = None,
+    ) -> None:
+        self.belief, self.surface = belief, surface or belief.moments(X)
+        self._designs, self._n_cells, self._n_nodes = X, n_cells, n_nodes
+        doubtful = doubtful_cells(belief, X, n_cells, self.surface)
         cells, self._weights = doubtful.cells, doubtful.stakes
-        self._belief, self._n_nodes = belief, n_nodes
         self._rows = belief.layout.join(X.unsqueeze(-2), belief.layout.points[cells])
         self._moments = [
             Moments(*(part.gather(-1, cells.expand(*part.shape[:2], -1, -1)) for part in block))
-            for block in belief.moments(X)
+            for block in self.surface
         ]
+
+    def given(self, pending: Tensor) -> "Outlook":
+        """The same with one more pending run, the last, which is a rank-one update."""
+        belief = self.belief.given(pending)
+        surface = belief.shrink(self._designs, self.surface, skip=len(pending) - 1)
+        return Outlook(belief, self._designs, self._n_cells, self._n_nodes, surface)
 
     def changes(self, runs: Tensor) -> tuple[Tensor, Tensor]:
         """How `b x q x d` runs may change each design's mean.
@@ -53,7 +68,7 @@ class Outlook:
         Returns:
             The `n_x x b x nodes` changes, and the nodes' probabilities.
         """
-        belief, (b, q) = self._belief, runs.shape[:2]
+        belief, (b, q) = self.belief, runs.shape[:2]
         sizes = [len(block.outputs) for block in belief.snapshot.blocks]
         nodes, chances = (
             upload(part, runs.device) for part in _nodes(q * sum(sizes), self._n_nodes)
@@ -83,8 +98,8 @@ class Outlook:
 
     def _whitening(self, block: int, runs: Tensor) -> Tensor:
         """The `... x q x q` inverse Cholesky factor that whitens a batch's results."""
-        posterior, q = self._belief.snapshot.blocks[block].posterior, runs.shape[-2]
-        covariance = self._belief.covariance(block, runs, runs) + posterior.noise(runs).diag_embed()
+        posterior, q = self.belief.snapshot.blocks[block].posterior, runs.shape[-2]
+        covariance = self.belief.covariance(block, runs, runs) + posterior.noise(runs).diag_embed()
         scale = posterior.scale[..., None, None]
         factor = cholesky(covariance, max(rounding_jitter(q), 64 * EPS), scale)
         identity = torch.eye(q, dtype=runs.dtype, device=runs.device)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from botorch_ptr.measure.adaptive import AdaptiveSum
 from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.measure.tables import Table, table_of
 from botorch_ptr.measure.tails import tail_environment
 from botorch_ptr.seeds import derive_seed
 from botorch_ptr.tuning import INTEGRATION
@@ -50,6 +51,11 @@ class Measures:
     def full(self) -> PTRMeasure:
         """The reported model on many points, which designs share so that they can be compared."""
         return self._full
+
+    @cached_property
+    def table(self) -> Table | None:
+        """A faster way to the full measure's numbers at many designs, if it has ensembles."""
+        return table_of(self._full)
 
     def fine(self, outputs: list[int] | None = None) -> PTRMeasure:
         """The search's model on those points."""

@@ -5,8 +5,8 @@ in doubt. The members correct it on a weighted sample of those. In a draw each m
 means and variances, and all have the correlations of the most probable GP.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, reduce
 
 import torch
 from scipy import special
@@ -18,10 +18,13 @@ from botorch_ptr.measure.belief import Belief, require_numbers
 from botorch_ptr.measure.chances import LINEAR, Limit, normal_chances
 from botorch_ptr.measure.doubtful import Doubtful, doubtful_cells
 from botorch_ptr.measure.intervals import Summary, draws_for, interval_ends, summary_of
+from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.draws import covariance_root
-from botorch_ptr.posterior.linalg import with_least_jitter
+from botorch_ptr.posterior.generic import is_certain
+from botorch_ptr.posterior.linalg import normals, with_least_jitter
 from botorch_ptr.posterior.tiles import map_tiles
+from botorch_ptr.reading.interfaces import most_probable
 from botorch_ptr.tuning import INTEGRATION
 
 _CELLS, _PROBES = INTEGRATION.cells_in_a_table, 128
@@ -41,34 +44,51 @@ class Table:
 
     def limits(self, X: Tensor, tail: float) -> Summary:
         """Also the quantiles that cut off `tail` each."""
-        layout, pairs = self._belief.layout, draws_for(tail) // 2
-        sizes = [1 + len(block.outputs) * _CELLS for block in self._belief.snapshot.blocks]
-        # All designs share the draws, so chance in those would bias a whole table.
-        scores = upload(special.ndtri(sobol_uniforms(pairs, 2 + sum(sizes), seed=0)).T, X.device)
-        blur, *parts = scores.split([2, *sizes])
-        blur = torch.cat([blur, -blur], dim=-1)
-        sources = [_Draws(self._belief, self._mode, *each) for each in enumerate(parts)]
+        layout, (blur, sources) = self._belief.layout, self._sources(draws_for(tail))
 
-        def summarize(designs: Tensor) -> Summary:
-            doubtful, rows, moments = self._sample(designs)
+        def summarize(some: Tensor) -> Summary:
+            def ends(draws: Tensor, grain: Tensor) -> Tensor:
+                return interval_ends(layout, draws, grain, blur, tail)
 
-            def ends(some: slice) -> tuple[Tensor]:
-                own = Doubtful(*(part[some] for part in doubtful))
-                passing = None
-                for draw, (mean, variance) in zip(sources, moments, strict=True):
-                    passes = draw(rows[some], Moments(mean[:, :, some], variance[:, :, some]))
-                    passing = passes if passing is None else passing.mul_(passes)
-                assert passing is not None
-                # Summing the overturned verdicts alone keeps a small change's digits in float32.
-                passing.sub_(own.baselines.float().unsqueeze(-1))
-                changes = (own.stakes.float().unsqueeze(-2) @ passing)[:, :, 0].movedim(0, 1)
-                draws = (own.likely.unsqueeze(-1) + changes.flatten(1)).clamp(0, 1)
-                return (interval_ends(layout, draws, own.grain, blur, tail),)
-
-            limits = map_tiles(ends, len(designs), rows.shape[1] * pairs / 2, designs, dim=0)[0]
-            return summary_of(layout, doubtful, limits)
+            return summary_of(layout, *self._map_draws(some, sources, ends))
 
         return Summary(*self._mode.reduce(X, summarize))
+
+    def draw_apart(self, X: Tensor, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """`n_x x n` draws that are independent between a few designs, and their grains."""
+        doubtful, draws = self._map_draws(X, self._sources(n)[1], lambda draws, _: draws)
+        shuffled = normals(generator, X.device, *draws.shape).argsort(dim=-1, stable=True)[:, :n]
+        return draws.gather(-1, shuffled), doubtful.grain
+
+    def _sources(self, n: int) -> tuple[Tensor, list["_Draws"]]:
+        """For at least `n` draws: normals for the sum's own error, and each block's verdicts."""
+        sizes = [1 + len(block.outputs) * _CELLS for block in self._belief.snapshot.blocks]
+        # All designs share the draws, so chance in those would bias a whole table.
+        levels = sobol_uniforms((n + 1) // 2, 2 + sum(sizes), seed=0)
+        blur, *parts = upload(special.ndtri(levels).T, self._belief.layout.device).split(
+            [2, *sizes]
+        )
+        sources = [_Draws(self._belief, self._mode, *each) for each in enumerate(parts)]
+        return torch.cat([blur, -blur], dim=-1), sources
+
+    def _map_draws(
+        self, X: Tensor, sources: Sequence["_Draws"], compute: Callable[[Tensor, Tensor], Tensor]
+    ) -> tuple[Doubtful, Tensor]:
+        """The cells in doubt, and a function of tiles of the designs' draws and grains."""
+        doubtful, rows, moments = self._sample(X)
+
+        def tile(some: slice) -> tuple[Tensor]:
+            own, each = doubtful.at(some), zip(sources, moments, strict=True)
+            passing = _product(
+                draw(rows[some], Moments(mean[:, :, some], variance[:, :, some]))
+                for draw, (mean, variance) in each
+            )
+            # Summing the overturned verdicts alone keeps a small change's digits in float32.
+            passing.sub_(own.baselines.float().unsqueeze(-1))
+            changes = (own.stakes.float().unsqueeze(-2) @ passing)[:, :, 0].movedim(0, 1)
+            return (compute((own.likely[:, None] + changes.flatten(1)).clamp(0, 1), own.grain),)
+
+        return doubtful, map_tiles(tile, len(X), rows.shape[1] * sources[0].pairs / 2, X, dim=0)[0]
 
     def _sample(self, X: Tensor) -> tuple[Doubtful, Tensor, list[Moments]]:
         """The cells in doubt, their `n_x x k x d` rows, and each block's moments there."""
@@ -102,6 +122,20 @@ class Table:
         return factors
 
 
+def table_of(measure: PTRMeasure) -> Table | None:
+    """A measure's table, if its model has ensembles of this package and no others."""
+    if all(len(block.weights) == 1 for block in measure.belief.snapshot.blocks):
+        return None
+    mode = measure.replace(model=most_probable(measure.model)).belief
+    is_alone = all(len(block.weights) == 1 for block in mode.snapshot.blocks)
+    is_random = not any(is_certain(block.posterior) for block in mode.snapshot.blocks)
+    return Table(measure.belief, mode) if is_alone and is_random else None
+
+
+def _product(parts: Iterable[Tensor]) -> Tensor:
+    return reduce(Tensor.mul_, parts)
+
+
 def _where_needed(belief: Belief, rows: Tensor, needed: Tensor) -> list[Moments]:
     """Each block's moments at `n_x x k x d` rows. Those not `needed` repeat some other row's."""
     kept = needed.flatten().index_fill(0, needed.new_zeros(1, dtype=torch.long), True)
@@ -121,6 +155,7 @@ class _Draws:
         own, device = belief.snapshot.blocks[block], belief.layout.device
         self._posterior, self._limits = own.posterior, belief.rule.limits[block]
         self._mode = mode.snapshot.blocks[block].posterior
+        self.pairs = scores.shape[-1]
         self._noise = scores[1:].float().unflatten(0, (-1, _CELLS)).contiguous()
         members = torch.bucketize(
             torch.special.ndtr(scores[0]).contiguous(), own.weights.cumsum(dim=0)[:-1]
@@ -129,25 +164,21 @@ class _Draws:
 
     def __call__(self, rows: Tensor, moments: Moments) -> Tensor:
         """Map `n_x x k x d` rows to `2 x n_x x k x pairs` verdicts, or chances under scatter."""
-        passing = None
         scatters = self._posterior.scatter(rows) if self._posterior.has_scatter else None
-        for output, limits in enumerate(self._limits):
-            mean, variance = (part[:, output] for part in moments)
-            z = self._correlated(rows, output)
-            if scatters is None:
-                each = [
-                    self._verdicts(limit.margin(mean) / variance.sqrt(), limit, z)
-                    for limit in limits
-                ]
-            else:
-                each = [self._chances(Moments(mean, variance), scatters[:, output], limits, z)]
-            for passes in each:
-                passing = passes if passing is None else passing.mul_(passes)
-        assert passing is not None
-        return passing
 
-    def _verdicts(self, margins: Tensor, limit: Limit, z: Tensor) -> Tensor:
-        margins, passes = self._for_each_pair(margins), z.new_empty(2, *z.shape)
+        def each() -> Iterator[Tensor]:
+            for output, limits in enumerate(self._limits):
+                own, z = Moments(*(p[:, output] for p in moments)), self._correlated(rows, output)
+                if scatters is None:
+                    yield from (self._verdicts(own, limit, z) for limit in limits)
+                else:
+                    yield self._chances(own, scatters[:, output], limits, z)
+
+        return _product(each())
+
+    def _verdicts(self, moments: Moments, limit: Limit, z: Tensor) -> Tensor:
+        margins = self._for_each_pair(limit.margin(moments.mean) * moments.variance.rsqrt())
+        passes = z.new_empty(2, *z.shape)
         torch.gt(margins, z, out=passes[int(limit.side > 0)])
         torch.lt(margins.neg_(), z, out=passes[int(limit.side < 0)])
         return passes

@@ -4,10 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import torch
 from scipy.spatial.distance import cdist
 
+from botorch_ptr.models.arrays import fetched, library_of, placed
 from botorch_ptr.tuning import PRIORS
 
 # At this inverse length scale, a term is an indicator of equal categories.
@@ -24,6 +27,7 @@ class Inputs:
         variables: The columns of each variable: one, or one for each of its categories.
         discrete: Whether every variable is a category.
         coded: The columns that hold the codes of categories, in place of one column for each.
+        device: Where a kernel's matrices are computed, if not in NumPy.
     """
 
     rows: np.ndarray
@@ -31,6 +35,7 @@ class Inputs:
     variables: Sequence[Sequence[int]]
     discrete: bool = False
     coded: tuple[int, ...] = ()
+    device: torch.device | None = None
 
     def take(self, runs: np.ndarray) -> "Inputs":
         return replace(self, rows=self.rows[runs])
@@ -77,21 +82,28 @@ class Kernel:
             self.prior_std = np.r_[np.full(k, PRIORS.log_lengthscale_std), PRIORS.log_variance.std]
 
     @cached_property
-    def _matches(self) -> np.ndarray:
-        return (self._effects @ self.inputs.distances == 0).astype(np.float64)
+    def _distances(self) -> Any:
+        return placed(self.inputs.distances, self.inputs.device)
 
-    def matrix(self, theta: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    @cached_property
+    def _matches(self) -> Any:
+        matches = self._effects @ self.inputs.distances == 0
+        return placed(matches.astype(np.float64), self.inputs.device)
+
+    def matrix(self, theta: np.ndarray) -> tuple[Any, Callable[[Any], np.ndarray]]:
         """The `n x n` covariance, and its vector-Jacobian product with respect to `theta`."""
         precisions, variances = np.exp(-2 * theta[: self._count]), np.exp(theta[self._count :])
-        correlation, slope = _profile(precisions @ self.inputs.distances, self.nu)
-        covariance = variances[0] * correlation
+        device = self.inputs.device
+        correlation, slope = _profile(placed(precisions, device) @ self._distances, self.nu)
+        covariance = float(variances[0]) * correlation
         if len(self._effects):
-            covariance += variances[1:] @ self._matches
+            covariance += placed(variances[1:], device) @ self._matches
 
-        def pull_back(gradient: np.ndarray) -> np.ndarray:
+        def pull_back(gradient: Any) -> np.ndarray:
             flat = gradient.ravel()
-            lengths = variances[0] * precisions * (self.inputs.distances @ (flat * slope))
-            return np.r_[lengths, variances * np.r_[flat @ correlation, self._matches @ flat]]
+            lengths = variances[0] * precisions * fetched(self._distances @ (flat * slope))
+            sums = np.append(fetched(flat @ correlation), fetched(self._matches @ flat))
+            return np.concatenate([lengths, variances * sums])
 
         return covariance.reshape(len(self.inputs.rows), -1), pull_back
 
@@ -101,13 +113,14 @@ class Kernel:
         return np.exp(theta[self._count :]), inverse @ self.inputs.membership
 
 
-def _profile(squared: np.ndarray, nu: float) -> tuple[np.ndarray, np.ndarray]:
+def _profile(squared: Any, nu: float) -> tuple[Any, Any]:
     """The correlation at squared distances, and −2 times its derivative in them."""
+    library = library_of(squared)
     if math.isinf(nu):
-        correlation = np.exp(np.maximum(-0.5 * squared, -200))
+        correlation = library.exp((-0.5 * squared).clip(min=-200))
         return correlation, correlation
-    r = np.sqrt(2 * nu * squared)
-    decay = np.exp(-np.minimum(r, 200))
+    r = library.sqrt(2 * nu * squared)
+    decay = library.exp(-r.clip(max=200))
     linear = (1 + r) * decay
     if nu == 1.5:
         return linear, 3 * decay

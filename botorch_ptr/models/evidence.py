@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from botorch_ptr.models.covariance import Inputs
@@ -34,6 +33,10 @@ class Evidence(ABC):
     def likelihood_loss(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus the log marginal likelihood, and its gradient. May raise `LinAlgError`."""
 
+    def likelihood_value(self, theta: np.ndarray) -> float:
+        """The same without the gradient."""
+        return self.likelihood_loss(theta)[0]
+
     @abstractmethod
     def member(self, theta: np.ndarray, inputs: Inputs, values: np.ndarray) -> Member:
         """The GP with these hyperparameters, given all runs."""
@@ -47,6 +50,14 @@ class Evidence(ABC):
         if not np.isfinite(value + gradient.sum()):
             return _IMPOSSIBLE, scaled
         return value + scaled @ scaled / 2, gradient * self.prior_std + scaled
+
+    def value(self, scaled: np.ndarray) -> float:
+        """The same without the gradient."""
+        try:
+            value = self.likelihood_value(self.prior_mean + self.prior_std * scaled)
+        except np.linalg.LinAlgError:
+            return _IMPOSSIBLE
+        return value + scaled @ scaled / 2 if np.isfinite(value) else _IMPOSSIBLE
 
     def mode(self, start: np.ndarray | None = None) -> Mode:
         """Climb from `start`. If the likelihood cannot be computed, the prior's mode is left."""
@@ -75,19 +86,9 @@ class Evidence(ABC):
         for step in range(1, n * FITTING.steps_per_draw + 1):
             stride = rng.uniform(0.4, 1.0)
             proposal = np.sqrt(1 - stride**2) * state + stride * rng.standard_normal(len(state))
-            proposed = self.loss(center + root @ proposal)[0] - proposal @ proposal / 2
+            proposed = self.value(center + root @ proposal) - proposal @ proposal / 2
             if rng.exponential() > proposed - excess:
                 state, excess = proposal, proposed
             if step % FITTING.steps_per_draw == 0:
                 draws.append(self.prior_mean + self.prior_std * (center + root @ state))
         return draws
-
-
-def invert(matrix: np.ndarray) -> tuple[np.ndarray, float]:
-    """The inverse of a positive definite matrix, and half its log determinant."""
-    factor, failed = lapack.dpotrf(matrix, lower=True)
-    if failed:
-        raise np.linalg.LinAlgError("The covariance is not positive definite.")
-    half_log_determinant = float(np.log(factor.diagonal()).sum())
-    inverse_factor, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)
-    return inverse_factor.T @ inverse_factor, half_log_determinant

@@ -132,6 +132,9 @@ def fit_outcome(
     most = FITTING.most_runs if traits.kind == CONTINUOUS else FITTING.most_labels
     runs = _fitted_runs(inputs, values, most)
     some, candidates = inputs.take(runs), list[tuple[Evidence, Mode]]()
+    is_large = len(runs) >= FITTING.least_runs_on_a_device and not traits.is_latent
+    if is_large and train_X.device.type != "cpu":
+        some = replace(some, device=train_X.device)
     smoothnesses = FITTING.smoothnesses[:1] if labels else FITTING.smoothnesses
     with _one_thread():
         warp, start = _fit_warp(some, observed[runs], traits)
@@ -159,6 +162,8 @@ class _PriorOnly(Regression):
 
     def likelihood_loss(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         return 0.0, np.zeros_like(theta)
+
+    likelihood_value = Evidence.likelihood_value
 
 
 def _fit_constant(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from botorch_ptr.models.evidence import invert
+from botorch_ptr.models.arrays import invert
 
 _MIN_PRECISION, _MIN_VARIANCE = 1e-8, 1e-9
 # In standard deviations. Beyond these, a truncated normal's variance is lost to rounding.

@@ -1,12 +1,14 @@
 """The likelihood of measured outcomes, and of the warp that makes them most like a GP."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from botorch_ptr.models.arrays import fetched, invert, placed, whiten
 from botorch_ptr.models.covariance import Inputs, Kernel
-from botorch_ptr.models.evidence import Evidence, invert
+from botorch_ptr.models.evidence import Evidence
 from botorch_ptr.models.members import Member, SinhWarp
 from botorch_ptr.tuning import PRIORS
 
@@ -19,7 +21,6 @@ class _Solution(NamedTuple):
     gradient: np.ndarray
     # The gradient in the targets.
     coefficients: np.ndarray
-    mean: float
 
 
 class Regression(Evidence):
@@ -43,26 +44,41 @@ class Regression(Evidence):
     def likelihood_loss(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         return self.solve(theta, self._targets)[:2]
 
+    def likelihood_value(self, theta: np.ndarray) -> float:
+        return self._loss_and_mean(theta)[0]
+
     def solve(self, theta: np.ndarray, targets: np.ndarray) -> _Solution:
         """Evaluate the likelihood of standardized targets, with the best constant mean."""
-        covariance, pull_back = self.kernel.matrix(theta[:-1])
-        noise = self._noise_variance(theta)
-        covariance.flat[:: len(targets) + 1] += noise + _NUGGET * covariance[0, 0]
+        covariance, pull_back = self._covariance(theta)
         inverse, half_log_determinant = invert(covariance)
-        totals = inverse.sum(axis=0)
-        mean = totals @ targets / (totals.sum() + PRIORS.mean_precision)
-        coefficients = inverse @ (targets - mean)
-        loss = half_log_determinant + coefficients @ targets / 2
-        slope = (inverse - np.outer(coefficients, coefficients)) / 2
-        trace = slope.trace()
+        values, totals = placed(targets, self.kernel.inputs.device), inverse.sum(0)
+        mean = totals @ values / (totals.sum() + PRIORS.mean_precision)
+        coefficients = inverse @ (values - mean)
+        slope = (inverse - coefficients[:, None] * coefficients) / 2
+        trace, coefficients = float(slope.trace()), fetched(coefficients)
         slope[0, 0] += _NUGGET * trace
-        gradient = np.append(pull_back(slope), trace * noise if self._noise is None else 0.0)
-        return _Solution(float(loss), gradient, coefficients, float(mean))
+        in_noise = trace * self._noise_variance(theta) if self._noise is None else 0.0
+        loss = half_log_determinant + coefficients @ targets / 2
+        return _Solution(float(loss), np.append(pull_back(slope), in_noise), coefficients)
+
+    def _loss_and_mean(self, theta: np.ndarray) -> tuple[float, float]:
+        """Without a gradient they need no inverse."""
+        columns = np.column_stack([np.ones_like(self._targets), self._targets])
+        whitened, half_log_determinant = whiten(self._covariance(theta)[0], columns)
+        (ones, mixed), (_, targets) = whitened.T @ whitened
+        mean = mixed / (ones + PRIORS.mean_precision)
+        return float(half_log_determinant + (targets - mean * mixed) / 2), float(mean)
+
+    def _covariance(self, theta: np.ndarray) -> tuple[Any, Callable[[Any], np.ndarray]]:
+        covariance, pull_back = self.kernel.matrix(theta[:-1])
+        diagonal = covariance.ravel()[:: len(covariance) + 1]
+        diagonal += self._noise_variance(theta) + _NUGGET * covariance[0, 0]
+        return covariance, pull_back
 
     def member(self, theta: np.ndarray, inputs: Inputs, values: np.ndarray) -> Member:
         variances, inverse_lengthscales = self.kernel.terms(theta[:-1])
         try:
-            mean = self.solve(theta, self._targets).mean
+            mean = self._loss_and_mean(theta)[1]
         except np.linalg.LinAlgError:
             mean = 0.0
         noise = self._noise_variance(theta) + _NUGGET * variances.sum()
@@ -82,6 +98,8 @@ class Regression(Evidence):
 
 class WarpedRegression(Regression):
     """Two more hyperparameters move the center and scale the width of a warp."""
+
+    likelihood_value = Evidence.likelihood_value
 
     def __init__(
         self, kernel: Kernel, values: np.ndarray, noise: float | None, start: SinhWarp
@@ -103,7 +121,7 @@ class WarpedRegression(Regression):
         warped, squared_slope = np.arcsinh(u), 1 / (1 + u * u)
         deviation = warped.std()
         targets = (warped - warped.mean()) / deviation
-        loss, gradient, coefficients, _ = self.solve(theta[:-2], targets)
+        loss, gradient, coefficients = self.solve(theta[:-2], targets)
         # The Jacobian makes the likelihoods of different warps comparable.
         unit = self._start[1] / self._spread
         loss += n * math.log(deviation * unit / stretch) - np.log(squared_slope).sum() / 2

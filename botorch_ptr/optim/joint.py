@@ -14,9 +14,11 @@ _NOTHING = 1e-9
 
 def pick_jointly(
     acquisition: LookaheadAcquisitionFunction,
+    stakes: Stakes,
     stage: SecondStage,
     pending: Tensor,
     designs: Tensor | None,
+    share: float,
 ) -> tuple[Tensor, Tensor] | None:
     """The best `1 x d` row and its value, or None if no run promises anything.
 
@@ -24,11 +26,13 @@ def pick_jointly(
 
     Args:
         designs: Those that may be run, or None for the ones at stake.
+        share: That of the usual number of cells to try.
     """
-    stakes, layout = acquisition.stakes(pending), stage.belief.layout
+    layout, outlook = stage.belief.layout, stakes.outlooks[0]
     X, promise = _runnable_designs(stakes, designs)
-    believed = stage.belief.given(pending)
-    passing, failing = believed.rule.chances(believed.moments(X))
+    is_known = designs is None and outlook.belief.snapshot is stage.belief.snapshot
+    surface = outlook.surface if is_known else stage.belief.given(pending).moments(X)
+    passing, failing = stage.belief.rule.chances(surface)
     weights = layout.weights if stage.runnable is None else layout.weights * stage.runnable
     sizes = promise[:, None] * weights * (passing * failing).sqrt().clamp_min(1e-12)
     sizes = sizes.masked_fill(stage.taken(X, pending), 0.0)
@@ -38,7 +42,7 @@ def pick_jointly(
         return layout.join(X[cells // layout.n_w], layout.points[cells % layout.n_w])
 
     def attempt(sizes: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        cells, shares = priority_sample(sizes.flatten(), lots, count)
+        cells, shares = priority_sample(sizes.flatten(), lots, round(share * count))
         values = acquisition.value(stakes, rows_of(cells).unsqueeze(-2))
         return cells, values.masked_fill(shares == 0, -torch.inf)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.acquisition.base import PTRAcquisitionFunction, Scorer
-from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction
+from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction, Stakes
 from botorch_ptr.acquisition.scores import MomentScorer
 from botorch_ptr.checks import as_count
 from botorch_ptr.errors import InputError, NothingLeftError, warn_ignored
@@ -19,6 +19,7 @@ from botorch_ptr.optim.joint import pick_jointly
 from botorch_ptr.optim.search import best_design, shortlists
 from botorch_ptr.optim.space import DesignSpace, within
 from botorch_ptr.second_stage import SecondStage, require_w_rule
+from botorch_ptr.tuning import SUGGESTING
 
 # Designs closer than this share of the box in every column are the same design.
 _RESOLUTION = 1e-3
@@ -86,9 +87,15 @@ def pick_runs(
     X_pending: Tensor | None = None,
     avoid: Tensor | None = None,
     seed: int = 0,
+    keeps_stakes: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """`optimize_two_stage` on a checked space, in float64. `seed` fixes an evolutionary search."""
-    belief, running = acquisition.measure.belief, None
+    """`optimize_two_stage` on a checked space, in float64.
+
+    Args:
+        seed: Fixes an evolutionary search.
+        keeps_stakes: Whether a look-ahead's later picks only update the first one's stakes.
+    """
+    belief, running, stakes = acquisition.measure.belief, None, None
     runnable = None if space.w_bounds is None else within(belief.layout.conditions, space.w_bounds)
     stage = SecondStage(belief, w_rule, runnable, avoid)
     if space.choices is not None:
@@ -102,7 +109,11 @@ def pick_runs(
     first = len(pending) - len(acquisition.pending_rows)
     for pick in range(first, first + q):
         if isinstance(acquisition, LookaheadAcquisitionFunction):
-            row, value = _look_ahead(acquisition, space, stage, pending)
+            if keeps_stakes and stakes is not None:
+                stakes, share = stakes.given(pending), SUGGESTING.later_share
+            else:
+                stakes, share = acquisition.stakes(pending), 1.0
+            row, value = _look_ahead(acquisition, stakes, share, space, stage, pending)
         else:
             scorer = acquisition.scorer(pending, pick)
             row, value = _pick_row(scorer, shortlists(scorer, space, seed), stage, pending, running)
@@ -113,13 +124,15 @@ def pick_runs(
 
 def _look_ahead(
     acquisition: LookaheadAcquisitionFunction,
+    stakes: Stakes,
+    share: float,
     space: DesignSpace,
     stage: SecondStage,
     pending: Tensor,
 ) -> tuple[Tensor, Tensor]:
     assert space.choices is not None
     designs = None if space.choices.equal(acquisition.choices) else space.choices
-    if (best := pick_jointly(acquisition, stage, pending, designs)) is not None:
+    if (best := pick_jointly(acquisition, stakes, stage, pending, designs, share)) is not None:
         return best
     scorer = MomentScorer(stage.belief.given(pending), acquisition.fallback)
     row, score = _pick_row(scorer, [space.choices], replace(stage, w_rule="weighted"), pending)

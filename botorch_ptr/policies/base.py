@@ -93,9 +93,9 @@ class Policy(ABC):
         self._choices: dict[float, Choice] = {}
 
     @torch.no_grad()
-    def suggest(self, pending: Tensor, avoid: Tensor | None, seed: int) -> Tensor:
-        """The `1 x d` row to run next."""
-        step = Step(self.measures.search, self.space, pending, avoid, seed)
+    def suggest(self, pending: Tensor, avoid: Tensor | None, seed: int, most: int = 1) -> Tensor:
+        """The rows to run next: at least one, and at `most` that many."""
+        step = Step(self.measures.search, self.space, pending, avoid, seed, most)
         return self._suggest(step.in_the_tails(None) if self.expects_rare_failures else step)
 
     @torch.no_grad()

@@ -62,11 +62,10 @@ class Cheapest(Policy):
         careful = step.evolve(self._by_cost(beliefs, SUGGESTING.bracket), SUGGESTING.cautious)
         careful = self._polished(beliefs, SUGGESTING.bracket, self._allowances, careful)
         designs = torch.cat([careful[:32], careful[32::4], hopeful[:32]]).unique(dim=0)
-        if (
-            self.expects_rare_failures
-            and (probe := step.probe(careful[:1], self._allowances.min())) is not None
-        ):
-            return probe
+        if self.expects_rare_failures:
+            if (probe := step.probe(careful[:1], self._allowances.min())) is not None:
+                return probe
+            step = step.until_the_next_probe()
         if self._focuses:
             step = step.in_the_tails(torch.cat([careful[:1], hopeful[:1]]), self._groups)
         alpha = self.goal.alpha

@@ -25,6 +25,7 @@ class LevelSet(MostReliable):
                 return probe
             stride = max(len(designs) // (2 * SUGGESTING.border_focus), 1)
             step = step.in_the_tails(designs[::stride][: SUGGESTING.border_focus])
+            step = step.until_the_next_probe()
         alpha = self.goal.alpha
         return step.look_ahead(
             PTRLevelSetLookahead, alpha=alpha, choices=designs, effort=SUGGESTING.effort

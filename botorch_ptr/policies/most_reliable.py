@@ -37,6 +37,7 @@ class MostReliable(Policy):
             designs, failure = _contenders(step)
             if (probe := step.probe(designs[:1], failure)) is not None:
                 return probe
+            step = step.until_the_next_probe()
         effort = SUGGESTING.effort if len(designs) > 1 else SUGGESTING.effort_for_one
         return step.look_ahead(ChallengerLookahead, choices=designs, effort=effort)
 
@@ -46,6 +47,10 @@ class MostReliable(Policy):
         n, count = len(ranked), ANSWERING.finalists // (3 if measures.in_the_tails else 1)
         spread = np.geomspace(1, min(n, 8 * ANSWERING.finalists), count).astype(int) - 1
         finalists = self.space.settable(ranked[np.union1d(spread, np.arange(min(n, 6))).tolist()])
+        if len(finalists) > INTEGRATION.few_designs and measures.table is not None:
+            means = measures.table.means(finalists)
+            last = means.topk(ANSWERING.exact_finalists).values[-1]
+            finalists = finalists[means >= last - INTEGRATION.negligible]
         scorer = MomentScorer(measures.full().belief, UpperLimit())
         return Choice(best_design(scorer, finalists)[0], measures)
 
@@ -94,7 +99,10 @@ class MostReliable(Policy):
         challengers = some[closer.topk(min(ANSWERING.challengers, len(some))).indices]
         rivals = torch.cat([best, challengers[(challengers != best).any(dim=-1)]])
         far = pool[_long_shots(self.space.scaled(pool), excess, self.space.scaled(rivals))]
-        return float(regret_limit(belief, rivals, far, tail, self.space.choices is None))
+        draw_apart = measures.table and measures.table.draw_apart
+        return float(
+            regret_limit(belief, rivals, far, tail, self.space.choices is None, draw_apart)
+        )
 
 
 def by_mean(measures: Measures, space: DesignSpace) -> Tensor:

@@ -1,6 +1,7 @@
-"""The state from which one run is chosen."""
+"""The state from which the next runs are chosen."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -28,13 +29,18 @@ _SPREAD_STREAM, _SEARCH_STREAM = 1, 2
 
 @dataclass(frozen=True)
 class Step:
-    """A fit on p(w), a space, the `k x d` pending rows, and any rows that must not be run."""
+    """A fit on p(w), a space, the `k x d` pending rows, and any rows that must not be run.
+
+    Attributes:
+        most: The number of runs that are wanted. A look-ahead may choose several at once.
+    """
 
     measure: PTRMeasure
     space: DesignSpace
     pending: Tensor
     avoid: Tensor | None
     seed: int
+    most: int = 1
 
     @cached_property
     def runnable(self) -> tuple[PTRMeasure, DesignSpace]:
@@ -80,6 +86,12 @@ class Step:
         gap, best = gaps.max(dim=0, keepdim=True)
         return rows[best] if gap > SUGGESTING.least_probe_gap else None
 
+    def until_the_next_probe(self) -> Self:
+        """The same, wanting no more runs than come before the next probe is due."""
+        runs, period = self.measure.belief.snapshot.training_rows, SUGGESTING.probe_period
+        made = len(self.pending) + (0 if runs is None else len(runs))
+        return replace(self, most=min(self.most, period - made % period))
+
     def pick(self, acquisition: PTRAcquisitionFunction, w_rule: str = "uncertainty") -> Tensor:
         """The best `1 x d` row for an acquisition function that was given the pending rows."""
         space, seed = self.runnable[1], derive_seed(self.seed, _SEARCH_STREAM)
@@ -88,14 +100,14 @@ class Step:
     def look_ahead(
         self, kind: Callable[..., LookaheadAcquisitionFunction], **arguments: Any
     ) -> Tensor:
-        """The best `1 x d` row for a look-ahead with these further arguments."""
+        """The best `1 x d` row, or a few rows, for a look-ahead with these further arguments."""
         measure, space = self.runnable
         fit = measure.model, measure.environment, measure.specs
         shared = {"X_pending": self.pending, "posterior_transform": measure.posterior_transform}
         acquisition = kind(*fit, **shared, **arguments)
-        try:
-            return pick_runs(
-                acquisition, replace(space, given=acquisition.choices), avoid=self.avoid
-            )[0]
-        except NothingLeftError:  # The designs at stake are used up, but others may not be.
-            return self.pick(PTRUpperConfidenceBound(*fit, **shared))
+        space = replace(space, given=acquisition.choices)
+        for q in dict.fromkeys([min(self.most, SUGGESTING.shared_picks), 1]):
+            with suppress(NothingLeftError):
+                return pick_runs(acquisition, space, q, avoid=self.avoid, keeps_stakes=True)[0]
+        # The designs at stake are used up, but others may not be.
+        return self.pick(PTRUpperConfidenceBound(*fit, **shared))

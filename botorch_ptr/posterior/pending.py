@@ -33,7 +33,12 @@ class Pending:
             flat = self.posterior.covariance(some.flatten(end_dim=-2), self.rows) @ self.mix
             return flat.unflatten(-2, some.shape[:-1])
 
-        return self.posterior.covariance(rows, others) - loadings(rows) @ loadings(others).mT
+        if rows.ndim > 2 or others.ndim > 2:
+            return self.posterior.covariance(rows, others) - loadings(rows) @ loadings(others).mT
+        # One call, since the rows may be many and their solve is most of its cost.
+        both = self.posterior.covariance(rows, torch.cat([others, self.rows]))
+        covariance, shared = both.split([len(others), len(self.rows)], dim=-1)
+        return covariance - shared @ self.mix @ loadings(others).mT
 
     def shrink(self, X: Tensor, surface: Moments, skip: int = 0) -> Moments:
         """Lower the variance of the surface at `X`, which already counts the first `skip` rows."""

@@ -149,9 +149,9 @@ class Engine:
     ) -> list[dict[str, Value]]:
         fit, new = cache(lambda: self._answers_of(trials).fit), list[Trial]()
         try:
-            for number in range(len(trials), len(trials) + n):
-                parameters = propose(self.question, fit, [*trials, *new], self.settings, today)
-                new.append(Trial(number, parameters))
+            while (left := n - len(new)) > 0:
+                runs = propose(self.question, fit, [*trials, *new], self.settings, today, left)
+                new += [Trial(i, run) for i, run in enumerate(runs, len(trials) + len(new))]
         except NothingLeftError:
             if not new:
                 raise

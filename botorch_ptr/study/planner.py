@@ -1,6 +1,7 @@
 """Choose the next run: from a space-filling start, and then by the strategy."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,7 @@ from botorch_ptr.seeds import derive_seed, seeded
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
+from botorch_ptr.study.strategies import Lookahead
 from botorch_ptr.tuning import SUGGESTING
 from botorch_ptr.variables import Value, count, row_of, take
 
@@ -40,8 +42,9 @@ def propose(
     trials: Sequence[Trial],
     settings: Settings,
     conditions: Mapping[str, Value],
-) -> dict[str, Value]:
-    """The parameters of the trial after `trials`. Observed variables not given stay open."""
+    most: int,
+) -> list[dict[str, Value]]:
+    """The parameters of one to `most` trials after `trials`. Observed variables may stay open."""
     seed = derive_seed(settings.seed, _TRIAL, len(trials))
     left_open = [name for name in question.conditions.observed if name not in conditions]
     levels = np.random.default_rng(seed).random((1, question.conditions.dimension))
@@ -51,18 +54,19 @@ def propose(
     try:
         if started and min(map(fit().count, question.outcomes)) >= least_values(question, settings):
             unfinished = [trial for trial in trials if trial.status != "completed"]
-            exact = _suggest(Search(fit(), unfinished, today, seed), settings)
-            parameters = _new_and_settable(question, exact, trials, today)
+            search, runs = Search(fit(), unfinished, today, seed), list[dict[str, Value]]()
+            # Open conditions are imagined anew for each run.
+            for exact in _suggest(search, settings, 1 if left_open else most):
+                earlier = [*trials, *(Trial(0, run) for run in runs)]
+                runs.append(_new_and_settable(question, exact, earlier, today))
         else:
-            parameters = _fill_space(
-                question, fit, trials, today, derive_seed(settings.seed, _START)
-            )
+            runs = [_fill_space(question, fit, trials, today, derive_seed(settings.seed, _START))]
     except NothingLeftError:
         raise NothingLeftError(
             "Every possible experiment has been run or is pending, so the answer cannot improve. "
             "If repeats would give other results, state their noise with Study(noise=...)."
         ) from None
-    return {name: value for name, value in parameters.items() if name not in left_open}
+    return [{name: value for name, value in run.items() if name not in left_open} for run in runs]
 
 
 def _new_and_settable(
@@ -79,13 +83,17 @@ def _was_run(parameters: Mapping[str, Value], trials: Sequence[Trial]) -> bool:
     return any(trial.parameters == parameters for trial in trials)
 
 
-def _suggest(search: Search, settings: Settings) -> dict[str, Value]:
+def _suggest(search: Search, settings: Settings, most: int) -> list[dict[str, Value]]:
     strategy, d = settings.chooser, search.fit.encoding.d
+    if most > 1 and type(strategy) is Lookahead:
+        with suppress(NothingLeftError), seeded(search.seed, search.fit.device):
+            rows = strategy.suggest(search, min(most, SUGGESTING.shared_picks))
+            return list(map(search.parameters, rows.split(1)))
     with seeded(search.seed, search.fit.device):
         row = strategy.suggest(search)
     if not isinstance(row, Tensor) or row.numel() != d or not row.isfinite().all():
         raise InputError(f"{strategy!r} must suggest one finite row of {d} columns, not {row!r}.")
-    return search.parameters(row.reshape(1, d))
+    return [search.parameters(row.reshape(1, d))]
 
 
 def _fill_space(

@@ -29,7 +29,7 @@ class Strategy(ABC):
 class Lookahead(Strategy):
     """The default: picks x and w together, by what the run may change about the answer."""
 
-    def suggest(self, search: Search) -> Tensor:
+    def suggest(self, search: Search, q: int = 1) -> Tensor:
         fit = search.fit
         return suggest(
             fit.model(),
@@ -37,6 +37,7 @@ class Lookahead(Strategy):
             list(fit.question.specs.values()),
             search.space,
             goal=plain_goal(fit),
+            q=q,
             X_pending=search.pending,
             X_avoid=search.avoid,
             seed=search.seed,
