@@ -231,6 +231,21 @@ class Evolution:
     # COBYLA's first and last trust radius, and its most evaluations for each variable.
     trust_radii: tuple[float, float] = (0.05, 0.001)
     polishing_steps: int = 15
+    # A device with this much memory searches this many times the designs, and the points of w.
+    roomy_bytes: float = 4e9
+    breadth: int = 4
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """The gradient search of a box on a device, where a step costs the same for many starts."""
+
+    samples: int = 2048
+    starts: int = 32
+    steps: int = 9
+    # As a share of the box. Later steps try these multiples of the quasi-Newton step.
+    first_step: float = 0.1
+    lengths: tuple[float, ...] = (8.0, 2.5, 1.0, 0.4, 0.1, 0.02)
 
 
 @dataclass(frozen=True)
@@ -376,3 +391,4 @@ class Doubts:
 
 PRIORS, FITTING, INTEGRATION, EVOLUTION = Priors(), Fitting(), Integration(), Evolution()
 SUGGESTING, ANSWERING, DOUBTS, DETECTION = Suggesting(), Answering(), Doubts(), Detection()
+ASCENT = Ascent()

@@ -16,12 +16,9 @@ from botorch_ptr.checks import as_probability
 from botorch_ptr.environment import Environment
 from botorch_ptr.measure.estimate import read_beta_and_m
 from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.posterior.tiles import tile_floats
+from botorch_ptr.posterior.tiles import MAX_KEPT_TILES, tile_floats
 from botorch_ptr.second_stage import SecondStage
 from botorch_ptr.specs import SpecLike
-
-# A whole surface is kept between the picks of a batch if it is at most this many tiles.
-_MAX_KEPT_TILES = 4
 
 
 def _of_the_score(field: str, check: Callable[[Any], float]) -> Any:
@@ -51,7 +48,7 @@ class MomentAcquisitionFunction(PTRAcquisitionFunction):
 
     def running_scores(self, choices: Tensor) -> RunningScores | None:
         belief = self.measure.belief
-        if len(choices) * belief.floats_per_design > _MAX_KEPT_TILES * tile_floats(choices.device):
+        if len(choices) * belief.floats_per_design > MAX_KEPT_TILES * tile_floats(choices.device):
             return None
         return RunningScores(MomentScorer(belief, self.score), choices)
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ptr.checks import as_count, as_number, as_tensor, require_finite
+from botorch_ptr.checks import as_count, as_number, as_tensor, require_finite, upload
 from botorch_ptr.environment.copula import as_copula, draws_of
 from botorch_ptr.environment.quadrature import has_quantiles, sobol_uniforms
 from botorch_ptr.environment.quantiles import IndependentQuantiles, QuantileMap, Tolerances
@@ -215,7 +215,8 @@ class Environment:
         assert self.quantile_map is not None
         other = copy.copy(self)
         other.points, other.tolerances = self.quantile_map(levels)
-        other.weights, other.levels = _read_weights(weights, other.points), levels
+        on_host = _read_weights(weights, torch.empty(len(other.points), device="cpu"))
+        other.weights, other.levels = upload(on_host, other.points.device), levels
         other.sampling, other.quantile_map = self.sampling.summed_by(sampling), self.quantile_map
         return other
 

@@ -9,9 +9,9 @@ from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.errors import InputError
 from botorch_ptr.measure.chances import LINEAR, Arithmetic, Chances, PassRule
 from botorch_ptr.measure.estimate import Estimate
-from botorch_ptr.posterior.base import Moments
+from botorch_ptr.posterior.base import Against, Moments
 from botorch_ptr.posterior.pending import Pending
-from botorch_ptr.posterior.tiles import map_tiles
+from botorch_ptr.posterior.tiles import MAX_KEPT_TILES, map_tiles, tile_floats
 from botorch_ptr.reading import Snapshot
 
 
@@ -75,6 +75,14 @@ class Belief:
         if self._pending:
             return self._pending[block].covariance(rows, others)
         return self.snapshot.blocks[block].posterior.covariance(rows, others)
+
+    def against(self, block: int, rows: Tensor) -> Against:
+        """The same for fixed `k x d` rows, whose work is kept if it takes little memory."""
+        posteriors = [own.posterior for own in self.snapshot.blocks]
+        floats = len(rows) * sum(own.floats_per_row * own.scale.numel() for own in posteriors)
+        if floats > MAX_KEPT_TILES * tile_floats(rows.device):
+            return lambda some, others: self.covariance(block, rows[some], others)
+        return (self._pending[block] if self._pending else posteriors[block]).against(rows)
 
     @property
     def has_scatter(self) -> bool:

@@ -15,10 +15,8 @@ from torch import Tensor
 from botorch_ptr.environment import Layout
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.doubtful import Doubtful, doubtful_cells
-from botorch_ptr.measure.sampling import drawn_processes, passes, scattered_passes
+from botorch_ptr.measure.sampling import Verdicts
 from botorch_ptr.posterior.base import Moments
-from botorch_ptr.posterior.draws import draw_rows
-from botorch_ptr.posterior.generic import is_certain
 from botorch_ptr.posterior.linalg import normals, with_least_jitter
 from botorch_ptr.posterior.tiles import tile_floats
 from botorch_ptr.tuning import INTEGRATION
@@ -33,32 +31,6 @@ class Summary(NamedTuple):
     error: Tensor
 
 
-class _Verdicts:
-    """`n` joint draws of whether each of up to `most` rows passes, the same on every call."""
-
-    def __init__(self, belief: Belief, most: int, n: int, generator: torch.Generator) -> None:
-        self._n = n
-        self._sources = [
-            (draws, process, limits, normals(generator, belief.layout.device, most, len(draws)))
-            for draws, process, limits in drawn_processes(belief, n, generator)
-        ]
-
-    def __call__(self, rows: Tensor, jitter: float) -> Tensor:
-        """Map `... x k x d` rows to `... x k x n` ones and zeros, or chances under scatter."""
-        passing = rows.new_ones(*rows.shape[:-1], self._n)
-        for draws, process, limits, noise in self._sources:
-            if is_certain(process):
-                values = process.marginals(rows).mean.unsqueeze(-1)
-            else:
-                values = draw_rows(process.latent, rows, noise[: rows.shape[-2]], jitter)
-            if process.has_scatter:
-                variances = process.scatter(rows).unsqueeze(-1)
-                passing[..., draws] *= scattered_passes(values, limits, variances)
-            else:
-                passing[..., draws] *= passes(values, limits)
-        return passing
-
-
 def credible_limits(
     belief: Belief, X: Tensor, tail: float, moments: Sequence[Moments] | None = None
 ) -> Summary:
@@ -66,7 +38,7 @@ def credible_limits(
     layout, generator, n = belief.layout, torch.Generator().manual_seed(0), draws_for(tail)
     doubtful = doubtful_cells(belief, X, INTEGRATION.cells_of_one, moments)
     blur = normals(generator, X.device, 2, n)
-    verdicts = _Verdicts(belief, doubtful.cells.shape[-1], n, generator)
+    verdicts = Verdicts(belief, doubtful.cells.shape[-1], n, generator)
     counts, order = doubtful.n_cells.clamp_min(1).sort(descending=True)
     sizes = counts.tolist()
 
@@ -121,7 +93,7 @@ def joint_draws(
     layout = belief.layout
     chosen = doubtful.cells[:, : max(int(doubtful.n_cells.max()), 1)]
     rows = layout.join(X.unsqueeze(-2), layout.points[chosen]).flatten(end_dim=1)
-    verdicts = _Verdicts(belief, len(rows), n, generator)
+    verdicts = Verdicts(belief, len(rows), n, generator)
     passing = with_least_jitter(lambda jitter: verdicts(rows, jitter))
     return doubtful.draws(passing.view(*chosen.shape, n))
 

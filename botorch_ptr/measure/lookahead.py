@@ -55,6 +55,8 @@ class Outlook:
             Moments(*(part.gather(-1, cells.expand(*part.shape[:2], -1, -1)) for part in block))
             for block in self.surface
         ]
+        rows = self._rows.flatten(0, 1)
+        self._covariances = [belief.against(i, rows) for i in range(len(self.surface))]
 
     def given(self, pending: Tensor) -> "Outlook":
         """The same with one more pending run, the last, which is a rank-one update."""
@@ -78,8 +80,9 @@ class Outlook:
 
         def tile(designs: slice) -> tuple[Tensor]:
             rows, updated = self._rows[designs], []
+            cells = slice(designs.start * rows.shape[1], designs.stop * rows.shape[1])
             for i, (mean, variance) in enumerate(self._moments):
-                shared = belief.covariance(i, rows.flatten(0, 1), runs.flatten(0, 1))
+                shared = self._covariances[i](cells, runs.flatten(0, 1))
                 # members x outputs x b x cells x q
                 shifts = shared.unflatten(-1, (b, q)).transpose(-3, -2) @ whitenings[i]
                 mean, variance = (p[:, :, None, designs].flatten(-2) for p in (mean, variance))

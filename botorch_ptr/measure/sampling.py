@@ -10,10 +10,13 @@ from botorch_ptr.checks import upload
 from botorch_ptr.measure.belief import Belief, require_numbers
 from botorch_ptr.measure.chances import LINEAR, Limit, normal_chances
 from botorch_ptr.posterior.base import Posterior
-from botorch_ptr.posterior.draws import draw_surfaces
+from botorch_ptr.posterior.draws import draw_rows, draw_surfaces
+from botorch_ptr.posterior.ensemble import EnsemblePosterior
 from botorch_ptr.posterior.generic import is_certain
+from botorch_ptr.posterior.linalg import normals
+from botorch_ptr.reading import Block
 
-# Fixed, so that the draws for a seed do not depend on free memory.
+# Fixed, so that the draws for a seed stay the same unless memory runs out.
 _CELLS_AT_ONCE = 2**23
 
 
@@ -22,11 +25,76 @@ def drawn_processes(
 ) -> Iterator[tuple[Tensor, Posterior, Sequence[Limit]]]:
     """Pick each block's member for `n` draws. Yield draw numbers, their process and its limits."""
     for block, limits in zip(belief.snapshot.blocks, belief.rule.limits, strict=True):
-        members = torch.multinomial(block.weights.cpu(), n, replacement=True, generator=generator)
-        for member in members.unique().tolist():
-            draws = upload((members == member).nonzero().squeeze(-1), belief.layout.device)
-            for output, own in enumerate(limits):
-                yield draws, block.posterior.process(member, output), own
+        yield from _processes_of(block, limits, _drawn_members(block, n, generator))
+
+
+def _drawn_members(block: Block, n: int, generator: torch.Generator) -> Tensor:
+    """The member of each of `n` draws, on the CPU."""
+    is_alone = len(block.weights) == 1  # Then the device need not be waited for.
+    weights = torch.ones(1, dtype=torch.float64, device="cpu") if is_alone else block.weights.cpu()
+    return torch.multinomial(weights, n, replacement=True, generator=generator)
+
+
+def _processes_of(
+    block: Block, limits: Sequence[Sequence[Limit]], members: Tensor
+) -> Iterator[tuple[Tensor, Posterior, Sequence[Limit]]]:
+    for member in members.unique().tolist():
+        draws = upload((members == member).nonzero().squeeze(-1), block.weights.device)
+        for output, own in enumerate(limits):
+            yield draws, block.posterior.process(member, output), own
+
+
+class Verdicts:
+    """`n` joint draws of whether each of up to `most` rows passes, the same on every call."""
+
+    def __init__(self, belief: Belief, most: int, n: int, generator: torch.Generator) -> None:
+        self._n, device = n, belief.layout.device
+        self._sources: list[tuple[Tensor, Posterior, Sequence[Limit], Tensor]] = []
+        self._batches: list[tuple[Tensor, Posterior, Sequence[Limit], Tensor]] = []
+        for block, limits in zip(belief.snapshot.blocks, belief.rule.limits, strict=True):
+            members = _drawn_members(block, n, generator)
+            if isinstance(block.posterior, EnsemblePosterior):
+                places, noise = _side_by_side(members, len(block.weights), most, generator)
+                self._batches.append(
+                    (upload(places, device), block.posterior, limits[0], upload(noise, device))
+                )
+            else:
+                self._sources += [
+                    (draws, process, own, normals(generator, device, most, len(draws)))
+                    for draws, process, own in _processes_of(block, limits, members)
+                ]
+
+    def __call__(self, rows: Tensor, jitter: float) -> Tensor:
+        """Map `... x k x d` rows to `... x k x n` ones and zeros, or chances under scatter."""
+        passing, k = rows.new_ones(*rows.shape[:-1], self._n), rows.shape[-2]
+        for places, ensemble, limits, noise in self._batches:
+            own = noise[:, :k].unflatten(0, (-1, *[1] * (rows.ndim - 1)))
+            values = draw_rows(ensemble, rows, own, jitter)[:, 0]
+            passing *= passes(values.movedim(0, -2).flatten(-2)[..., places], limits)
+        for draws, process, limits, noise in self._sources:
+            if is_certain(process):
+                values = process.marginals(rows).mean.unsqueeze(-1)
+            else:
+                values = draw_rows(process.latent, rows, noise[:k], jitter)
+            if process.has_scatter:
+                variances = process.scatter(rows).unsqueeze(-1)
+                passing[..., draws] *= scattered_passes(values, limits, variances)
+            else:
+                passing[..., draws] *= passes(values, limits)
+        return passing
+
+
+def _side_by_side(
+    members: Tensor, size: int, rows: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Each draw's place among `size x width` padded ones, and `size x rows x width` normals."""
+    counts = members.bincount(minlength=size).tolist()
+    places = torch.empty_like(members)
+    noise = torch.zeros(size, rows, width := max(counts), dtype=torch.float64, device="cpu")
+    for member, count in enumerate(counts):
+        places[members == member] = member * width + torch.arange(count, device="cpu")
+        noise[member, :, :count] = normals(generator, noise.device, rows, count)
+    return places, noise
 
 
 def passes(values: Tensor, limits: Sequence[Limit]) -> Tensor:
@@ -57,14 +125,23 @@ def draw_cells(process: Posterior, X: Tensor, n: int, generator: torch.Generator
 
 def sample_jointly(belief: Belief, X: Tensor, n: int, generator: torch.Generator) -> Tensor:
     """`n x n_x` draws of p(x) that are joint over the designs."""
-    layout, parts = belief.layout, []
-    step = max(1, _CELLS_AT_ONCE // (len(X) * layout.n_w))
-    for start in range(0, n, step):
-        passing = X.new_ones(min(step, n - start), len(X), layout.n_w)
-        for draws, process, limits in drawn_processes(belief, len(passing), generator):
+    layout, parts, left = belief.layout, [], n
+
+    def tile(count: int) -> Tensor:
+        passing = X.new_ones(count, len(X), layout.n_w)
+        for draws, process, limits in drawn_processes(belief, count, generator):
             values = draw_cells(process.latent, X, len(draws), generator)
             passing[draws] *= cell_passes(process, values, limits, X)
-        parts.append(layout.probability(passing))
+        return layout.probability(passing)
+
+    step = min(max(1, _CELLS_AT_ONCE // (len(X) * layout.n_w)), n)
+    while left:
+        try:
+            parts.append(tile(min(step, left)))
+            left -= len(parts[-1])
+        except torch.OutOfMemoryError:
+            if not (step := min(step, left) // 2):
+                raise
     samples = torch.cat(parts)
     require_numbers(samples, X)
     return samples

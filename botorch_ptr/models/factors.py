@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +11,14 @@ from torch import Tensor
 
 from botorch_ptr.checks import upload
 from botorch_ptr.models.members import Member
+from botorch_ptr.posterior.ensemble import Kernels, SolvedTogether
 from botorch_ptr.posterior.exact import Observations, Solved
-from botorch_ptr.posterior.kernels import Term
+from botorch_ptr.posterior.kernels import PROFILES, Term
 from botorch_ptr.posterior.priors import CategoricalPrior, StationaryPrior
 from botorch_ptr.posterior.tiles import lasting
+
+# With more runs, one member's operations fill a device.
+_MOST_RUNS_TO_BATCH = 512
 
 
 class Factors:
@@ -25,6 +30,7 @@ class Factors:
             self._rows = train_X.detach().to(torch.float64, copy=True)
         # Holding a member keeps its id from being reused.
         self._solved: dict[int, tuple[Member, Solved]] = {}
+        self._together: dict[tuple[int, ...], tuple[Sequence[Member], SolvedTogether]] = {}
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -41,6 +47,18 @@ class Factors:
             with lasting():
                 self._solved[id(member)] = member, self._solve(member)
         return self._solved[id(member)][1]
+
+    def together(self, members: Sequence[Member]) -> SolvedTogether | None:
+        """Several members as one batch, if they are on a device and small enough to gain by it."""
+        is_special = self._categorical or any(m.one_hot or m.scatter for m in members)
+        is_small = len(members) > 1 and len(self._rows) <= _MOST_RUNS_TO_BATCH
+        is_even = len({member.variances.shape for member in members}) == 1
+        if self._rows.device.type == "cpu" or is_special or not (is_small and is_even):
+            return None
+        if (key := tuple(map(id, members))) not in self._together:
+            with lasting():
+                self._together[key] = members, solve_together(self._rows, members)
+        return self._together[key][1]
 
     def _solve(self, member: Member) -> Solved:
         total = float(member.variances.sum())
@@ -59,3 +77,28 @@ class Factors:
         if self._categorical:
             return Solved(CategoricalPrior(terms, self._categorical), data)
         return Solved(StationaryPrior(None, terms), data)
+
+
+def solve_together(rows: Tensor, members: Sequence[Member]) -> SolvedTogether:
+    """Factor members that have equally many terms, on `n x d` runs."""
+
+    def stacked(values: Any) -> Tensor:
+        return upload(np.array(list(values)), rows.device)
+
+    totals = [float(member.variances.sum()) for member in members]
+    pairs, profiles = list(zip(members, totals, strict=True)), [PROFILES[m.nu] for m in members]
+    polynomials = np.array(list(zip_longest(*(p.polynomial for p in profiles), fillvalue=0.0)))
+    shares = np.array([member.variances / total for member, total in pairs])
+    kernels = Kernels(
+        stacked((m.inverse_lengthscales * PROFILES[m.nu].stretch) ** 2 for m in members),
+        stacked((polynomials[..., None] * shares)[..., None]),
+        stacked([[profile.is_rbf]] for profile in profiles),
+    )
+    run_noise = [m.noise.mean() if math.isnan(m.run_noise) else m.run_noise for m in members]
+    return SolvedTogether(
+        kernels,
+        rows,
+        stacked((member.targets - member.mean) / math.sqrt(total) for member, total in pairs),
+        stacked(member.noise / total for member, total in pairs),
+        stacked([[m.mean for m in members], np.sqrt(totals), np.divide(run_noise, totals)]),
+    )

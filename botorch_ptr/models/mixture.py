@@ -24,6 +24,7 @@ from botorch_ptr.models.members import (
     to_state,
 )
 from botorch_ptr.posterior.base import Posterior
+from botorch_ptr.posterior.ensemble import EnsemblePosterior
 from botorch_ptr.posterior.exact import ExactPosterior
 from botorch_ptr.posterior.scatter import ScatteredPosterior
 from botorch_ptr.posterior.stack import StackedPosterior
@@ -91,10 +92,17 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
 
     def read(self, layout: Layout, tile_dtype: torch.dtype) -> tuple[Posterior, Warp, Tensor]:
         factors = self._current_factors()
-        exact = (exact_posterior(layout, factors.of(m), tile_dtype) for m in self.members)
-        processes = [[self._scattered(*pair)] for pair in zip(exact, self.members, strict=True)]
-        warp = SteppedWarp(self.kind, self.warp.scalar)
-        return StackedPosterior(processes), warp, self._tensor(self.weights)
+        members, warp = self.members, SteppedWarp(self.kind, self.warp.scalar)
+
+        def apart() -> Posterior:
+            with lasting():
+                exact = (exact_posterior(layout, factors.of(m), tile_dtype) for m in members)
+                pairs = zip(exact, members, strict=True)
+                return StackedPosterior([[self._scattered(*pair)] for pair in pairs])
+
+        together = factors.together(members)
+        posterior = apart() if together is None else EnsemblePosterior(layout, together, apart)
+        return posterior, warp, self._tensor(self.weights)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each run's warped value, given the other runs."""

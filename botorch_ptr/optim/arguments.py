@@ -14,7 +14,7 @@ from botorch.optim import optimize_acqf
 from botorch.optim.initializers import gen_batch_initial_conditions
 from torch import Tensor
 
-from botorch_ptr.checks import as_count, as_number, as_tensor, require_finite
+from botorch_ptr.checks import as_count, as_number, as_tensor, require_finite, upload
 from botorch_ptr.environment import Layout
 from botorch_ptr.errors import InputError, warn_ignored
 from botorch_ptr.optim.constraints import TOLERANCE, LinearConstraint
@@ -47,7 +47,7 @@ class _Numbers:
 
     def features(self, table: Columns) -> Tensor:
         values = np.column_stack(list(table.values())).astype(np.float64)
-        return torch.tensor(values, device=self.device)
+        return upload(values, self.device)
 
     def designs(self, X: Tensor) -> Columns:
         # A run may lie outside the bounds, or have a category that they leave out.

@@ -1,4 +1,4 @@
-"""Search a box with BoTorch's gradient optimizer."""
+"""Search a box by gradients: with BoTorch's optimizer, or all starts at once on a device."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -16,6 +16,7 @@ from torch import Tensor
 from botorch_ptr.acquisition.base import Scorer
 from botorch_ptr.errors import InputError
 from botorch_ptr.optim.arguments import LINEAR_CONSTRAINTS, NONLINEAR_CONSTRAINTS
+from botorch_ptr.optim.ascent import ascend
 from botorch_ptr.optim.constraints import LinearConstraint
 from botorch_ptr.optim.space import DesignSpace
 
@@ -83,6 +84,9 @@ def _climb_fixed(
 ) -> Tensor:
     assert space.box is not None
     lower, upper = space.box
+    is_plain = not (space.optimizer or space.constraints or space.nonlinear or space.post_process)
+    if is_plain and lower.device.type != "cpu":
+        return ascend(objective, _pin(space.box.clone(), fixing))
     options: dict[str, Any] = {**_DEFAULTS, **(space.optimizer or {})}
     more = {NONLINEAR_CONSTRAINTS: space.nonlinear, "post_processing_func": space.post_process}
     options |= {name: value for name, value in more.items() if value}
@@ -118,7 +122,7 @@ def _climb_fixed(
     return _pin(designs, pinned)
 
 
-def _pin(designs: Tensor, pinned: dict[int, float]) -> Tensor:
+def _pin(designs: Tensor, pinned: Mapping[int, float]) -> Tensor:
     for column, value in pinned.items():
         designs[:, column] = value
     return designs

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_ptr.checks import upload
 from botorch_ptr.optim.space import DesignSpace
+from botorch_ptr.posterior.tiles import search_breadth
 from botorch_ptr.tuning import EVOLUTION, Budget
 from botorch_ptr.variables import Choices, Range
 
@@ -31,13 +32,14 @@ def evolve(
             distances = torch.cdist(space.scaled(choices), space.scaled(start)).amin(dim=-1)
             choices = choices[distances.topk(most, largest=False).indices]
         return rank(ranking, choices)
-    designs = _first_generation(space, budget.first, seed) if start is None else start
+    breadth = search_breadth(space.codec.device)
+    designs = _first_generation(space, breadth * budget.first, seed) if start is None else start
     designs, keys = _sorted(designs, ranking(designs).cpu().numpy())
     first, last = EVOLUTION.steps  # Beyond three rounds, the last step keeps shrinking.
     steps = (first, last * min(1, 3 / max(rounds, 1))) if start is None else EVOLUTION.fine_steps
     for step in np.geomspace(*steps, rounds):
         elites = _apart(space.levels(designs[: 8 * EVOLUTION.elites]), step)
-        if len(new := space.near(_mutate(space, elites, step, budget.brood, rng))):
+        if len(new := space.near(_mutate(space, elites, step, breadth * budget.brood, rng))):
             # The leader is ranked again, so that its ties with the new designs are broken.
             new = torch.cat([designs[:1], new])
             keys = np.vstack([ranking(new).cpu().numpy(), keys[1:]])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.acquisition.base import Scorer
+from botorch_ptr.checks import upload
 from botorch_ptr.optim.climbing import climb, finalists
 from botorch_ptr.optim.evolution import Ranking, evolve, rank
 from botorch_ptr.optim.space import DesignSpace
@@ -26,11 +27,12 @@ def by_score(scorer: Scorer) -> Ranking:
     """Rank by a score, and by its tiebreak where the score has rounded to 0 or 1."""
 
     def keys(X: Tensor) -> Tensor:
-        values = scorer.value(X)
+        on_host = torch.cat([scorer.value(X)[:, None], X], dim=-1).cpu()
+        values, designs = on_host[:, 0], on_host[:, 1:]
         values = torch.where((values - values.round()).abs() < _FLAT, values.round(), values)
-        ties, leaders = torch.zeros_like(values), values == values.max()
-        if leaders.sum() > 1:
-            ties[leaders] = scorer.tiebreak(X[leaders])
+        ties, (leaders,) = torch.zeros_like(values), (values == values.max()).nonzero(as_tuple=True)
+        if (designs[leaders] != designs[leaders[:1]]).any():
+            ties[leaders] = scorer.tiebreak(X[upload(leaders, X.device)]).cpu()
         return torch.stack([values, ties], dim=-1)
 
     return keys

@@ -40,6 +40,9 @@ _ROUNDING = 2e-7
 class Codec(Protocol):
     """The map between tables and `n x d_x` tensors."""
 
+    @property
+    def device(self) -> torch.device: ...
+
     def features(self, table: Columns) -> Tensor: ...
 
     def designs(self, X: Tensor) -> Columns: ...

@@ -21,6 +21,7 @@ from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.policies.answers import Precision
 from botorch_ptr.policies.base import Choice, Policy
 from botorch_ptr.policies.step import Step
+from botorch_ptr.posterior.tiles import search_breadth
 from botorch_ptr.tuning import ANSWERING, INTEGRATION, SUGGESTING, Budget
 
 
@@ -47,7 +48,8 @@ class MostReliable(Policy):
         n, count = len(ranked), ANSWERING.finalists // (3 if measures.in_the_tails else 1)
         spread = np.geomspace(1, min(n, 8 * ANSWERING.finalists), count).astype(int) - 1
         finalists = self.space.settable(ranked[np.union1d(spread, np.arange(min(n, 6))).tolist()])
-        if len(finalists) > INTEGRATION.few_designs and measures.table is not None:
+        is_costly = len(finalists) > INTEGRATION.few_designs and search_breadth(ranked.device) == 1
+        if is_costly and measures.table is not None:
             means = measures.table.means(finalists)
             last = means.topk(ANSWERING.exact_finalists).values[-1]
             finalists = finalists[means >= last - INTEGRATION.negligible]

@@ -13,6 +13,9 @@ from botorch_ptr.posterior.tiles import map_tiles, with_tiled_gradient
 # One draw of f as a function: `n_x x d_x` designs to `n_x x n_w` values.
 Path: TypeAlias = Callable[[Tensor], Tensor]
 
+# Maps a slice of some fixed rows, and `j x d` others, to their covariances.
+Against: TypeAlias = Callable[[slice, Tensor], Tensor]
+
 # Beyond this many standard deviations, a normal has less than 1e-32.
 SETTLED = 12.0
 
@@ -47,6 +50,10 @@ class Posterior(ABC):
     @abstractmethod
     def covariance(self, rows: Tensor, others: Tensor) -> Tensor:
         """Map `... x k x d` and `... x j x d` rows to `shape x ... x k x j` covariances."""
+
+    def against(self, rows: Tensor) -> Against:
+        """`covariance` with its work on `k x d` rows done once. Those get no gradient."""
+        return lambda some, others: self.covariance(rows[some], others)
 
     @abstractmethod
     def noise(self, rows: Tensor) -> Tensor:

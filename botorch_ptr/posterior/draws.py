@@ -120,7 +120,8 @@ def covariance_root(
     harmless = 1e-9 * covariance.diagonal(dim1=-2, dim2=-1).abs()
     relative = rounding_jitter(rows.shape[-2]) + jitter
     remaining = covariance if explained is None else covariance - explained
-    return try_cholesky(remaining, harmless + relative * process.scale)
+    scale = process.scale.reshape(*process.shape, *[1] * (rows.ndim - 1))
+    return try_cholesky(remaining, harmless + relative * scale)
 
 
 def _blend(designs: Tensor, generator: torch.Generator) -> Tensor:

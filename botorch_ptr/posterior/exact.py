@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.environment import Layout
-from botorch_ptr.posterior.base import SETTLED, Moments, Posterior, map_grid
+from botorch_ptr.posterior.base import SETTLED, Against, Moments, Posterior, map_grid
 from botorch_ptr.posterior.linalg import EPS, cholesky, solve, solve_lower
 from botorch_ptr.posterior.priors import Prior, StationaryPrior
 from botorch_ptr.posterior.tiles import needs_grad
@@ -70,10 +70,14 @@ class ExactPosterior(Posterior):
         return self.to_outcome(mean, self.prior.variance(features) - explained)
 
     def covariance(self, rows: Tensor, others: Tensor) -> Tensor:
-        left, left_whitened = self._whiten(rows)
-        right, right_whitened = (left, left_whitened) if others is rows else self._whiten(others)
-        latent = (left_whitened.mT @ right_whitened).sub_(self.prior.covariance(left, right))
-        return latent.mul_(-self.data.spread.square())
+        left = self._whiten(rows)
+        return self._covariance(left, left if others is rows else self._whiten(others))
+
+    def against(self, rows: Tensor) -> Against:
+        features, whitened = self._whiten(rows)
+        return lambda some, others: self._covariance(
+            (features[some], whitened[:, some]), self._whiten(others)
+        )
 
     def surface(self, X: Tensor) -> Moments:
         return self.surface_on(self.layout, X) if self.prior.can_fuse(X) else super().surface(X)
@@ -140,3 +144,7 @@ class ExactPosterior(Posterior):
         features = self.prior.features(rows)
         cross = self.prior.covariance(self.data.features, features)
         return features, solve_lower(self.factor, cross)
+
+    def _covariance(self, left: tuple[Tensor, Tensor], right: tuple[Tensor, Tensor]) -> Tensor:
+        latent = (left[1].mT @ right[1]).sub_(self.prior.covariance(left[0], right[0]))
+        return latent.mul_(-self.data.spread.square())

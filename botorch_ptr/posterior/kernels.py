@@ -12,7 +12,7 @@ from botorch_ptr.posterior.tiles import needs_grad
 
 _LN2 = math.log(2)
 # Keeps the gradient of the square root finite at coinciding points, and changes no value.
-_MIN_SQUARED_DISTANCE = 1e-34
+MIN_SQUARED_DISTANCE = 1e-34
 _COLUMNS_AT_ONCE = 6
 # Smaller values count for nothing, and their products would be slow subnormal numbers.
 MOST_HALVINGS = 200.0
@@ -44,12 +44,12 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     # The matrix-product form cancels, and tiny noise magnifies that error.
     if a.device.type == "cpu":
         distances = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
-        return distances.square() + _MIN_SQUARED_DISTANCE
+        return distances.square() + MIN_SQUARED_DISTANCE
     # On CUDA, cdist would give each distance a block of 256 threads.
     gaps = a.unsqueeze(-2), b.unsqueeze(-3)
     parts = zip(*(part.split(_COLUMNS_AT_ONCE, dim=-1) for part in gaps), strict=True)
     sums = (torch.linalg.vector_norm(left - right, dim=-1).square() for left, right in parts)
-    return sum(sums, _MIN_SQUARED_DISTANCE)  # type: ignore[return-value]
+    return sum(sums, MIN_SQUARED_DISTANCE)  # type: ignore[return-value]
 
 
 def rbf(squared: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ class Term:
             return self.profile(squared_distances(a, b))
         # Categories are never almost equal, so the faster form has no small differences to lose.
         norms = a.square().sum(dim=-1).unsqueeze(-1) + b.square().sum(dim=-1).unsqueeze(-2)
-        return self.profile((norms - 2 * a @ b.mT).clamp_min(_MIN_SQUARED_DISTANCE))
+        return self.profile((norms - 2 * a @ b.mT).clamp_min(MIN_SQUARED_DISTANCE))
 
     def bulk_covariance(self, features: Tensor, others: Tensor) -> Tensor:
         """The same from `k x d` features by a matrix product, which is several times faster.
@@ -105,7 +105,7 @@ class Term:
         a, b = (features - center) * self.stretch, (others - center) * self.stretch
         squared = (-2 * a @ b.mT).add_(a.square().sum(dim=-1, keepdim=True))
         squared.add_(b.square().sum(dim=-1).unsqueeze(-2))
-        return self.profile(squared.clamp_min_(_MIN_SQUARED_DISTANCE))
+        return self.profile(squared.clamp_min_(MIN_SQUARED_DISTANCE))
 
     def profile(self, squared: Tensor) -> Tensor:
         """The kernel at squared distances between stretched features, which it overwrites."""

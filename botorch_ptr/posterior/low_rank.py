@@ -10,8 +10,8 @@ from botorch_ptr.posterior.linalg import normals
 from botorch_ptr.posterior.tiles import map_tiles
 from botorch_ptr.posterior.whitening import Whitener
 
-# The relative error allowed in a variance. A probability moves by at most a quarter of it.
-_TOLERANCE = 1e-6
+# The relative error allowed in a variance. A probability moves by under an eighth of it.
+_TOLERANCE = 8e-6
 _MAX_RANK = 192
 # The last product is efficient only on large tiles, whose arrays need not stay in the cache.
 _LARGE_TILE = 1 / 4

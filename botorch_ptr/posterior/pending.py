@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from botorch_ptr.posterior.base import Moments, Posterior
+from botorch_ptr.posterior.base import Against, Moments, Posterior
 from botorch_ptr.posterior.linalg import EPS, cholesky, rounding_jitter
 from botorch_ptr.posterior.tiles import map_tiles
 
@@ -33,12 +33,18 @@ class Pending:
             flat = self.posterior.covariance(some.flatten(end_dim=-2), self.rows) @ self.mix
             return flat.unflatten(-2, some.shape[:-1])
 
-        if rows.ndim > 2 or others.ndim > 2:
-            return self.posterior.covariance(rows, others) - loadings(rows) @ loadings(others).mT
-        # One call, since the rows may be many and their solve is most of its cost.
-        both = self.posterior.covariance(rows, torch.cat([others, self.rows]))
-        covariance, shared = both.split([len(others), len(self.rows)], dim=-1)
-        return covariance - shared @ self.mix @ loadings(others).mT
+        return self.posterior.covariance(rows, others) - loadings(rows) @ loadings(others).mT
+
+    def against(self, rows: Tensor) -> Against:
+        """Like the posterior's, after shared pending runs."""
+        before = self.posterior.against(rows)
+        loadings = before(slice(None), self.rows) @ self.mix
+
+        def after(some: slice, others: Tensor) -> Tensor:
+            theirs = self.mix.mT @ self.posterior.covariance(self.rows, others)
+            return before(some, others) - loadings[..., some, :] @ theirs
+
+        return after
 
     def shrink(self, X: Tensor, surface: Moments, skip: int = 0) -> Moments:
         """Lower the variance of the surface at `X`, which already counts the first `skip` rows."""

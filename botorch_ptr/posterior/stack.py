@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.environment import Layout
-from botorch_ptr.posterior.base import Moments, Posterior
+from botorch_ptr.posterior.base import Against, Moments, Posterior
 
 
 class StackedPosterior(Posterior):
@@ -28,6 +28,10 @@ class StackedPosterior(Posterior):
 
     def covariance(self, rows: Tensor, others: Tensor) -> Tensor:
         return self._stack([process.covariance(rows, others) for process in self._processes])
+
+    def against(self, rows: Tensor) -> Against:
+        each = [process.against(rows) for process in self._processes]
+        return lambda some, others: self._stack([own(some, others) for own in each])
 
     def noise(self, rows: Tensor) -> Tensor:
         return self._stack([process.noise(rows) for process in self._processes])

@@ -10,8 +10,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
 
+from botorch_ptr.tuning import EVOLUTION
+
 # Two or three arrays of this many float64 values stay in a CPU's cache.
 CPU_TILE_FLOATS = 2**19
+# Work is kept for later calls if it is at most this many tiles.
+MAX_KEPT_TILES = 4
 # Nested tiles and their temporaries must fit on an accelerator together.
 _SHARE_OF_FREE_MEMORY = 1 / 128
 _MAX_DEVICE_TILE_FLOATS = 2**26
@@ -30,6 +34,12 @@ def tile_floats(device: torch.device) -> int:
     reusable = backend.memory_reserved(device) - backend.memory_allocated(device)
     floats = int((free + reusable) * _SHARE_OF_FREE_MEMORY) // 8
     return min(max(floats, CPU_TILE_FLOATS), _MAX_DEVICE_TILE_FLOATS)
+
+
+def search_breadth(device: torch.device) -> int:
+    """The factor on a search's designs and points. Unlike free memory, it is the same each time."""
+    memory = getattr(getattr(torch, device.type, None), "mem_get_info", None)
+    return EVOLUTION.breadth if memory and memory(device)[1] >= EVOLUTION.roomy_bytes else 1
 
 
 def needs_grad(*tensors: Tensor) -> bool:

@@ -25,8 +25,9 @@ _MIN_DESIGNS_FOR_LOW_RANK = 24
 _MIN_OBSERVATIONS_FOR_BOUND = 8
 # Fewer points of w would leave many lanes of the fused kernel's vectors empty.
 _MIN_POINTS_IN_LANES = 24
-# The fused kernel or a GPU does this much in about the time that a shortcut takes to set up.
-MIN_FLOPS_FOR_SHORTCUTS = 6e9
+# The fused kernel does this much in about the time that a shortcut takes to set up. On a device
+# that setup also waits for the host several times.
+MIN_FLOPS_FOR_SHORTCUTS, _DEVICE_FACTOR = 6e9, 4
 # The low-rank form does its flops at under half the fused kernel's rate.
 _SHARE_TO_BEAT_FUSED = 0.4
 
@@ -46,6 +47,7 @@ class TunedPosterior(ExactPosterior):
     def __init__(self, layout: Layout, solved: Solved, tile_dtype: torch.dtype) -> None:
         super().__init__(layout, solved)
         self._tile_dtype = tile_dtype
+        self._is_separable = all(term.separable for term in self.prior.terms)
         self._whiteners: dict[torch.dtype, Whitener] = {}
 
     @cached_property
@@ -81,8 +83,7 @@ class TunedPosterior(ExactPosterior):
         return self._surface(X, int(effort * len(self.factor)))
 
     def surface_covariance(self, X: Tensor, rows: Tensor, mix: Tensor) -> Tensor:
-        is_matern = not all(term.separable for term in self.prior.terms)
-        if is_matern and rows.ndim == 2 and self.prior.can_fuse(X, rows, mix):
+        if not self._is_separable and rows.ndim == 2 and self.prior.can_fuse(X, rows, mix):
             return super().surface_covariance(X, rows, mix)
         features, x_features = self.prior.features(rows), self.x_features(X)
         others = Sites(self.layout, self.prior.terms, features, self.w_features)
@@ -147,8 +148,8 @@ class TunedPosterior(ExactPosterior):
         n, cells = len(self.factor), len(X) * self.layout.n_w
         if needs_grad(X) or cells < _MIN_CELLS_PER_OBSERVATION * n:
             return False
-        is_quick = X.device.type != "cpu" or self.prior.can_fuse(X)
-        return not is_quick or cells * n * (n + FLOPS_PER_VALUE) >= MIN_FLOPS_FOR_SHORTCUTS
+        factor = _DEVICE_FACTOR if X.device.type != "cpu" else int(self.prior.can_fuse(X))
+        return cells * n * (n + FLOPS_PER_VALUE) >= factor * MIN_FLOPS_FOR_SHORTCUTS
 
     def _low_rank_for(self, X: Tensor) -> LowRankFactor | None:
         if len(X) < _MIN_DESIGNS_FOR_LOW_RANK or not self._takes_shortcuts(X):
@@ -161,7 +162,12 @@ class TunedPosterior(ExactPosterior):
         if len(w) < min(len(x), _MIN_POINTS_IN_LANES):
             return self.surface_on(self.layout, X)
         kernel, sites = self._x_first
-        mean, explained = kernel.moments((sites, self.coefficients, self.factor), x, w, used)
+        fit = sites, self.coefficients, self.factor
+        if used == len(sites) or not self._is_separable:
+            mean, explained = kernel.moments(fit, x, w, used)
+        else:  # An RBF's mean is one matrix product, so the loop needs only the runs that it uses.
+            some = sites[:used], self.coefficients[:used], self.factor[:used, :used]
+            mean, explained = self._mean(self.sites.x_parts(x)), kernel.moments(some, x, w, used)[1]
         return self.to_outcome(mean, 1 - explained)
 
     @cached_property
@@ -175,7 +181,7 @@ class TunedPosterior(ExactPosterior):
     def _tiled_moments(
         self, x_parts: Sequence[Tensor], whitener: Whitener, used: int
     ) -> Sequence[Tensor]:
-        separable = all(term.separable for term in self.prior.terms)
+        separable = self._is_separable
         # A Matérn's mean needs every tile in full, so it is taken from the same tiles.
         s = used if separable else len(self.factor)
 

@@ -119,8 +119,9 @@ class Encoding:
 
     def environment(self, points: Points) -> Environment:
         """p(w) on some named points."""
-        conditions, weights = self.question.conditions, self.tensor(points.weights)
+        conditions, weights = self.question.conditions, torch.tensor(points.weights, device="cpu")
         environment = Environment(weights, weights)  # There may be no w besides the tolerances.
+        environment.weights = upload(environment.weights, self.device)
         environment.points, environment.tolerances = self._points(points.columns)
         environment.sampling, environment.rho = points.sampling, conditions.rho
         environment.quantile_map = self if conditions.support is None else None

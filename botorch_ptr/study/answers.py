@@ -20,6 +20,7 @@ from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.policies import policy_of
 from botorch_ptr.policies.answers import CostRecommendation
 from botorch_ptr.policies.base import Policy
+from botorch_ptr.posterior.tiles import search_breadth
 from botorch_ptr.reading.interfaces import most_probable
 from botorch_ptr.seeds import derive_seed
 from botorch_ptr.study.costs import plain_goal
@@ -103,9 +104,8 @@ class Answers:
         """It searches by the most probable model, and reports by the ensemble."""
         fit, points = self.fit, self.fit.question.conditions.points
         model, specs = fit.model("ensemble"), list(fit.question.specs.values())
-        few = fit.environment(
-            points(INTEGRATION.search_points, derive_seed(fit.seed, SEARCH_STREAM))
-        )
+        n = INTEGRATION.search_points * search_breadth(fit.device)
+        few = fit.environment(points(n, derive_seed(fit.seed, SEARCH_STREAM)))
         many = fit.environment(
             points(INTEGRATION.report_points, derive_seed(fit.seed, REPORT_STREAM))
         )

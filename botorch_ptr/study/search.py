@@ -10,10 +10,12 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ptr.acquisition.base import PTRAcquisitionFunction
+from botorch_ptr.checks import upload
 from botorch_ptr.environment import Environment
 from botorch_ptr.optim.evolution import Ranking
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.policies.step import Step
+from botorch_ptr.posterior.tiles import search_breadth
 from botorch_ptr.problem.sources import Points
 from botorch_ptr.problem.trials import Trial
 from botorch_ptr.seeds import derive_seed
@@ -86,8 +88,9 @@ class Search:
     def pending(self) -> Tensor:
         """Rows to steer away from: under way, crashed, or lacking an outcome."""
         order = np.argsort([trial.status == "pending" for trial in self._unfinished], kind="stable")
-        lacking = self.train_X[self.fit.incomplete.nonzero()[0].tolist()]
-        return torch.cat([lacking, self._unfinished_rows[order.tolist()]])[-_MAX_STEERING:]
+        positions = np.r_[self.fit.incomplete.nonzero()[0], len(self.train_X) + order]
+        rows = torch.cat([self.train_X, self._unfinished_rows])
+        return rows[upload(positions[-_MAX_STEERING:], rows.device)]
 
     @cached_property
     def avoid(self) -> Tensor | None:
@@ -137,6 +140,7 @@ class Search:
         """The points that stand for p(w) in this search."""
         affordable = _WORK_PER_DESIGN // max(len(self.train_X), 1) ** 2
         n = min(max(2 ** affordable.bit_length(), _MIN_POINTS), INTEGRATION.search_points)
+        n *= search_breadth(self.fit.device)
         return self.fit.question.conditions.points(n, derive_seed(self.seed, 0))
 
     def _reachable(self, conditions: Columns) -> Columns:

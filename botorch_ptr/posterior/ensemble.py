@@ -1,0 +1,115 @@
+"""The members of an ensemble as one batch, since a device waits on launches and not on flops."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_ptr.environment import Layout
+from botorch_ptr.posterior.base import Moments, Posterior
+from botorch_ptr.posterior.kernels import MIN_SQUARED_DISTANCE, MOST_HALVINGS
+from botorch_ptr.posterior.linalg import EPS, cholesky
+
+# Bounds the array of differences in many dimensions.
+_COLUMNS_AT_ONCE = 16
+
+
+class Kernels(NamedTuple):
+    """For each member, a sum of `t` terms whose variances add up to one. See `Profile`.
+
+    Attributes:
+        stretches: The `members x t x d` squares of the terms' stretches.
+        polynomials: `degree x members x t x 1` coefficients, times the terms' variances.
+        is_rbf: A `members x 1 x 1` mask.
+    """
+
+    stretches: Tensor
+    polynomials: Tensor
+    is_rbf: Tensor
+
+    def __call__(self, rows: Tensor, others: Tensor) -> Tensor:
+        """Map `... x k x d` and `... x j x d` rows to `members x ... x k x j`."""
+        parts = (rows.unsqueeze(-2), others.unsqueeze(-3), self.stretches.flatten(0, 1))
+        squared = rows.new_full((), MIN_SQUARED_DISTANCE)
+        for left, right, own in zip(*(p.split(_COLUMNS_AT_ONCE, -1) for p in parts), strict=True):
+            gaps = (left - right).square()  # All members share them.
+            squared = torch.addmm(squared, own, gaps.flatten(0, -2).T)
+        squared = squared.unflatten(0, self.stretches.shape[:2])
+        halvings = squared.where(self.is_rbf, squared.sqrt()).clamp_max(MOST_HALVINGS)
+        *rest, total = self.polynomials.unbind()
+        for coefficients in reversed(rest):
+            total = torch.addcmul(coefficients, total, halvings)
+        return (total * torch.exp2(-halvings)).sum(dim=1).unflatten(-1, gaps.shape[:-1])
+
+
+class SolvedTogether:
+    """Members on the same `n x d` runs, factored. The outcome is `offset + spread * f`.
+
+    Args:
+        targets: `members x n` values of f.
+        noise: Their noise variances.
+        scalars: The members' offsets, spreads, and noise variances of a new run: `3 x members`.
+    """
+
+    def __init__(
+        self, kernels: Kernels, runs: Tensor, targets: Tensor, noise: Tensor, scalars: Tensor
+    ) -> None:
+        self.kernels, self.runs = kernels, runs
+        self.offset, self.spread, self.run_noise = scalars.unsqueeze(-1).unbind()
+        self.factor = cholesky(kernels(runs, runs) + noise.diag_embed())
+        self.whitened_targets = self._solve(targets.unsqueeze(-1)).mT
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        """Map `... x d` rows to the `members x n x rows` values of L⁻¹k."""
+        return self._solve(self.kernels(self.runs, rows.flatten(0, -2)))
+
+    def _solve(self, columns: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor, columns, upper=False)
+
+
+class EnsemblePosterior(Posterior):
+    """`members x 1` exact GPs.
+
+    Args:
+        apart: Makes the same processes one by one, for the work that only those can do.
+    """
+
+    def __init__(
+        self, layout: Layout, solved: SolvedTogether, apart: Callable[[], Posterior]
+    ) -> None:
+        self.layout, self._solved, self._make_apart = layout, solved, apart
+        members, terms, d = solved.kernels.stretches.shape
+        self.shape, self.scale = (members, 1), solved.spread.square()
+        self.floats_per_row = len(solved.runs) * max(members * terms, min(d, _COLUMNS_AT_ONCE))
+
+    def process(self, member: int, output: int) -> Posterior:
+        return self._apart.process(member, output)
+
+    def marginals(self, rows: Tensor) -> Moments:
+        solved, whitened = self._solved, self._solved.whiten(rows)
+        mean = torch.addcmul(
+            solved.offset, (solved.whitened_targets @ whitened)[:, 0], solved.spread
+        )
+        variance = (1 - whitened.square().sum(dim=-2)).clamp_min(EPS) * self.scale
+        return Moments(*(part.view(*self.shape, *rows.shape[:-1]) for part in (mean, variance)))
+
+    def covariance(self, rows: Tensor, others: Tensor) -> Tensor:
+        prior = self._solved.kernels(rows, others)
+
+        def whiten(some: Tensor) -> Tensor:
+            shape = *[1] * (prior.ndim - 1 - some.ndim), *some.shape[:-1]
+            return self._solved.whiten(some).unflatten(-1, shape).movedim(1, -2)
+
+        left = whiten(rows)
+        latent = prior - left.mT @ (left if others is rows else whiten(others))
+        return (latent.flatten(1) * self.scale).view(*self.shape, *latent.shape[1:])
+
+    def noise(self, rows: Tensor) -> Tensor:
+        noise = (self._solved.run_noise * self.scale).view(*self.shape, *[1] * (rows.ndim - 1))
+        return noise.expand(*self.shape, *rows.shape[:-1])
+
+    @cached_property
+    def _apart(self) -> Posterior:
+        return self._make_apart()
