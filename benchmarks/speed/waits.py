@@ -18,7 +18,9 @@ import numpy as np
 import pandas as pd
 import psutil
 import torch
-from botorch.models import SingleTaskMultiFidelityGP
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP, SingleTaskMultiFidelityGP
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import stats
 
 import botorch_ptr as ptr
@@ -115,6 +117,18 @@ def _fidelity_gradient(problem: Problem) -> Callable[[], object]:
     runs = rows[:8, None].mul(0.9).requires_grad_()
     gain(runs).sum().backward()  # The first one also samples what is at stake.
     return lambda: gain(runs).sum().backward()
+
+
+def ucb_over_a_box(problem: Problem, device: torch.device) -> Callable[[], object]:
+    """One BPT-UCB suggestion on BoTorch's default GP. Its operations on a device are counted."""
+    rows = torch.from_numpy(problem.rows())
+    model = SingleTaskGP(rows, torch.from_numpy(problem.outcomes(problem.rows())))
+    torch.manual_seed(0)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    environment = ptr.Environment.from_distributions([_CONDITION] * problem.d_w, 256, seed=0)
+    fit = model.to(device), environment, float(problem.limits()[0])
+    bounds = rows.new_tensor([[0.0], [1.0]]).repeat(1, problem.d_x).to(device)
+    return lambda: ptr.optimize_two_stage(ptr.PTRUpperConfidenceBound(*fit), bounds)
 
 
 # Each prepares its work, which is then timed. That includes the fit.

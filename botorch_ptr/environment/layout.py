@@ -35,14 +35,14 @@ class Layout:
         self.sampling, self._indices = environment.sampling, environment.indices
         self.rho, self._toleranced = environment.rho, list[int]()
         self._built_bounds: Tensor | None = None
-        self._exact = self.sampling.size(self.weights[:1], self.weights[:1]) is None
+        self.is_exact = self.sampling.size(self.weights[:1], self.weights[:1]) is None
         # Importance weights estimate the failures alone, so what they lack of one passes.
         self._surplus = (
             1 - self.weights.sum() if isinstance(self.sampling, ImportanceDraws) else 0.0
         )
         if self.rho:  # The worst case can move weight to any point, so none may be left out.
-            self.weights = self.weights.clamp_min(_LEAST_WEIGHT if self._exact else 0)
-            self.weights /= self.weights.sum() if self._exact else 1
+            self.weights = self.weights.clamp_min(_LEAST_WEIGHT if self.is_exact else 0)
+            self.weights /= self.weights.sum() if self.is_exact else 1
         if (tolerances := environment.tolerances) is not None:
             self._toleranced = list(tolerances.columns)
             self.points = torch.cat(
@@ -96,7 +96,7 @@ class Layout:
         p = self.nominal_probability(passing)
         if not self.rho:
             return p
-        return (p - self.rho / 2 * (1 - self._exact * passing.prod(dim=-1))).clamp_min(0)
+        return (p - self.rho / 2 * (1 - self.is_exact * passing.prod(dim=-1))).clamp_min(0)
 
     def nominal_probability(self, passing: Tensor) -> Tensor:
         """The same under the assumed p(w), whatever ρ is."""
@@ -107,7 +107,7 @@ class Layout:
         if not self.rho:
             return p
         return torch.where(
-            (p > 1 - _LEAST_WEIGHT / 2) & self._exact, p, (p - self.rho / 2).clamp_min(0)
+            (p > 1 - _LEAST_WEIGHT / 2) & self.is_exact, p, (p - self.rho / 2).clamp_min(0)
         )
 
     def join(self, X: Tensor, W: Tensor) -> Tensor:

@@ -55,7 +55,8 @@ class Measures:
     @cached_property
     def table(self) -> Table | None:
         """A faster way to the full measure's numbers at many designs, if it has ensembles."""
-        return table_of(self._full)
+        # A rare failure's mean may come from one member, far from the most probable GP's limit.
+        return None if self.in_the_tails else table_of(self._full)
 
     def fine(self, outputs: list[int] | None = None) -> PTRMeasure:
         """The search's model on those points."""

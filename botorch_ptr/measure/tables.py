@@ -93,7 +93,8 @@ class Table:
     def _sample(self, X: Tensor) -> tuple[Doubtful, Tensor, list[Moments]]:
         """The cells in doubt, their `n_x x k x d` rows, and each block's moments there."""
         belief, layout = self._belief, self._belief.layout
-        if is_small := layout.n_w <= _CELLS:
+        # An exact sum has no error of its own that would hide that of a sample.
+        if is_whole := layout.is_exact or layout.n_w <= _CELLS:
             doubtful = doubtful_cells(belief, X, _CELLS)
         else:
             pairs = zip(self._mode.deciding_moments(X), self._widenings, strict=True)
@@ -102,7 +103,7 @@ class Table:
         doubtful = doubtful.first(max(int(doubtful.n_cells.max()), 1))
         rows = layout.join(X.unsqueeze(-2), layout.points[doubtful.cells])
         moments = _where_needed(belief, rows, doubtful.stakes > 0)
-        if not is_small:
+        if not is_whole:
             passing = belief.rule.chances(moments).passing.unsqueeze(-1)
             doubtful = doubtful._replace(mean=layout.worst_case(doubtful.draws(passing)[:, 0]))
         require_numbers(doubtful.mean, X)

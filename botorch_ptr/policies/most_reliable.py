@@ -101,7 +101,7 @@ class MostReliable(Policy):
         challengers = some[closer.topk(min(ANSWERING.challengers, len(some))).indices]
         rivals = torch.cat([best, challengers[(challengers != best).any(dim=-1)]])
         far = pool[_long_shots(self.space.scaled(pool), excess, self.space.scaled(rivals))]
-        draw_apart = measures.table and measures.table.draw_apart
+        draw_apart = None if measures.table is None else measures.table.draw_apart
         return float(
             regret_limit(belief, rivals, far, tail, self.space.choices is None, draw_apart)
         )

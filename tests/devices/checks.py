@@ -13,6 +13,7 @@ from pathlib import Path
 from unittest import TestCase, mock
 
 import numpy as np
+import pandas as pd
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms.input import AppendFeatures
@@ -22,7 +23,7 @@ from torch.utils._pytree import tree_leaves
 
 import botorch_ptr as ptr
 from benchmarks.speed import waits
-from botorch_ptr.posterior import tuned
+from botorch_ptr.posterior import tiles, tuned
 from botorch_ptr.seeds import seeded
 from tests.devices.rigs import SimulatedRig
 from tests.devices.workloads import ACQUISITIONS, CALLS, GP, MODELS, Problem, gradient
@@ -33,6 +34,9 @@ MB = 10**6
 raises = TestCase().assertRaisesRegex
 # Each design's kernel array takes 0.4 MB.
 WIDE_GP = replace(GP, n=100, n_w=512)
+
+# The searches of a device and of the CPU are the same but for their breadth.
+as_narrow_as_the_cpu = mock.patch.object(tiles, "EVOLUTION", replace(tiles.EVOLUTION, breadth=1))
 
 
 def assert_same(results, expected, device, atol=1e-6):
@@ -175,6 +179,7 @@ def draws_ignore_the_default_device(model, rig):
     assert_same(results, CALLS["thompson_score"](on_cpu), rig.device, atol=1e-3)
 
 
+@as_narrow_as_the_cpu
 def a_study_runs_on_the_device(rig):
     def simulate(run):
         return ptr.BROKEN if run["load"] > 11.5 else beam.simulate(run)["sag"]
@@ -187,12 +192,65 @@ def a_study_runs_on_the_device(rig):
     np.testing.assert_allclose(here, there, rtol=0, atol=1e-3)
 
 
+def a_roomy_device_searches_more_widely(rig):
+    here, there = (beam.filled(10, device=device) for device in (rig.device, "cpu"))
+    sizes = [len(study.search_state().environment.weights) for study in (here, there)]
+    assert sizes[0] == 4 * sizes[1]
+    assert here.recommend().probability > there.recommend().probability - 0.003
+
+
+def an_ensembles_table_matches_the_cpu(rig):
+    designs = {"width": np.linspace(3, 6, 12)}
+    tables = [
+        beam.filled(8, device=device).predict(pd.DataFrame(designs))
+        for device in (rig.device, "cpu")
+    ]
+    np.testing.assert_allclose(*tables, rtol=0, atol=2e-3)
+
+
+def all_starts_climb_as_high_as_botorch_does(rig):
+    def best(device, **options):
+        problem = Problem.build("matern", device)
+        torch.manual_seed(0)
+        acquisition = ptr.PTRUpperConfidenceBound(*problem.fit)
+        return float(ptr.optimize_two_stage(acquisition, problem.bounds, **options)[1])
+
+    for options in ({}, {"fixed_features": {0: 0.25}}):
+        assert abs(best(rig.device, **options) - best("cpu", **options)) < 1e-4
+
+
+def a_large_model_is_fitted_on_the_device(rig):
+    problem = waits.Problem(0, runs=200)
+    rows = torch.from_numpy(problem.rows())
+    Y = torch.from_numpy(problem.outcomes(problem.rows())) + 0.05 * (997 * rows[:, :1]).sin()
+    means = []
+
+    def fit(device):
+        model = ptr.fit_model(rows.to(device), Y.to(device), members=2)
+        means.append(model.posterior((0.9 * rows[:9]).to(device)).mean)
+
+    assert rig.syncs(lambda: fit(rig.device)) > 100  # Each step of the fit reads its loss.
+    fit("cpu")
+    assert_same(*means, rig.device, atol=1e-3)
+
+
+def draws_shrink_when_memory_runs_out(rig):
+    problem = Problem.build("matern", rig.device, 4)
+    measure, refusals = problem.measure(), rig.refusals()
+    with rig.hidden_limit(12 * MB):
+        draws = measure.sample(problem.X, 20_000, seed=0)
+    assert rig.refusals() > refusals
+    assert draws.shape == (20_000, 4)
+    assert_same(draws.mean(dim=0), measure(problem.X).mean.cpu(), rig.device, atol=5e-3)
+
+
 def _fitted(device, **options):
     rows = torch.cat([GP.rows[:20], (GP.rows[:20, :1] * 97).floor() % 3], dim=-1)[:, [0, 3, 2]]
     Y = torch.cat([GP.Y[:20], rows.sum(dim=-1, keepdim=True)], dim=-1)
     return ptr.fit_model(rows.to(device), Y.to(device), members=2, **options)
 
 
+@as_narrow_as_the_cpu
 def a_plain_loop_runs_on_the_device(goal, rig):
     goals = {
         "reliable": ptr.MaximizeProbability(),
@@ -323,6 +381,11 @@ CHECKS = {
     **_each(a_seed_fixes_the_devices_draws_and_leaves_its_generator_alone),
     **_each(a_second_device_is_kept_apart),
     **_each(a_study_runs_on_the_device),
+    **_each(a_roomy_device_searches_more_widely),
+    **_each(an_ensembles_table_matches_the_cpu),
+    **_each(all_starts_climb_as_high_as_botorch_does),
+    **_each(a_large_model_is_fitted_on_the_device),
+    **_each(draws_shrink_when_memory_runs_out),
     **_each(a_plain_loop_runs_on_the_device, ("reliable",), ("space",), ("cheap",), ("rare",)),
     **_each(the_default_model_works_on_the_device),
     **_each(rare_failures_and_scatter_are_summed_on_the_device),
@@ -336,7 +399,9 @@ CHECKS = {
 
 def launches_and_waits_stay_few(call, most_operations, most_syncs, rig):
     def work():
-        return getattr(waits.Problem(1).study(device=rig.device), call)
+        if call != "box":
+            return getattr(waits.Problem(1).study(device=rig.device), call)
+        return waits.ucb_over_a_box(waits.Problem(0), rig.device)
 
     counts = rig.operations(work()), rig.syncs(work()), rig.slow_distances(work())
     assert all(np.less_equal(counts, [most_operations, most_syncs, 30_000])), counts
@@ -356,7 +421,9 @@ def it_refuses_what_cuda_refuses(rig):
 
 
 ONLY_SIMULATED = {
-    **_each(launches_and_waits_stay_few, ("ask", 1300, 52), ("recommend", 3600, 126)),
+    **_each(
+        launches_and_waits_stay_few, ("ask", 1150, 40), ("recommend", 1200, 76), ("box", 2300, 32)
+    ),
     **_each(it_refuses_what_cuda_refuses),
 }
 

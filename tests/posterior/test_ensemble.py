@@ -1,0 +1,34 @@
+"""The batch that a device uses, against the same members one by one."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+import botorch_ptr as ptr
+from botorch_ptr.environment import Layout
+from botorch_ptr.models.factors import solve_together
+from botorch_ptr.posterior.ensemble import EnsemblePosterior
+
+
+@pytest.mark.parametrize(("d", "kind"), [(3, None), (20, None), (3, ptr.Clipped(lower=0.0))])
+def test_members_in_one_batch_are_the_members_one_by_one(d, kind):
+    torch.manual_seed(0)
+    rows, new = torch.rand(30, d, dtype=torch.float64), torch.rand(2, 9, d, dtype=torch.float64)
+    Y = (4 * rows[:, :3].sum(dim=-1)).sin()
+    model = ptr.fit_model(rows, Y if kind is None else Y.clamp_min(0), kinds=kind, members=4)
+    kernels = zip(model.members, [0.5, 1.5, 2.5, torch.inf], strict=False)
+    model = model.with_members([replace(member, nu=nu) for member, nu in kernels], [0.25] * 4)
+    layout = Layout(ptr.Environment(rows[:7, -1:]), d, rows.device)
+    apart = model.read(layout, torch.float64)[0]
+    together = EnsemblePosterior(layout, solve_together(rows, model.members), lambda: apart)
+    for call in [
+        lambda posterior: posterior.marginals(new),
+        lambda posterior: posterior.surface(new[0, :, :-1]),
+        lambda posterior: posterior.covariance(new, new),
+        lambda posterior: posterior.covariance(new[0], new[:, :4]),
+        lambda posterior: posterior.against(new[0])(slice(2, 5), new[1]),
+        lambda posterior: posterior.noise(new),
+        lambda posterior: posterior.scale,
+    ]:
+        torch.testing.assert_close(call(together), call(apart), atol=1e-7, rtol=1e-6)

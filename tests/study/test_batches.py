@@ -1,0 +1,52 @@
+"""Runs that are asked for together share one search."""
+
+import pytest
+import torch
+from scipy import stats
+
+import botorch_ptr as ptr
+from botorch_ptr.measure.lookahead import Outlook
+from tests.devices.workloads import Problem
+from tests.support import beam
+from tests.support.oracles import believing, pass_chances
+
+
+def test_an_outlook_that_is_updated_run_by_run_believes_them_all():
+    problem = Problem.build("two_outputs", "cpu")
+    (model, environment, spec), X = problem.fit, problem.X[:5]
+    belief = problem.measure().belief
+    pending = belief.layout.grid(X)[:3, 0]
+    outlook = Outlook(belief, X, 16, 8)
+    for count in (1, 2, 3):
+        outlook = outlook.given(pending[:count])
+    expected = pass_chances(
+        believing(model, pending), environment, [ptr.Above(spec[0]), spec[1]], X
+    )
+    assert belief.rule.chances(outlook.surface).passing.numpy() == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("goal", [None, ptr.FindDesignSpace(0.8), ptr.MinimizeCost("width", 0.8)])
+def test_a_resumed_study_asks_for_the_same_batch_of_new_runs(goal, tmp_path):
+    unbroken, _ = (beam.filled(8, goal=goal, path=tmp_path / name) for name in ("a.json", "b.json"))
+    first = unbroken.ask(11)
+    assert [t.parameters for t in ptr.Study.load(tmp_path / "b.json").ask(11)] == [
+        t.parameters for t in first
+    ]
+    assert len({tuple(run.values()) for run in beam.parameters(unbroken)}) == 19
+
+
+def test_a_batch_takes_what_is_left_of_a_small_space():
+    study = ptr.Study({"x": [1, 2, 3, 4]}, {"w": [0.0, 0.5, 1.0]}, {"y": 2.2})
+    study.optimize(lambda p: p["x"] - p["w"] ** 2, 7, progress=False)
+    assert len(study.ask(8)) == 5
+    assert len({tuple(run.values()) for run in beam.parameters(study)}) == 12
+
+
+def test_a_batch_on_rare_failures_keeps_its_probes():
+    environment = ptr.Environment.from_distributions([stats.norm()] * 2, seed=0)
+    rows = 2 * torch.randn(12, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    model = ptr.fit_model(rows, 3.5 - rows[:, 0] - 0.1 * rows[:, 1].sin())
+    batch = ptr.suggest(model, environment, 0.0, choices=rows[:1, :0], q=9, seed=0)
+    # The 16th and the 21st run lie far out, and not where the model expects the failures.
+    is_probe = (batch.norm(dim=-1) > 3.5) & (batch[:, 0] < 2.5)
+    assert is_probe.nonzero()[:, 0].tolist() == [3, 8]
