@@ -26,6 +26,7 @@ from botorch_ptr.optim.arguments import read_space
 from botorch_ptr.policies import policy_of
 from botorch_ptr.policies.answers import CostRecommendation, Precision, Recommendation
 from botorch_ptr.policies.base import Policy
+from botorch_ptr.policies.plan import since_the_plan
 from botorch_ptr.reading.interfaces import most_probable
 from botorch_ptr.second_stage import SecondStage, require_measure
 from botorch_ptr.seeds import derive_seed, resolve_seed
@@ -88,23 +89,38 @@ def suggest(
         The `q x d` rows, in the model's column order.
     """
     q, seed = as_count("q", q), resolve_seed(seed)
-    objectives = {n: constraints.pop(n) for n in ("objective", "constraints") if n in constraints}
-    measure = PTRMeasure(
-        most_probable(model),
-        environment,
-        spec,
-        posterior_transform=posterior_transform,
-        **objectives,
-    )
-    space = read_space(measure.belief.snapshot, bounds, choices, constraints, gradients=False)
-    policy = policy_of(goal)(_check(goal, measure), Measures(measure, measure, seed), space)
+    fit = model, environment, spec, posterior_transform
+    policy = search_policy(*fit, goal, bounds, choices, seed, constraints)
+    measure = policy.measures.search
     avoid = None if X_avoid is None else measure.belief.layout.read_rows("X_avoid", X_avoid)
     pending = SecondStage(measure.belief).read_pending(X_pending)
-    first = len(pending)
-    while (pick := len(pending) - first) < q:
-        own_seed = derive_seed(seed, _BATCH_STREAM, pick) if pick else seed
-        pending = torch.cat([pending, policy.suggest(pending, avoid, own_seed, q - pick)])
+    for pick in range(q):
+        if not (later := since_the_plan(pick)):
+            plan = policy.plan(
+                pending, avoid, derive_seed(seed, _BATCH_STREAM, pick) if pick else seed
+            )
+        pending = torch.cat([pending, plan.next_run(pending[len(pending) - later :])])
     return pending[-q:].to(measure.dtype)
+
+
+def search_policy(
+    model: Model,
+    environment: Environment,
+    spec: SpecLike,
+    transform: PosteriorTransform | None,
+    goal: Goal,
+    bounds: Any,
+    choices: Tensor | None,
+    seed: int,
+    options: dict[str, Any],
+) -> Policy:
+    """The policy behind `suggest`, from its arguments."""
+    objectives = {n: options.pop(n) for n in ("objective", "constraints") if n in options}
+    measure = PTRMeasure(
+        most_probable(model), environment, spec, posterior_transform=transform, **objectives
+    )
+    space = read_space(measure.belief.snapshot, bounds, choices, options, gradients=False)
+    return policy_of(goal)(_check(goal, measure), Measures(measure, measure, seed), space)
 
 
 @torch.no_grad()

@@ -261,9 +261,9 @@ class Suggesting:
     candidates: int = 64
     nearby_candidates: int = 32
     leading_candidates: int = 2
-    # This many runs of a batch share one search for the designs at stake. After the first, each
-    # is the best of this share of the candidates.
-    shared_picks: int = 8
+    # At most this many runs of a batch share one search for the designs at stake. After the first,
+    # each is the best of this share of the candidates.
+    most_shared_picks: int = 16
     later_share: float = 0.375
 
     # The most reliable design. Regret draws only set weights, so a few hundred will do.
@@ -313,7 +313,7 @@ class Answering:
     refocusings: int = 2
     # The ensemble ranks only this many designs, from those that the most probable model likes.
     finalists: int = 24
-    # It does so as in a table, and then sums the best few in full.
+    # Their means are estimated as in a table, and this many of the best are then summed in full.
     exact_finalists: int = 3
 
     # The regret bound screens rivals by their moments, and draws the strongest jointly.

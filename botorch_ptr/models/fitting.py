@@ -74,9 +74,11 @@ class FittedOutcome:
         """The same hyperparameters with other runs."""
         return replace(self, train_X=train_X, inputs=inputs, values=values)
 
-    def best(self) -> GPMixture:
-        """The single most probable GP, which is quick to search with."""
-        return self._best.with_members(self._best.members, [1.0])
+    def best(self, with_inflation: bool = True) -> GPMixture:
+        """The single most probable GP. Only a search for rare failures needs its inflation."""
+        best = self._best.with_members(self._best.members, [1.0])
+        best.inflation = self._inflation if with_inflation else 1.0
+        return best
 
     @cached_property
     def _best(self) -> GPMixture:
@@ -99,7 +101,7 @@ class FittedOutcome:
         # A low-discrepancy sequence spreads the inflation evenly over each kernel's members.
         shares = (0.5 + _GOLDEN_RATIO * np.arange(len(members))) % 1
         best = self.best()
-        factors = self._inflation(best) ** shares
+        factors = best.inflation**shares
         members = [member.widened(f) for member, f in zip(members, factors, strict=True)]
         return best.with_members(members, weights, best.members[0])
 
@@ -107,7 +109,8 @@ class FittedOutcome:
     def _warped(self) -> np.ndarray:
         return self.warp(self.traits.observations(self.values))
 
-    def _inflation(self, best: GPMixture) -> float:
+    @cached_property
+    def _inflation(self) -> float:
         """The largest factor on a member's standard deviation, for misfit where runs are few.
 
         Adaptive runs gather in one region, and the hyperparameters describe that one. The most
@@ -116,7 +119,7 @@ class FittedOutcome:
         # Labels have no scale, so more variance around the same mean would contradict them.
         if np.ptp(self.values) == 0 or isinstance(self.traits.kind, Binary):
             return 1.0
-        runs, (mean, deviation) = _witnesses(self.inputs), best.leave_one_out()
+        runs, (mean, deviation) = _witnesses(self.inputs), self._best.leave_one_out()
         ends = self._warped.reshape(len(mean), -1)
         errors = (mean.clip(ends[:, 0], ends[:, -1]) - mean) / deviation
         return float(np.clip(np.mean(errors[runs] ** 2), *FITTING.inflation))

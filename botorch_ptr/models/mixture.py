@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,11 +44,15 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         mode: The most probable GP, if the members are draws around it.
         categorical: The columns that hold the codes of categories.
         kind: The outcome's. The GPs and `posterior` are those of its latent outcome.
+
+    Attributes:
+        inflation: The largest factor by which an ensemble of this fit widens a GP's deviations.
     """
 
     train_X: Tensor
     mode: Member | None = None
     kind: Kind = CONTINUOUS
+    inflation = 1.0
     _factors: Factors | None = None
 
     def __init__(
@@ -80,6 +85,13 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
             return self
         return self.with_members([self.mode], [1.0])
 
+    def widest(self) -> "GPMixture":
+        if self.inflation == 1:
+            return self.most_probable()
+        other = self.with_members([(self.mode or self.members[0]).widened(self.inflation)], [1.0])
+        other.inflation = 1.0
+        return other
+
     def with_members(
         self, members: Sequence[Member], weights: Any, mode: Member | None = None
     ) -> "GPMixture":
@@ -87,22 +99,14 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         other = GPMixture(
             self.train_X, members, weights, self.warp, mode, self.categorical, self.kind
         )
-        other._factors = self._current_factors()
+        other._factors, other.inflation = self._current_factors(), self.inflation
         return other
 
     def read(self, layout: Layout, tile_dtype: torch.dtype) -> tuple[Posterior, Warp, Tensor]:
-        factors = self._current_factors()
-        members, warp = self.members, SteppedWarp(self.kind, self.warp.scalar)
-
-        def apart() -> Posterior:
-            with lasting():
-                exact = (exact_posterior(layout, factors.of(m), tile_dtype) for m in members)
-                pairs = zip(exact, members, strict=True)
-                return StackedPosterior([[self._scattered(*pair)] for pair in pairs])
-
-        together = factors.together(members)
+        together = self._current_factors().together(self.members)
+        apart = partial(self._apart, layout, tile_dtype)
         posterior = apart() if together is None else EnsemblePosterior(layout, together, apart)
-        return posterior, warp, self._tensor(self.weights)
+        return posterior, SteppedWarp(self.kind, self.warp.scalar), self._tensor(self.weights)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each run's warped value, given the other runs."""
@@ -122,6 +126,13 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
             variances.append((data.spread**2 * variance).cpu().numpy())
         mean = self.weights @ means
         return mean, np.sqrt(self.weights @ (np.array(variances) + (means - mean) ** 2))
+
+    def _apart(self, layout: Layout, tile_dtype: torch.dtype) -> Posterior:
+        factors = self._current_factors()
+        with lasting():
+            exact = (exact_posterior(layout, factors.of(m), tile_dtype) for m in self.members)
+            pairs = zip(exact, self.members, strict=True)
+            return StackedPosterior([[self._scattered(*pair)] for pair in pairs])
 
     def _parts(self) -> tuple[Posterior, Tensor, None]:
         with lasting():
@@ -151,9 +162,11 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
             mode = extended(mode, noise[:, 0] if given else np.full(len(values), mode.noise.mean()))
         weights = fantasy.member_normals(runs.rows[:1])[2].cpu().numpy()
         train_X = torch.cat([self.train_X, runs.rows.to(self.train_X)])
-        return GPMixture(
+        other = GPMixture(
             train_X, members, weights.clip(min=1e-300), self.warp, mode, self.categorical, self.kind
         )
+        other.inflation = self.inflation
+        return other
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -161,6 +174,7 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         state = to_state([*self.members, *filter(None, [self.mode])], self.weights, self.warp)
         state["categorical"] = torch.tensor(self.categorical, dtype=torch.long, device="cpu")
         state["kind"] = kind_to_state(self.kind)
+        state["inflation"] = torch.tensor(self.inflation, dtype=torch.float64, device="cpu")
         destination.update({prefix + key: value for key, value in state.items()})
 
     def _load_from_state_dict(
@@ -178,7 +192,7 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         state = {
             key.removeprefix(prefix): v for key, v in state_dict.items() if key.startswith(prefix)
         }
-        unexpected.extend(prefix + key for key in state.keys() - keys)
+        unexpected.extend(prefix + key for key in state.keys() - keys - {"inflation"})
         if state.keys() == {"train_X"}:
             warn_ignored(
                 "This state_dict is from a release that saved no fit in it, so the model stays as "
@@ -193,7 +207,10 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
             self.members, self.mode = tuple(members[:n]), members[n] if members[n:] else None
             self.categorical = tuple(int(i) for i in state["categorical"].tolist())
             self._factors = None
-            self.kind = kind_from_state(state["kind"])
+            self.kind, self.inflation = (
+                kind_from_state(state["kind"]),
+                float(state.get("inflation", 1)),
+            )
             self.train_X = state["train_X"].detach().to(self.train_X, copy=True)
 
     def _any_layout(self) -> Layout:

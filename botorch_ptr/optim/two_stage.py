@@ -14,12 +14,12 @@ from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction, Stak
 from botorch_ptr.acquisition.scores import MomentScorer
 from botorch_ptr.checks import as_count
 from botorch_ptr.errors import InputError, NothingLeftError, warn_ignored
+from botorch_ptr.measure.belief import Belief
 from botorch_ptr.optim.arguments import read_space
 from botorch_ptr.optim.joint import pick_jointly
 from botorch_ptr.optim.search import best_design, shortlists
 from botorch_ptr.optim.space import DesignSpace, within
 from botorch_ptr.second_stage import SecondStage, require_w_rule
-from botorch_ptr.tuning import SUGGESTING
 
 # Designs closer than this share of the box in every column are the same design.
 _RESOLUTION = 1e-3
@@ -87,17 +87,10 @@ def pick_runs(
     X_pending: Tensor | None = None,
     avoid: Tensor | None = None,
     seed: int = 0,
-    keeps_stakes: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """`optimize_two_stage` on a checked space, in float64.
-
-    Args:
-        seed: Fixes an evolutionary search.
-        keeps_stakes: Whether a look-ahead's later picks only update the first one's stakes.
-    """
-    belief, running, stakes = acquisition.measure.belief, None, None
-    runnable = None if space.w_bounds is None else within(belief.layout.conditions, space.w_bounds)
-    stage = SecondStage(belief, w_rule, runnable, avoid)
+    """`optimize_two_stage` on a checked space, in float64. `seed` fixes an evolutionary search."""
+    belief, running = acquisition.measure.belief, None
+    stage = _second_stage(belief, space, w_rule, avoid)
     if space.choices is not None:
         if q > 1 and isinstance(acquisition, PTRAcquisitionFunction):
             running = acquisition.running_scores(space.choices)
@@ -109,11 +102,7 @@ def pick_runs(
     first = len(pending) - len(acquisition.pending_rows)
     for pick in range(first, first + q):
         if isinstance(acquisition, LookaheadAcquisitionFunction):
-            if keeps_stakes and stakes is not None:
-                stakes, share = stakes.given(pending), SUGGESTING.later_share
-            else:
-                stakes, share = acquisition.stakes(pending), 1.0
-            row, value = _look_ahead(acquisition, stakes, share, space, stage, pending)
+            row, value = pick_ahead(acquisition, acquisition.stakes(pending), space, pending, avoid)
         else:
             scorer = acquisition.scorer(pending, pick)
             row, value = _pick_row(scorer, shortlists(scorer, space, seed), stage, pending, running)
@@ -122,21 +111,30 @@ def pick_runs(
     return pending[-q:], torch.cat(values)
 
 
-def _look_ahead(
+def pick_ahead(
     acquisition: LookaheadAcquisitionFunction,
     stakes: Stakes,
-    share: float,
     space: DesignSpace,
-    stage: SecondStage,
     pending: Tensor,
+    avoid: Tensor | None,
+    share: float = 1.0,
 ) -> tuple[Tensor, Tensor]:
+    """A look-ahead's best `1 x d` row and its value, from that `share` of the usual candidates."""
     assert space.choices is not None
+    stage = _second_stage(acquisition.measure.belief, space, "weighted", avoid)
     designs = None if space.choices.equal(acquisition.choices) else space.choices
     if (best := pick_jointly(acquisition, stakes, stage, pending, designs, share)) is not None:
         return best
     scorer = MomentScorer(stage.belief.given(pending), acquisition.fallback)
-    row, score = _pick_row(scorer, [space.choices], replace(stage, w_rule="weighted"), pending)
+    row, score = _pick_row(scorer, [space.choices], stage, pending)
     return row, torch.zeros_like(score)
+
+
+def _second_stage(
+    belief: Belief, space: DesignSpace, w_rule: str, avoid: Tensor | None
+) -> SecondStage:
+    runnable = None if space.w_bounds is None else within(belief.layout.conditions, space.w_bounds)
+    return SecondStage(belief, w_rule, runnable, avoid)
 
 
 def _pick_row(

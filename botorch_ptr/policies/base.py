@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,7 +19,9 @@ from botorch_ptr.measure.tails import expects_rare_failures
 from botorch_ptr.measure.verdicts import Classification, classify
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.policies.answers import Precision, Recommendation
+from botorch_ptr.policies.plan import Plan
 from botorch_ptr.policies.step import Step
+from botorch_ptr.reading.interfaces import widest
 from botorch_ptr.tuning import ANSWERING, INTEGRATION
 
 
@@ -93,10 +96,14 @@ class Policy(ABC):
         self._choices: dict[float, Choice] = {}
 
     @torch.no_grad()
-    def suggest(self, pending: Tensor, avoid: Tensor | None, seed: int, most: int = 1) -> Tensor:
-        """The rows to run next: at least one, and at `most` that many."""
-        step = Step(self.measures.search, self.space, pending, avoid, seed, most)
-        return self._suggest(step.in_the_tails(None) if self.expects_rare_failures else step)
+    def plan(self, pending: Tensor, avoid: Tensor | None, seed: int) -> Plan:
+        """Search for what is at stake, given the `k x d` pending rows."""
+        step = Step(self.measures.search, self.space, pending, avoid, seed)
+        if not self.expects_rare_failures:
+            return self._plan(step)
+        # A rare failure's mean comes from the ensemble's widest GPs, so runs must settle those.
+        measure = step.measure.replace(model=widest(step.measure.model))
+        return self._plan(replace(step, measure=measure).in_the_tails(None))
 
     @torch.no_grad()
     def choose(self, level: float = ANSWERING.level) -> Choice:
@@ -133,7 +140,7 @@ class Policy(ABC):
         """How far the answer may still be from the truth."""
 
     @abstractmethod
-    def _suggest(self, step: Step) -> Tensor: ...
+    def _plan(self, step: Step) -> Plan: ...
 
     @abstractmethod
     def _choose(self, level: float) -> Choice: ...

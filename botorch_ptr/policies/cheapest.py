@@ -20,6 +20,7 @@ from botorch_ptr.optim.polishing import polish
 from botorch_ptr.policies.answers import CostRecommendation, Precision
 from botorch_ptr.policies.base import Choice, Policy
 from botorch_ptr.policies.most_reliable import by_mean
+from botorch_ptr.policies.plan import Plan, Probing
 from botorch_ptr.policies.step import Step
 from botorch_ptr.tuning import ANSWERING, INTEGRATION, SUGGESTING, Budget
 
@@ -56,23 +57,18 @@ class Cheapest(Policy):
         saving = max(float(best.cost - self.costs(hopeful[:1])), 0) / (abs(float(best.cost)) or 1.0)
         return Precision(saving, f"More runs might lower the cost by about {saving:.1%}.")
 
-    def _suggest(self, step: Step) -> Tensor:
+    def _plan(self, step: Step) -> Plan:
         beliefs = [step.belief(outputs) for outputs, _ in self.requirements]
         hopeful = step.evolve(self._by_cost(beliefs, -SUGGESTING.bracket), SUGGESTING.optimistic)
         careful = step.evolve(self._by_cost(beliefs, SUGGESTING.bracket), SUGGESTING.cautious)
         careful = self._polished(beliefs, SUGGESTING.bracket, self._allowances, careful)
         designs = torch.cat([careful[:32], careful[32::4], hopeful[:32]]).unique(dim=0)
-        if self.expects_rare_failures:
-            if (probe := step.probe(careful[:1], self._allowances.min())) is not None:
-                return probe
-            step = step.until_the_next_probe()
+        rare = self.expects_rare_failures
+        probing = Probing(step, careful[:1], self._allowances.min()) if rare else None
         if self._focuses:
             step = step.in_the_tails(torch.cat([careful[:1], hopeful[:1]]), self._groups)
-        alpha = self.goal.alpha
-        cost = self.costs(designs)
-        return step.look_ahead(
-            PTRCostLookahead, alpha=alpha, cost=cost, choices=designs, effort=SUGGESTING.effort
-        )
+        arguments = {"alpha": self.goal.alpha, "cost": self.costs(designs), "choices": designs}
+        return Plan(step, probing, PTRCostLookahead, **arguments, effort=SUGGESTING.effort)
 
     def _choose(self, level: float) -> Choice:
         """The cheapest design whose intervals lie above every α, or else the nearest one.

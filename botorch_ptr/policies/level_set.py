@@ -8,6 +8,7 @@ from torch import Tensor
 from botorch_ptr.acquisition.lookahead import PTRLevelSetLookahead, misclassification
 from botorch_ptr.policies.answers import Precision
 from botorch_ptr.policies.most_reliable import MostReliable
+from botorch_ptr.policies.plan import Plan, Probing
 from botorch_ptr.policies.step import Step
 from botorch_ptr.tuning import ANSWERING, SUGGESTING
 
@@ -18,18 +19,14 @@ class LevelSet(MostReliable):
     def meets_alpha(self, best: Any) -> bool:
         return bool(best.interval.lower > self.goal.alpha)
 
-    def _suggest(self, step: Step) -> Tensor:
-        designs = self._doubtful(step)
+    def _plan(self, step: Step) -> Plan:
+        designs, alpha, probing = self._doubtful(step), self.goal.alpha, None
         if self.expects_rare_failures:
-            if (probe := step.probe(designs[:1], self.allowed(self.goal.alpha))) is not None:
-                return probe
+            probing = Probing(step, designs[:1], self.allowed(alpha))
             stride = max(len(designs) // (2 * SUGGESTING.border_focus), 1)
             step = step.in_the_tails(designs[::stride][: SUGGESTING.border_focus])
-            step = step.until_the_next_probe()
-        alpha = self.goal.alpha
-        return step.look_ahead(
-            PTRLevelSetLookahead, alpha=alpha, choices=designs, effort=SUGGESTING.effort
-        )
+        arguments = {"alpha": alpha, "choices": designs, "effort": SUGGESTING.effort}
+        return Plan(step, probing, PTRLevelSetLookahead, **arguments)
 
     def _doubtful(self, step: Step) -> Tensor:
         belief, alpha = step.belief(), self.goal.alpha

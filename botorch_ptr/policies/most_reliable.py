@@ -20,6 +20,7 @@ from botorch_ptr.optim.search import best_design, best_first, by_score
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.policies.answers import Precision
 from botorch_ptr.policies.base import Choice, Policy
+from botorch_ptr.policies.plan import Plan, Probing
 from botorch_ptr.policies.step import Step
 from botorch_ptr.posterior.tiles import search_breadth
 from botorch_ptr.tuning import ANSWERING, INTEGRATION, SUGGESTING, Budget
@@ -31,16 +32,14 @@ class MostReliable(Policy):
     def choose(self, level: float = ANSWERING.level) -> Choice:
         return super().choose()  # The highest mean does not depend on the level.
 
-    def _suggest(self, step: Step) -> Tensor:
-        designs, failure = _contenders(step)
+    def _plan(self, step: Step) -> Plan:
+        (designs, failure), probing = _contenders(step), None
         if self.expects_rare_failures or (failure < INTEGRATION.rare and self.can_resample):
             step = step.in_the_tails(designs[:1])
             designs, failure = _contenders(step)
-            if (probe := step.probe(designs[:1], failure)) is not None:
-                return probe
-            step = step.until_the_next_probe()
+            probing = Probing(step, designs[:1], failure)
         effort = SUGGESTING.effort if len(designs) > 1 else SUGGESTING.effort_for_one
-        return step.look_ahead(ChallengerLookahead, choices=designs, effort=effort)
+        return Plan(step, probing, ChallengerLookahead, choices=designs, effort=effort)
 
     def _choose(self, level: float) -> Choice:
         ranked, measures = self._shortlist()

@@ -1,19 +1,15 @@
-"""The state from which the next runs are chosen."""
+"""The state from which one run is chosen."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from botorch_ptr.acquisition.analytic import PTRUpperConfidenceBound
 from botorch_ptr.acquisition.base import PTRAcquisitionFunction
-from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction
 from botorch_ptr.environment import Layout
-from botorch_ptr.errors import NothingLeftError
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.probes import gaps_to_runs, probe_environment
 from botorch_ptr.measure.ptr import PTRMeasure
@@ -29,18 +25,13 @@ _SPREAD_STREAM, _SEARCH_STREAM = 1, 2
 
 @dataclass(frozen=True)
 class Step:
-    """A fit on p(w), a space, the `k x d` pending rows, and any rows that must not be run.
-
-    Attributes:
-        most: The number of runs that are wanted. A look-ahead may choose several at once.
-    """
+    """A fit on p(w), a space, the `k x d` pending rows, and any rows that must not be run."""
 
     measure: PTRMeasure
     space: DesignSpace
     pending: Tensor
     avoid: Tensor | None
     seed: int
-    most: int = 1
 
     @cached_property
     def runnable(self) -> tuple[PTRMeasure, DesignSpace]:
@@ -86,28 +77,7 @@ class Step:
         gap, best = gaps.max(dim=0, keepdim=True)
         return rows[best] if gap > SUGGESTING.least_probe_gap else None
 
-    def until_the_next_probe(self) -> Self:
-        """The same, wanting no more runs than come before the next probe is due."""
-        runs, period = self.measure.belief.snapshot.training_rows, SUGGESTING.probe_period
-        made = len(self.pending) + (0 if runs is None else len(runs))
-        return replace(self, most=min(self.most, period - made % period))
-
     def pick(self, acquisition: PTRAcquisitionFunction, w_rule: str = "uncertainty") -> Tensor:
         """The best `1 x d` row for an acquisition function that was given the pending rows."""
         space, seed = self.runnable[1], derive_seed(self.seed, _SEARCH_STREAM)
         return pick_runs(acquisition, space, w_rule=w_rule, avoid=self.avoid, seed=seed)[0]
-
-    def look_ahead(
-        self, kind: Callable[..., LookaheadAcquisitionFunction], **arguments: Any
-    ) -> Tensor:
-        """The best `1 x d` row, or a few rows, for a look-ahead with these further arguments."""
-        measure, space = self.runnable
-        fit = measure.model, measure.environment, measure.specs
-        shared = {"X_pending": self.pending, "posterior_transform": measure.posterior_transform}
-        acquisition = kind(*fit, **shared, **arguments)
-        space = replace(space, given=acquisition.choices)
-        for q in dict.fromkeys([min(self.most, SUGGESTING.shared_picks), 1]):
-            with suppress(NothingLeftError):
-                return pick_runs(acquisition, space, q, avoid=self.avoid, keeps_stakes=True)[0]
-        # The designs at stake are used up, but others may not be.
-        return self.pick(PTRUpperConfidenceBound(*fit, **shared))

@@ -27,6 +27,10 @@ class SelfReadingModel(Model):
     def most_probable(self) -> Model:
         """The single member to search with."""
 
+    def widest(self) -> Model:
+        """The same, with as much doubt as the ensemble's widest member has."""
+        return self.most_probable()
+
     @abstractmethod
     def read(self, layout: Layout, tile_dtype: torch.dtype) -> tuple[Posterior, Warp, Tensor]:
         """Its members' processes on the warped scale, the warp, and the members' weights."""
@@ -46,11 +50,20 @@ class BreakableModel(ModelList):
 
 def most_probable(model: Any) -> Any:
     """A model in which each of this package's ensembles is cut to its most probable member."""
+    return _map_ensembles(model, lambda ensemble: ensemble.most_probable())
+
+
+def widest(model: Any) -> Any:
+    """The same, with each of those members as doubtful as its ensemble's widest."""
+    return _map_ensembles(model, lambda ensemble: ensemble.widest())
+
+
+def _map_ensembles(model: Any, change: Callable[[SelfReadingModel], Model]) -> Any:
     if isinstance(model, BreakableModel):
-        return model.map(most_probable)
+        return model.map(lambda part: _map_ensembles(part, change))
     if type(model) is ModelList and "posterior" not in vars(model):
-        return ModelList(*map(most_probable, model.models))
-    return model.most_probable() if reads_itself(model) else model
+        return ModelList(*(_map_ensembles(part, change) for part in model.models))
+    return change(model) if reads_itself(model) else model
 
 
 def reads_itself(model: Any) -> bool:

@@ -29,6 +29,7 @@ from botorch_ptr.study.diagnostics import contradictions, reasons_to_doubt, refu
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
+from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
 from botorch_ptr.study.trials import Recorder
 from botorch_ptr.study.verification import counts_toward, latest_verification, random_trial
@@ -148,10 +149,12 @@ class Engine:
         self, n: int, trials: Sequence[Trial], today: Mapping[str, Value]
     ) -> list[dict[str, Value]]:
         fit, new = cache(lambda: self._answers_of(trials).fit), list[Trial]()
+        searches: dict[int, Search] = {}
         try:
-            while (left := n - len(new)) > 0:
-                runs = propose(self.question, fit, [*trials, *new], self.settings, today, left)
-                new += [Trial(i, run) for i, run in enumerate(runs, len(trials) + len(new))]
+            for number in range(len(trials), len(trials) + n):
+                before = [*trials, *new]
+                parameters = propose(self.question, fit, before, self.settings, today, searches)
+                new.append(Trial(number, parameters))
         except NothingLeftError:
             if not new:
                 raise

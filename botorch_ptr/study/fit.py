@@ -188,7 +188,8 @@ class Fit:
             self._require_memory()
             seed = derive_seed(self.seed, self.question.outcomes.index(name))
             if self._factory is None:
-                search = cache(lambda: self._with_recent_hyperparameters(name).best())
+                rare = self.question.expects_rare_failures
+                search = cache(lambda: self._with_recent_hyperparameters(name).best(rare))
                 mode = cache(lambda: self.fitted(name).best())
                 report = cache(lambda: self.fitted(name).ensemble(FITTING.members, seed))
             else:

@@ -1,7 +1,7 @@
 """Choose the next run: from a space-filling start, and then by the strategy."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from itertools import takewhile
 
 import numpy as np
 from scipy import special
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.errors import InputError, NothingLeftError
+from botorch_ptr.policies.plan import since_the_plan
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.settable import settable
 from botorch_ptr.problem.trials import Trial
@@ -42,9 +43,13 @@ def propose(
     trials: Sequence[Trial],
     settings: Settings,
     conditions: Mapping[str, Value],
-    most: int,
-) -> list[dict[str, Value]]:
-    """The parameters of one to `most` trials after `trials`. Observed variables may stay open."""
+    searches: dict[int, Search],
+) -> dict[str, Value]:
+    """The parameters of the trial after `trials`. Observed variables not given stay open.
+
+    Args:
+        searches: Keeps a search for the next calls of one batch. It only saves time.
+    """
     seed = derive_seed(settings.seed, _TRIAL, len(trials))
     left_open = [name for name in question.conditions.observed if name not in conditions]
     levels = np.random.default_rng(seed).random((1, question.conditions.dimension))
@@ -53,20 +58,26 @@ def propose(
     started = sum(trial.status != "failed" for trial in trials) >= start_size(question, settings)
     try:
         if started and min(map(fit().count, question.outcomes)) >= least_values(question, settings):
-            unfinished = [trial for trial in trials if trial.status != "completed"]
-            search, runs = Search(fit(), unfinished, today, seed), list[dict[str, Value]]()
-            # Open conditions are imagined anew for each run.
-            for exact in _suggest(search, settings, 1 if left_open else most):
-                earlier = [*trials, *(Trial(0, run) for run in runs)]
-                runs.append(_new_and_settable(question, exact, earlier, today))
+            # Open conditions are imagined anew for each run, and a subclass may have no plan.
+            shares = type(settings.chooser) is Lookahead and not left_open
+            first = len(trials) - (since_the_plan(_last_pending(trials)) if shares else 0)
+            if first not in searches:
+                searches.clear()
+                unfinished = [trial for trial in trials[:first] if trial.status != "completed"]
+                own_seed = derive_seed(settings.seed, _TRIAL, first)
+                searches[first] = Search(fit(), unfinished, today, own_seed)
+            exact = _suggest(searches[first], settings, trials[first:])
+            parameters = _new_and_settable(question, exact, trials, today)
         else:
-            runs = [_fill_space(question, fit, trials, today, derive_seed(settings.seed, _START))]
+            parameters = _fill_space(
+                question, fit, trials, today, derive_seed(settings.seed, _START)
+            )
     except NothingLeftError:
         raise NothingLeftError(
             "Every possible experiment has been run or is pending, so the answer cannot improve. "
             "If repeats would give other results, state their noise with Study(noise=...)."
         ) from None
-    return [{name: value for name, value in run.items() if name not in left_open} for run in runs]
+    return {name: value for name, value in parameters.items() if name not in left_open}
 
 
 def _new_and_settable(
@@ -83,17 +94,18 @@ def _was_run(parameters: Mapping[str, Value], trials: Sequence[Trial]) -> bool:
     return any(trial.parameters == parameters for trial in trials)
 
 
-def _suggest(search: Search, settings: Settings, most: int) -> list[dict[str, Value]]:
+def _last_pending(trials: Sequence[Trial]) -> int:
+    """The number of pending trials at the end, which form the batch so far."""
+    return sum(1 for _ in takewhile(lambda trial: trial.status == "pending", reversed(trials)))
+
+
+def _suggest(search: Search, settings: Settings, later: Sequence[Trial]) -> dict[str, Value]:
     strategy, d = settings.chooser, search.fit.encoding.d
-    if most > 1 and type(strategy) is Lookahead:
-        with suppress(NothingLeftError), seeded(search.seed, search.fit.device):
-            rows = strategy.suggest(search, min(most, SUGGESTING.shared_picks))
-            return list(map(search.parameters, rows.split(1)))
     with seeded(search.seed, search.fit.device):
-        row = strategy.suggest(search)
+        row = search.plan.next_run(search.rows_of(later)) if later else strategy.suggest(search)
     if not isinstance(row, Tensor) or row.numel() != d or not row.isfinite().all():
         raise InputError(f"{strategy!r} must suggest one finite row of {d} columns, not {row!r}.")
-    return [search.parameters(row.reshape(1, d))]
+    return search.parameters(row.reshape(1, d))
 
 
 def _fill_space(

@@ -11,15 +11,18 @@ from torch import Tensor
 
 from botorch_ptr.acquisition.base import PTRAcquisitionFunction
 from botorch_ptr.checks import upload
+from botorch_ptr.decisions import search_policy
 from botorch_ptr.environment import Environment
 from botorch_ptr.optim.evolution import Ranking
 from botorch_ptr.optim.space import DesignSpace
+from botorch_ptr.policies.plan import Plan
 from botorch_ptr.policies.step import Step
 from botorch_ptr.posterior.tiles import search_breadth
 from botorch_ptr.problem.sources import Points
 from botorch_ptr.problem.trials import Trial
 from botorch_ptr.seeds import derive_seed
 from botorch_ptr.specs import Spec
+from botorch_ptr.study.costs import plain_goal
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.tuning import INTEGRATION, Budget
 from botorch_ptr.variables import Columns, Value, row_of, stack, to_columns
@@ -74,6 +77,29 @@ class Search:
     @cached_property
     def step(self) -> Step:
         return Step(self.fit.measure(self.likely), self.space, self.pending, self.avoid, self.seed)
+
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def plan(self) -> Plan:
+        """The default strategy's, as `suggest` makes it."""
+        fit, specs = self.fit, list(self.fit.question.specs.values())
+        model = fit.model(), fit.environment(self.likely), specs, None
+        policy = search_policy(*model, plain_goal(fit), self.space, None, self.seed, {})
+        return policy.plan(self.pending, self.avoid, self.seed)
+
+    def rows_of(self, trials: Sequence[Trial]) -> Tensor:
+        """The `k x d` rows of unfinished trials. Conditions that they leave open are typical."""
+        question, known = self.fit.question, self.fit.encoding.can_encode
+        typical = row_of(
+            question.conditions.quantile(np.full((1, question.conditions.dimension), 0.5)), 0
+        )
+        rows = [
+            typical
+            | {name: value for name, value in trial.parameters.items() if known(name, value)}
+            for trial in trials
+        ]
+        return self.fit.features(to_columns(rows, list(question.variables)))
 
     @cached_property
     def bounds(self) -> Tensor:
@@ -148,13 +174,4 @@ class Search:
 
     @cached_property
     def _unfinished_rows(self) -> Tensor:
-        question, known = self.fit.question, self.fit.encoding.can_encode
-        typical = row_of(
-            question.conditions.quantile(np.full((1, question.conditions.dimension), 0.5)), 0
-        )
-        rows = [
-            typical
-            | {name: value for name, value in trial.parameters.items() if known(name, value)}
-            for trial in self._unfinished
-        ]
-        return self.fit.features(to_columns(rows, list(question.variables)))
+        return self.rows_of(self._unfinished)

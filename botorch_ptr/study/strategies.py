@@ -8,12 +8,10 @@ from torch import Tensor
 from botorch_ptr.acquisition.analytic import PTRStraddle, PTRUpperConfidenceBound
 from botorch_ptr.acquisition.thompson import PTRThompsonSampling
 from botorch_ptr.checks import as_number
-from botorch_ptr.decisions import suggest
 from botorch_ptr.errors import InputError
 from botorch_ptr.goals import FindDesignSpace
 from botorch_ptr.measure.estimate import read_beta_and_m
 from botorch_ptr.second_stage import require_w_rule
-from botorch_ptr.study.costs import plain_goal
 from botorch_ptr.study.search import Search
 
 
@@ -29,19 +27,8 @@ class Strategy(ABC):
 class Lookahead(Strategy):
     """The default: picks x and w together, by what the run may change about the answer."""
 
-    def suggest(self, search: Search, q: int = 1) -> Tensor:
-        fit = search.fit
-        return suggest(
-            fit.model(),
-            fit.environment(search.likely),
-            list(fit.question.specs.values()),
-            search.space,
-            goal=plain_goal(fit),
-            q=q,
-            X_pending=search.pending,
-            X_avoid=search.avoid,
-            seed=search.seed,
-        )
+    def suggest(self, search: Search) -> Tensor:
+        return search.plan.next_run()
 
 
 @dataclass(frozen=True)
