@@ -13,6 +13,7 @@ from botorch_ptr.measure.chances import LINEAR, LOG
 from botorch_ptr.measure.lookahead import Outlook
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.posterior.base import Moments
+from botorch_ptr.posterior.kernels import MIN_SQUARED_DISTANCE, squared_distances
 from botorch_ptr.posterior.tiles import map_tiles
 
 # Sentinel scores: the floor of real ones, a run that repeats another, and one that is ruled out.
@@ -154,7 +155,8 @@ class SecondStage:
             return (torch.cdist(a / resolution, b / resolution, p=torch.inf) <= 1).double()
         # Rows that we returned come back rounded to the model's precision.
         dtype = self.belief.snapshot.dtype
-        return (torch.cdist(a.to(dtype), b.to(dtype), p=0) == 0).double()
+        squared = squared_distances(a.to(dtype).double(), b.to(dtype).double())
+        return (squared <= MIN_SQUARED_DISTANCE).double()
 
 
 def choose_environment(

@@ -203,6 +203,12 @@ class Integration:
     cells_of_all: int = 1280
     # In a table, the members correct the most probable GP on this many cells of each design.
     cells_in_a_table: int = 128
+    # That takes this many runs and this many more for each input. With up to four for each, the
+    # members' correlations differ, and some intervals came out too short by most of their width.
+    table_runs: int = 10
+    table_runs_per_input: int = 4
+    # And the ensemble's typical variance may be at most this many times that GP's.
+    most_widening: float = 8.0
     # A verdict that is less likely than this to be overturned is taken as known.
     settled: float = 1e-7
     # Designs are summed on the same points, so their quadrature errors correlate this much.

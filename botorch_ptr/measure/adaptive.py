@@ -30,10 +30,11 @@ FINE, COARSE = Accuracy(*INTEGRATION.fine), Accuracy(*INTEGRATION.coarse)
 
 
 class AdaptiveSum:
-    """The means and intervals of one measure. A design's result does not depend on the others.
+    """The means and intervals of one measure.
 
     Each sum starts on the environment's own points. It goes on, by importance sampling, until its
-    own error is small beside the interval or beside the failure probability.
+    own error is small beside the interval or beside the failure probability. More than a few
+    designs start as a `Table`. Otherwise a design's result does not depend on the others.
     """
 
     def __init__(self, measure: PTRMeasure, seed: int = 0) -> None:

@@ -14,6 +14,7 @@ from botorch_ptr.posterior.draws import draw_rows, draw_surfaces
 from botorch_ptr.posterior.ensemble import EnsemblePosterior
 from botorch_ptr.posterior.generic import is_certain
 from botorch_ptr.posterior.linalg import normals
+from botorch_ptr.posterior.tiles import tile_floats
 from botorch_ptr.reading import Block
 
 # Fixed, so that the draws for a seed stay the same unless memory runs out.
@@ -53,7 +54,7 @@ class Verdicts:
         self._batches: list[tuple[Tensor, Posterior, Sequence[Limit], Tensor]] = []
         for block, limits in zip(belief.snapshot.blocks, belief.rule.limits, strict=True):
             members = _drawn_members(block, n, generator)
-            if isinstance(block.posterior, EnsemblePosterior):
+            if _fits_as_a_batch(block.posterior, most):
                 places, noise = _side_by_side(members, len(block.weights), most, generator)
                 self._batches.append(
                     (upload(places, device), block.posterior, limits[0], upload(noise, device))
@@ -82,6 +83,12 @@ class Verdicts:
             else:
                 passing[..., draws] *= passes(values, limits)
         return passing
+
+
+def _fits_as_a_batch(posterior: Posterior, rows: int) -> bool:
+    return isinstance(posterior, EnsemblePosterior) and (
+        rows * rows * posterior.floats_per_pair <= tile_floats(posterior.layout.device)
+    )
 
 
 def _side_by_side(

@@ -19,7 +19,7 @@ from botorch_ptr.measure.chances import LINEAR, Limit, normal_chances
 from botorch_ptr.measure.doubtful import Doubtful, doubtful_cells
 from botorch_ptr.measure.intervals import Summary, draws_for, interval_ends, summary_of
 from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.posterior.base import Moments
+from botorch_ptr.posterior.base import Moments, Posterior
 from botorch_ptr.posterior.draws import covariance_root
 from botorch_ptr.posterior.generic import is_certain
 from botorch_ptr.posterior.linalg import normals, with_least_jitter
@@ -27,7 +27,9 @@ from botorch_ptr.posterior.tiles import map_tiles
 from botorch_ptr.reading.interfaces import most_probable
 from botorch_ptr.tuning import INTEGRATION
 
-_CELLS, _PROBES = INTEGRATION.cells_in_a_table, 128
+_CELLS = INTEGRATION.cells_in_a_table
+# The rows at which the members' variances are compared.
+_COMPARED = 128
 # Keeps a z-score finite in float32.
 _MOST_SCORE = 1e9
 
@@ -76,6 +78,8 @@ class Table:
     ) -> tuple[Doubtful, Tensor]:
         """The cells in doubt, and a function of tiles of the designs' draws and grains."""
         doubtful, rows, moments = self._sample(X)
+        # An exact sum may be exactly 1 or α, and rounding must not tip it over.
+        dtype = torch.float64 if self._belief.layout.is_exact else torch.float32
 
         def tile(some: slice) -> tuple[Tensor]:
             own, each = doubtful.at(some), zip(sources, moments, strict=True)
@@ -83,9 +87,9 @@ class Table:
                 draw(rows[some], Moments(mean[:, :, some], variance[:, :, some]))
                 for draw, (mean, variance) in each
             )
-            # Summing the overturned verdicts alone keeps a small change's digits in float32.
-            passing.sub_(own.baselines.float().unsqueeze(-1))
-            changes = (own.stakes.float().unsqueeze(-2) @ passing)[:, :, 0].movedim(0, 1)
+            # Summing the overturned verdicts alone keeps a small change's digits.
+            overturned = passing.to(dtype).sub_(own.baselines.to(dtype).unsqueeze(-1))
+            changes = (own.stakes.to(dtype).unsqueeze(-2) @ overturned)[:, :, 0].movedim(0, 1)
             return (compute((own.likely[:, None] + changes.flatten(1)).clamp(0, 1), own.grain),)
 
         return doubtful, map_tiles(tile, len(X), rows.shape[1] * sources[0].pairs / 2, X, dim=0)[0]
@@ -97,7 +101,7 @@ class Table:
         if is_whole := layout.is_exact or layout.n_w <= _CELLS:
             doubtful = doubtful_cells(belief, X, _CELLS)
         else:
-            pairs = zip(self._mode.deciding_moments(X), self._widenings, strict=True)
+            pairs = zip(self._mode.deciding_moments(X), self.widenings, strict=True)
             pilot = [Moments(mean, variance * factor) for (mean, variance), factor in pairs]
             doubtful = doubtful_cells(self._mode, X, _CELLS, pilot)
         doubtful = doubtful.first(max(int(doubtful.n_cells.max()), 1))
@@ -110,10 +114,10 @@ class Table:
         return doubtful, rows, moments
 
     @cached_property
-    def _widenings(self) -> list[Tensor]:
+    def widenings(self) -> list[Tensor]:
         """For each block, the ensemble's typical variance over that of its most probable GP."""
         snapshot, layout = self._belief.snapshot, self._belief.layout
-        steps, designs = torch.arange(_PROBES, device=layout.device), snapshot.typical_designs
+        steps, designs = torch.arange(_COMPARED, device=layout.device), snapshot.typical_designs
         rows = layout.join(designs[steps % len(designs)], layout.points[steps % layout.n_w])
         factors = []
         for block, alone in zip(snapshot.blocks, self._mode.snapshot.blocks, strict=True):
@@ -124,13 +128,17 @@ class Table:
 
 
 def table_of(measure: PTRMeasure) -> Table | None:
-    """A measure's table, if its model has ensembles of this package and no others."""
-    if all(len(block.weights) == 1 for block in measure.belief.snapshot.blocks):
+    """A measure's table, if it has ensembles of this package whose members are much alike."""
+    belief = measure.belief
+    ensembles = [block for block in belief.snapshot.blocks if len(block.weights) > 1]
+    least_runs = INTEGRATION.table_runs + INTEGRATION.table_runs_per_input * belief.layout.d
+    if not ensembles or any(block.runs < least_runs for block in ensembles):
         return None
     mode = measure.replace(model=most_probable(measure.model)).belief
-    is_alone = all(len(block.weights) == 1 for block in mode.snapshot.blocks)
-    is_random = not any(is_certain(block.posterior) for block in mode.snapshot.blocks)
-    return Table(measure.belief, mode) if is_alone and is_random else None
+    if any(len(own.weights) > 1 or is_certain(own.posterior) for own in mode.snapshot.blocks):
+        return None
+    table = Table(belief, mode)
+    return table if torch.stack(table.widenings).max() <= INTEGRATION.most_widening else None
 
 
 def _product(parts: Iterable[Tensor]) -> Tensor:
@@ -141,7 +149,12 @@ def _where_needed(belief: Belief, rows: Tensor, needed: Tensor) -> list[Moments]
     """Each block's moments at `n_x x k x d` rows. Those not `needed` repeat some other row's."""
     kept = needed.flatten().index_fill(0, needed.new_zeros(1, dtype=torch.long), True)
     some, places = rows.flatten(0, 1)[kept], (kept.cumsum(dim=0) - 1).view_as(needed)
-    each = (block.posterior.marginals(some) for block in belief.snapshot.blocks)
+
+    def marginals(posterior: Posterior) -> Sequence[Tensor]:
+        floats = posterior.floats_per_row
+        return map_tiles(lambda tile: posterior.marginals(some[tile]), len(some), floats, some)
+
+    each = (marginals(block.posterior) for block in belief.snapshot.blocks)
     return [Moments(mean[..., places], variance[..., places]) for mean, variance in each]
 
 

@@ -82,7 +82,8 @@ class EnsemblePosterior(Posterior):
         self.layout, self._solved, self._make_apart = layout, solved, apart
         members, terms, d = solved.kernels.stretches.shape
         self.shape, self.scale = (members, 1), solved.spread.square()
-        self.floats_per_row = len(solved.runs) * max(members * terms, min(d, _COLUMNS_AT_ONCE))
+        self.floats_per_pair = max(members * terms, min(d, _COLUMNS_AT_ONCE))
+        self.floats_per_row = len(solved.runs) * self.floats_per_pair
 
     def process(self, member: int, output: int) -> Posterior:
         return self._apart.process(member, output)

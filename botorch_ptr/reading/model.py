@@ -39,12 +39,14 @@ class Block:
         weights: The members' probabilities.
         outputs: The outputs' positions in the whole model.
         warps: The outputs' warps.
+        runs: The number of its training rows, or zero if that is not known.
     """
 
     posterior: Posterior
     weights: Tensor
     outputs: Sequence[int]
     warps: Sequence[Warp]
+    runs: int = 0
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,8 @@ def _read_block(
         posterior, warps, weights = read_generic(model, layout, outputs, probe, dtype)
     if weights is None:
         weights = layout.weights.new_full(posterior.shape[:1], 1 / posterior.shape[0])
-    return Block(posterior, weights, [first + output for output in outputs], warps)
+    positions = [first + output for output in outputs]
+    return Block(posterior, weights, positions, warps, 0 if rows is None else len(rows))
 
 
 def _typical_designs(rows: Tensor | None, layout: Layout) -> Tensor:

@@ -35,6 +35,8 @@ raises = TestCase().assertRaisesRegex
 # Each design's kernel array takes 0.4 MB.
 WIDE_GP = replace(GP, n=100, n_w=512)
 
+# On a device, only large surfaces take them.
+with_shortcuts = mock.patch.object(tuned, "MIN_FLOPS_FOR_SHORTCUTS", 0)
 # The searches of a device and of the CPU are the same but for their breadth.
 as_narrow_as_the_cpu = mock.patch.object(tiles, "EVOLUTION", replace(tiles.EVOLUTION, breadth=1))
 
@@ -64,6 +66,7 @@ def syncs_do_not_grow_with_the_grid(model, call, rig):
     assert 0 < syncs(280, 128) <= syncs(70, 64) + 4
 
 
+@with_shortcuts
 def syncs_do_not_grow_with_the_tiles(model, rig):
     problem = Problem.build(model, rig.device, 3000, replace(GP, n=400, n_w=64, lengthscale=2.0))
     measure = problem.measure()
@@ -120,10 +123,6 @@ def free_memory_may_change_before_the_backward_pass(rig):
         mean = problem.measure()(X).mean
     expected = gradient(lambda X: on_cpu.measure()(X).mean, on_cpu.X)
     assert_same((mean, *torch.autograd.grad(mean.sum(), X)), expected, rig.device)
-
-
-# On a device, only large surfaces take them.
-with_shortcuts = mock.patch.object(tuned, "MIN_FLOPS_FOR_SHORTCUTS", 0)
 
 
 @with_shortcuts
@@ -202,10 +201,17 @@ def a_roomy_device_searches_more_widely(rig):
 def an_ensembles_table_matches_the_cpu(rig):
     designs = {"width": np.linspace(3, 6, 12)}
     tables = [
-        beam.filled(8, device=device).predict(pd.DataFrame(designs))
+        beam.filled(20, device=device).predict(pd.DataFrame(designs))
         for device in (rig.device, "cpu")
     ]
     np.testing.assert_allclose(*tables, rtol=0, atol=2e-3)
+
+
+def a_regret_bound_needs_little_memory(rig):
+    model = _fitted(rig.device, members=8)
+    measure = ptr.PTRMeasure(model, ptr.Environment(WIDE_GP.W), [GP.threshold, None])
+    with rig.free_memory(300 * MB):
+        assert ptr.precision(measure, choices=GP.designs(16).to(rig.device)).value >= 0
 
 
 def all_starts_climb_as_high_as_botorch_does(rig):
@@ -247,7 +253,7 @@ def draws_shrink_when_memory_runs_out(rig):
 def _fitted(device, **options):
     rows = torch.cat([GP.rows[:20], (GP.rows[:20, :1] * 97).floor() % 3], dim=-1)[:, [0, 3, 2]]
     Y = torch.cat([GP.Y[:20], rows.sum(dim=-1, keepdim=True)], dim=-1)
-    return ptr.fit_model(rows.to(device), Y.to(device), members=2, **options)
+    return ptr.fit_model(rows.to(device), Y.to(device), **{"members": 2} | options)
 
 
 @as_narrow_as_the_cpu
@@ -383,6 +389,7 @@ CHECKS = {
     **_each(a_study_runs_on_the_device),
     **_each(a_roomy_device_searches_more_widely),
     **_each(an_ensembles_table_matches_the_cpu),
+    **_each(a_regret_bound_needs_little_memory),
     **_each(all_starts_climb_as_high_as_botorch_does),
     **_each(a_large_model_is_fitted_on_the_device),
     **_each(draws_shrink_when_memory_runs_out),

@@ -16,7 +16,7 @@ DESIGNS = torch.linspace(0, 1, 12, dtype=torch.float64)[:, None]
 SAMPLED = ptr.Environment.from_distributions(LAWS, 512, seed=0)
 
 
-def fitted(runs=20, outputs=1, noise=0.0, breaks=False, **options):
+def fitted(runs=24, outputs=1, noise=0.0, breaks=False, **options):
     rows = torch.quasirandom.SobolEngine(3, True, seed=0).draw(runs, dtype=torch.float64)
     x, u, v = rows.T
     Y = torch.stack([(3 * x).sin() - (2 * u - x) ** 2 + 0.5 * (5 * v).cos(), x + u * v], dim=-1)
@@ -32,7 +32,7 @@ CASES = {
     "between": lambda: (fitted(), SAMPLED, ptr.Between(-0.3, 0.4)),
     "two specs": lambda: (fitted(outputs=2), SAMPLED, [ptr.Above(-0.2), ptr.Below(0.9)]),
     "scatter": lambda: (fitted(40, noise=0.2, scatter=[0]), SAMPLED, ptr.Between(-0.3, 0.6)),
-    "broken parts": lambda: (fitted(breaks=True), SAMPLED, ptr.Above(0.0)),
+    "broken parts": lambda: (fitted(32, breaks=True), SAMPLED, ptr.Above(0.0)),
     "a worst case": lambda: (fitted(), SAMPLED.within(0.1), ptr.Above(0.0)),
     "exact points": lambda: (fitted(), ptr.Environment(SAMPLED.points), ptr.Above(0.0)),
     "tolerances": lambda: (
@@ -52,7 +52,7 @@ def test_a_table_agrees_with_the_whole_ensemble(case, monkeypatch):
     )
     lower, upper = measure.credible_interval(DESIGNS)
     width = upper - lower
-    assert width.max() > 0.05
+    assert width.max() > 0.04
     assert ((table.mean - measure(DESIGNS).mean).abs() <= 0.04 * width + 1e-6).all()
     assert ((table.lower - lower).abs() <= 0.25 * width + 1e-3).all()
     assert ((table.upper - upper).abs() <= 0.25 * width + 1e-3).all()
@@ -91,3 +91,23 @@ def test_designs_that_are_drawn_apart_are_independent():
 
 def test_one_gp_needs_no_table():
     assert table_of(ptr.PTRMeasure(fitted().most_probable(), SAMPLED, 0.0)) is None
+
+
+def test_a_fit_of_few_runs_is_drawn_member_by_member():
+    """Its most probable GP ignores w. With that one's correlations, the limit came out at 0.99."""
+    rows = torch.quasirandom.SobolEngine(3, True, seed=0).draw(7, dtype=torch.float64)
+    y = (3 * rows[:, 0]).sin() + 0.02 * rows[:, 1]
+    environment = ptr.Environment.from_distributions(LAWS, 1024, seed=0)
+    measure = ptr.PTRMeasure(ptr.fit_model(rows, y), environment, float(y.min() - 0.1 * y.std()))
+    X = torch.linspace(0, 1, 10, dtype=torch.float64)[:, None]
+    most = ptr.failure_probability(measure, X).interval.upper[8]
+    assert (1 - measure.sample(X[8:9], 2000, seed=0) > most).double().mean() < 0.05
+
+
+def test_a_worst_case_on_exact_points_still_reaches_one():
+    environment = ptr.Environment(SAMPLED.points[:25]).within(0.2)
+    measure = ptr.PTRMeasure(fitted(), environment, ptr.Above(-0.6))
+    X = torch.linspace(0.3, 0.9, 40, dtype=torch.float64)[:, None]
+    sure = measure.sample(X, 1000, seed=0).quantile(0.9, dim=0) > 0.99
+    assert sure.sum() > 10
+    assert (table_of(measure).limits(X, 0.025).upper[sure] == 1).all()

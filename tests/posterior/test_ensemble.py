@@ -1,5 +1,6 @@
 """The batch that a device uses, against the same members one by one."""
 
+import pickle
 from dataclasses import replace
 
 import pytest
@@ -7,7 +8,7 @@ import torch
 
 import botorch_ptr as ptr
 from botorch_ptr.environment import Layout
-from botorch_ptr.models.factors import solve_together
+from botorch_ptr.models.factors import Factors, solve_together
 from botorch_ptr.posterior.ensemble import EnsemblePosterior
 
 
@@ -32,3 +33,13 @@ def test_members_in_one_batch_are_the_members_one_by_one(d, kind):
         lambda posterior: posterior.scale,
     ]:
         torch.testing.assert_close(call(together), call(apart), atol=1e-7, rtol=1e-6)
+
+
+def test_a_measure_on_a_batch_can_be_pickled(monkeypatch):
+    monkeypatch.setattr(Factors, "together", lambda own, members: solve_together(rows, members))
+    rows = torch.quasirandom.SobolEngine(2, True, seed=0).draw(12, dtype=torch.float64)
+    model = ptr.fit_model(rows, (4 * rows.sum(dim=-1)).sin(), members=3)
+    measure, X = ptr.PTRMeasure(model, ptr.Environment(rows[:, 1]), 0.0), rows[:3, :1]
+    copy = pickle.loads(pickle.dumps(measure))
+    assert isinstance(copy.belief.snapshot.blocks[0].posterior, EnsemblePosterior)
+    assert copy.sample(X, 8, seed=0).equal(measure.sample(X, 8, seed=0))

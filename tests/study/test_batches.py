@@ -6,6 +6,7 @@ from scipy import stats
 
 import botorch_ptr as ptr
 from botorch_ptr.measure.lookahead import Outlook
+from botorch_ptr.policies.plan import since_the_plan
 from tests.devices.workloads import Problem
 from tests.support import beam
 from tests.support.oracles import believing, pass_chances
@@ -33,6 +34,15 @@ def test_a_resumed_study_asks_for_the_same_batch_of_new_runs(goal, tmp_path):
         t.parameters for t in first
     ]
     assert len({tuple(run.values()) for run in beam.parameters(unbroken)}) == 19
+
+
+def test_a_long_batch_is_the_same_as_single_asks():
+    whole, single = beam.filled(8), beam.filled(8)
+    assert whole.ask(7) == [trial for _ in range(7) for trial in single.ask()]
+
+
+def test_a_search_is_repeated_whenever_the_batch_has_doubled():
+    assert [i for i in range(70) if not since_the_plan(i)] == [0, 1, 2, 4, 8, 16, 32, 48, 64]
 
 
 def test_a_batch_takes_what_is_left_of_a_small_space():

@@ -59,7 +59,7 @@ def test_a_hidden_failure_mode_is_found():
     study.optimize(simulate, budget, progress=False)
     with warnings.catch_warnings(action="ignore"):
         ratios = score(study.recommend())
-    assert ratios["lower"] < 1 < ratios["upper"] and ratios["mean"] > 0.5
+    assert ratios["lower"] < 1 < ratios["upper"] and 0.5 < ratios["mean"] < 2
 
 
 @pytest.mark.parametrize("words", [(True, False), ("pass", "FAIL"), ("true", "False")])
