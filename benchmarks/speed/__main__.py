@@ -2,50 +2,31 @@
 
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 import click
 import pandas as pd
 import torch
 
 from benchmarks.display import print_table
-from benchmarks.speed import races, studies
+from benchmarks.speed import races, storage
 from benchmarks.speed.scaling import growth
 from benchmarks.speed.timing import gemm_rate
-from benchmarks.speed.waits import WORK
 
 _PARTS = [*races.RACES, "scaling", "storage"]
 
 
 @click.command()
 @click.option("--device", default="cpu", show_default=True, help="A torch device, such as cuda.")
-@click.option("--only", multiple=True, type=click.Choice([*_PARTS, *WORK]), metavar="NAME")
+@click.option("--only", multiple=True, type=click.Choice(_PARTS))
 @click.option("--problems", default=5, show_default=True, help="The number of random problems.")
-@click.option(
-    "--release",
-    type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="Time a study's answers on the CPU against the checkout in this folder instead.",
-)
 @click.option("--quick", is_flag=True, help="Use tiny sizes, to see that it runs.")
-def main(
-    device: str, only: Sequence[str], problems: int, release: Path | None, quick: bool
-) -> None:
-    """Time this package and stock BoTorch side by side, in float64.
-
-    --only takes surfaces, draws, suggestions, scaling or storage, or with --release a row's name.
-    """
+def main(device: str, only: Sequence[str], problems: int, quick: bool) -> None:
+    """Time this package and stock BoTorch side by side, in float64."""
     warnings.simplefilter("ignore")
     place, sizes = torch.device(device), races.QUICK if quick else races.Sizes()
     problems, parts = 1 if quick else problems, only or _PARTS
     rate = gemm_rate(place)
     click.echo(f"{place}, {torch.get_num_threads()} threads, GEMM at {rate / 1e9:.0f} Gflop/s")
-    if release is not None:
-        names, rows = [name for name in WORK if name in (only or WORK)], []
-        for row in studies.against_release(release, names, problems, quick):
-            click.echo(f"{row.name}: {row.to_dict()}", err=True)
-            rows.append(row)
-        print_table("Against the release", pd.DataFrame(rows))
-        return
     chosen = [race for name, race in races.RACES.items() if name in parts]
     if results := [r for race in chosen for i in range(problems) for r in race(place, sizes, i)]:
         print_table("Against stock BoTorch", races.summarize(results))
@@ -53,7 +34,7 @@ def main(
         table = pd.DataFrame(dict(growth(place, sizes)), ["RBF", "Matérn"]).T
         print_table("A whole surface", table.map("{:.2g} s".format))
     if "storage" in parts:
-        table = pd.Series(dict(studies.storage_times(quick))).to_frame("Time")
+        table = pd.Series(dict(storage.storage_times(quick))).to_frame("Time")
         print_table("A study file", table.map("{:.2g} s".format))
 
 

@@ -65,9 +65,11 @@ def test_the_speed_races_agree_with_stock():
 
 
 @pytest.mark.slow
-def test_a_wait_is_timed_against_a_checkout(pytestconfig):
-    options = ["--quick", "--release", pytestconfig.rootpath, "--only", "`predict`, 1,000 designs"]
-    assert "| Now | Release | Times faster |" in invoke("speed.__main__", *options)
+def test_a_wait_is_timed_against_a_checkout(pytestconfig, tmp_path):
+    options = "--quick", "--workers", 1, "--only", "`predict`, 1,000 designs", "--out", tmp_path
+    invoke("answers", pytestconfig.rootpath, *options)
+    (row,) = read_results(tmp_path / "answers.jsonl").to_dict("records")
+    assert 0.2 < row["Now MB"] / row["Release MB"] < 5
 
 
 @pytest.mark.slow
