@@ -28,7 +28,7 @@ class Formula(Problem):
     sources: Sequence[Any]
     thresholds: Sequence[float]
     noise_std = 0.0
-    # For judging intervals. Where more than two conditions matter, a sum needs far more.
+    # For judging intervals. With more than two conditions, a sum needs far more.
     fine_points = TRUTH_POINTS
 
     def __init__(self, seed: int) -> None:
@@ -164,6 +164,7 @@ class Sparse10(Formula):
 
     d_x, sources = 5, [_BELL] * 5
     thresholds, best, alpha = [3.98], 0.8938, 0.3
+    fine_points = 2**15
 
     def f(self, x: np.ndarray, w: np.ndarray) -> Sequence[np.ndarray]:
         return [np.exp(_draw(x[[0, 2, 4]], w[[1, 3]], [0.5] * 5, math.inf, seed=4))]
