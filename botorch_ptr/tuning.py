@@ -97,10 +97,10 @@ class Fitting:
     # Fitting costs n³ a step, and hyperparameters hardly move beyond these numbers of runs.
     most_runs: int = 300
     most_labels: int = 200
-    # A step on a device is about forty launches, which outlast the CPU's work on fewer runs.
-    least_runs_on_a_device: int = 200
     # For the same reason a search refits only when the runs have grown by one part in this many.
     refit_period: int = 12
+    # A step on a device is about forty launches, which outlast the CPU's work on fewer runs.
+    least_runs_on_a_device: int = 200
     # With fewer runs, a warp's two parameters would overfit.
     least_runs_to_warp: int = 10
     # A warp could explain repeated values by squeezing them into a spike.
