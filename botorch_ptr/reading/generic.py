@@ -71,6 +71,7 @@ def read_generic(
     width = 1 if one_task or has_task_column(model) else model.num_outputs
     warps: list[Warp] = [identity] * len(outputs)
     if isinstance(posterior, TransformedPosterior):
+        _require_one_prediction(model, posterior._posterior, len(probe), width)
         warps = [_read_warp(model, output) for output in outputs]
         del private.outcome_transform
         posterior = reader.posterior(probe)
@@ -81,19 +82,25 @@ def read_generic(
             "Use a GP, or put models of different kinds in a plain ModelList",
         )
     deterministic = isinstance(posterior, EnsemblePosterior)
-    shape = (posterior.values if deterministic else posterior.mean).shape
-    mixture = isinstance(posterior, _MIXTURES) or getattr(model, "_is_ensemble", False)
-    if shape[-2:] != (len(probe), width) or len(shape) > 2 + mixture:
-        refuse(
-            model,
-            f"for {len(probe)} rows it predicts shape {tuple(shape)}, as a batch of models, a "
-            "fantasy model or a one-to-many transform does",
-            "Pass one model that makes one prediction for each row and output",
-        )
+    _require_one_prediction(model, posterior, len(probe), width)
     if not deterministic and len(outputs) > 1:
         _require_independent(model, posterior, outputs, len(probe))
     weights = posterior.weights.double() if deterministic else None
     return GenericPosterior(layout, reader, [0] if one_task else outputs, probe), warps, weights
+
+
+def _require_one_prediction(model: Any, posterior: Any, rows: int, width: int) -> None:
+    if not isinstance(posterior, _POSTERIORS):
+        return
+    shape = (posterior.values if isinstance(posterior, EnsemblePosterior) else posterior.mean).shape
+    mixture = isinstance(posterior, _MIXTURES) or getattr(model, "_is_ensemble", False)
+    if shape[-2:] != (rows, width) or len(shape) > 2 + mixture:
+        refuse(
+            model,
+            f"for {rows} rows it predicts shape {tuple(shape)}, as a batch of models, a "
+            "fantasy model or a one-to-many transform does",
+            "Pass one model that makes one prediction for each row and output",
+        )
 
 
 def _working_copy(

@@ -1,17 +1,21 @@
 """The one place that decides how a model is read."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.models import ModelList, ModelListGP
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ptr.checks import upload
 from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.errors import InputError
-from botorch_ptr.posterior.base import Posterior
+from botorch_ptr.posterior.base import Moments, Posterior
+from botorch_ptr.posterior.ties import tie_noise
 from botorch_ptr.reading.exact import read_exact
 from botorch_ptr.reading.generic import check_parts, read_generic, refuse
 from botorch_ptr.reading.inputs import (
@@ -23,7 +27,7 @@ from botorch_ptr.reading.inputs import (
 from botorch_ptr.reading.interfaces import BreakableModel, reads_itself
 from botorch_ptr.reading.tasks import has_task_column
 from botorch_ptr.reading.transformed import without_expansion
-from botorch_ptr.reading.warps import Warp
+from botorch_ptr.reading.warps import SteppedWarp, Warp
 
 _PROBE_ROWS = 5
 # The position of the latent outcome that says whether a run stays intact: after all others.
@@ -47,6 +51,17 @@ class Block:
     outputs: Sequence[int]
     warps: Sequence[Warp]
     runs: int = 0
+
+    def result_noise(self, rows: Tensor) -> Tensor:
+        """Like the posterior's noise, and with as much more as a result that may tie is worth."""
+        noise, warp = self.posterior.noise(rows), self.warps[0]
+        if not isinstance(warp, SteppedWarp) or not warp.ties:
+            return noise
+        mean, variance = self.posterior.marginals(rows)
+        if self.posterior.has_scatter:  # The noise has it too.
+            variance = variance - self.posterior.scatter(rows)
+        ties = upload(np.array(warp.ties), rows.device)
+        return noise + tie_noise(Moments(mean, variance + noise), ties)
 
 
 @dataclass(frozen=True)
@@ -105,13 +120,18 @@ def read_model(
 
 
 def _all_runs(models: Sequence[Any], layout: Layout) -> Tensor | None:
-    """A float64 copy of the rows that any of the models was trained on."""
+    """A float64 copy of the models' training rows. A run that several have seen counts once."""
     tables: list[Tensor] = []
     for rows in map(training_rows, models):
         usable = rows is not None and len(rows) > 0 and rows.shape[-1] == layout.d
         if rows is not None and usable and not any(rows.double().equal(seen) for seen in tables):
             tables.append(rows.double())
-    return torch.cat(tables) if tables else None
+    if len(tables) < 2:
+        return tables[0].clone() if tables else None
+    runs: Counter[tuple[float, ...]] = Counter()
+    for table in tables:
+        runs |= Counter(map(tuple, table.tolist()))  # Replicates within one table all count.
+    return tables[0].new_tensor(list(runs.elements()))
 
 
 def _independent_parts(

@@ -193,3 +193,11 @@ def test_designs_that_were_run_are_in_raw_units(name):
     best = ptr.recommend(ptr.PTRMeasure(model, environment(), THRESHOLD))
     assert best.probability.item() == pytest.approx(mean.max(), abs=1e-6)
     assert torch.isclose(best.x, tried).all(dim=-1).any()
+
+
+def test_a_run_that_several_models_have_seen_counts_once():
+    rows, values = data()
+    replicated = torch.cat([rows[:8], rows[:1]]), torch.cat([values[:8], values[:1]])
+    model = models.ModelListGP(gp(*replicated), gp(rows[4:], values[4:]))
+    runs = ptr.PTRMeasure(model, environment(), [3.0, 3.0]).belief.snapshot.training_rows
+    assert sorted(runs.tolist()) == sorted([*rows.tolist(), rows[0].tolist()])

@@ -52,6 +52,13 @@ def fantasy():
     return gp().fantasize(data()[0][:2] + 0.1, SobolQMCNormalSampler(torch.Size([3])))
 
 
+def warped_fantasy():
+    rows, values = data()
+    model = ptr.fit_model(rows, (4 * values).exp(), members=1)
+    assert model.warp.width is not None
+    return model.fantasize(rows[:2] + 0.1, SobolQMCNormalSampler(torch.Size([3])))
+
+
 def tensor_valued():
     rows, values = data()
     return models.HigherOrderGP(rows, values.unsqueeze(-1) + torch.rand(14, 2, 2).double())
@@ -74,6 +81,7 @@ REFUSED = {
     "NoOutputs": NoOutputs,
     "SingleTaskGP.*batch": batched,
     "SingleTaskGP.*fantasy": fantasy,
+    "FantasyMixture.*a fantasy model": warped_fantasy,
     "SingleTaskGP.*a batch": lambda: gp(
         covar_module=kernels.RBFKernel(batch_shape=torch.Size([3]))
     ),
