@@ -88,7 +88,8 @@ class Member:
 
     def widened(self, factor: float) -> "Member":
         """The same posterior mean, with `factor` times the standard deviation."""
-        return replace(self, variances=factor**2 * self.variances, noise=factor**2 * self.noise)
+        variances, noise = factor**2 * self.variances, factor**2 * self.noise
+        return replace(self, variances=variances, noise=noise, run_noise=factor**2 * self.run_noise)
 
 
 STATE_KEYS = (*(field.name for field in fields(Member)), "weights", "warp")

@@ -159,7 +159,8 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         mode = self.mode
         if mode is not None:  # The members share a noise only if it was given.
             given = (noise == noise[:, :1]).all()
-            mode = extended(mode, noise[:, 0] if given else np.full(len(values), mode.noise.mean()))
+            own = noise if given else self.most_probable()._usual_noise(runs.rows).cpu().numpy()
+            mode = extended(mode, own[:, 0])
         weights = fantasy.member_normals(runs.rows[:1])[2].cpu().numpy()
         train_X = torch.cat([self.train_X, runs.rows.to(self.train_X)])
         other = GPMixture(

@@ -111,6 +111,32 @@ def test_conditioning_is_bayes_rule():
     assert measure(NEW[0, :2]).mean > 0.9
 
 
+@pytest.mark.parametrize("scatter", [(), (0,)])
+def test_the_widest_gp_scales_the_deviations_after_conditioning_and_loading(scatter):
+    rows, values = data(24)
+    model = ptr.fit_model(rows, values + 0.3 * uniform(24, 1, seed=3), scatter=scatter)
+    loaded = ptr.fit_model(*data(5))
+    loaded.load_state_dict(model.state_dict())
+    assert loaded.inflation == model.inflation >= 1.2
+    elsewhere = uniform(4, 3, seed=9)
+    for fit in (loaded, model.condition_on_observations(NEW, outcome(NEW))):
+        usual, wide = (gp.member_normals(elsewhere) for gp in (fit.most_probable(), fit.widest()))
+        if not scatter:
+            torch.testing.assert_close(wide[0], usual[0])
+            torch.testing.assert_close(wide[1], model.inflation**2 * usual[1])
+        assert (wide[1].diagonal(0, -2, -1) > usual[1].diagonal(0, -2, -1)).all()
+
+
+def test_the_mode_of_a_conditioned_ensemble_is_the_conditioned_mode():
+    rows, values = data(24)
+    floor, Y = values.median().item(), outcome(NEW)
+    model = ptr.fit_model(rows, values.clamp_min(floor), kinds=[ptr.Clipped(lower=floor)])
+    first = model.condition_on_observations(NEW, Y).most_probable()
+    second = model.most_probable().condition_on_observations(NEW, Y)
+    elsewhere = uniform(4, 3, seed=9)
+    torch.testing.assert_close(first.member_normals(elsewhere), second.member_normals(elsewhere))
+
+
 def test_stated_noise_weakens_a_new_run():
     model, Y = ptr.fit_model(*data(), members=1), outcome(NEW) + 1
     exact, noisy = (
