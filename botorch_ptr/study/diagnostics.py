@@ -9,6 +9,7 @@ from scipy import special, stats
 
 from botorch_ptr.kinds import CONTINUOUS, strictness_note
 from botorch_ptr.measure.adaptive import COARSE, AdaptiveSum
+from botorch_ptr.measure.doubts import mass_behind_crashes
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import log_failing, tail_environment
 from botorch_ptr.models.mixture import GPMixture
@@ -94,6 +95,33 @@ def refusals(trials: Sequence[Trial]) -> Iterator[str]:
         yield (
             f"The results of the trials {ids[:12]} were refused, and are not in the model. If they "
             "are failures, the probability is too high. Read their errors, and tell them again."
+        )
+
+
+def crashes(answers: Answers, trials: Sequence[Trial]) -> Iterator[str]:
+    """A simulator that crashes under harsh conditions hides whatever happens there."""
+    fit, names = answers.fit, list(answers.fit.question.variables)
+    crashed = [
+        trial
+        for trial in trials
+        if trial.status == "failed"
+        and REFUSAL not in (trial.error or "")
+        and all(
+            n in trial.parameters and fit.encoding.can_encode(n, trial.parameters[n]) for n in names
+        )
+    ]
+    if not crashed:
+        return
+    choice = answers.policy.choose()
+    rows = fit.features(to_columns([trial.parameters for trial in crashed], names))
+    masses = mass_behind_crashes(choice.measures.search, choice.design, rows, fit.seed).tolist()
+    highest = 1 - float(choice.summarize(choice.design, ANSWERING.level).lower)
+    least = DOUBTS.far_likelier * max(highest, DOUBTS.least_failure)
+    if ids := [trial.id for trial, mass in zip(crashed, masses, strict=True) if mass > least]:
+        yield (
+            f"The trials {ids[:12]} crashed under conditions that no completed run reaches, which "
+            f"have a probability near {max(masses):.1g}. Crashes do not count as failures. If "
+            "these are failures, return BROKEN for them. If not, run those conditions again."
         )
 
 

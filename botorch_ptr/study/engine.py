@@ -25,7 +25,7 @@ from botorch_ptr.problem.trials import Trial, decoded, is_missing
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.batch import Batch, HasRoom
-from botorch_ptr.study.diagnostics import contradictions, reasons_to_doubt, refusals
+from botorch_ptr.study.diagnostics import contradictions, crashes, reasons_to_doubt, refusals
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
@@ -118,6 +118,7 @@ class Engine:
         return [
             *answers.doubts,
             *refusals(trials),
+            *crashes(answers, trials),
             *contradictions(answers, latest_verification(self.question, trials)),
         ]
 
