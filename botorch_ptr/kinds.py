@@ -9,6 +9,9 @@ import numpy as np
 from botorch_ptr.checks import as_number
 from botorch_ptr.errors import InputError
 
+# Larger counts are as good as exact, for the choice of a run.
+_COARSE_COUNTS = 64
+
 
 class Kind:
     """`Continuous`, `Clipped`, `Count` or `Binary`."""
@@ -17,6 +20,11 @@ class Kind:
     def extent(self) -> tuple[float, float]:
         """The least and the greatest value that can occur."""
         return -math.inf, math.inf
+
+    @property
+    def ties(self) -> np.ndarray:
+        """The `k x 2` intervals within which all latent outcomes give the same value."""
+        return self.intervals(np.array([end for end in self.extent if math.isfinite(end)]))
 
     def intervals(self, values: np.ndarray) -> np.ndarray:
         """The `n x 2` limits of the latent outcome behind `n` values. Equal limits mean exact."""
@@ -88,6 +96,10 @@ class Count(Kind):
     @property
     def extent(self) -> tuple[float, float]:
         return 0.0, math.inf
+
+    @property
+    def ties(self) -> np.ndarray:
+        return self.intervals(np.arange(_COARSE_COUNTS, dtype=float))
 
     def _allows(self, values: np.ndarray) -> np.ndarray:
         return (values >= 0) & (values == values.round())

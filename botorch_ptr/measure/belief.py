@@ -29,7 +29,9 @@ class Belief:
         self.snapshot, self.rule, self.layout = snapshot, rule, snapshot.layout
         self._pending: list[Pending] = []
         if pending is not None and pending.shape[-2] > 0:
-            self._pending = [Pending(block.posterior, pending) for block in snapshot.blocks]
+            self._pending = [
+                Pending(b.posterior, pending, b.result_noise(pending)) for b in snapshot.blocks
+            ]
 
     @property
     def floats_per_design(self) -> int:

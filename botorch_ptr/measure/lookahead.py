@@ -101,9 +101,9 @@ class Outlook:
 
     def _whitening(self, block: int, runs: Tensor) -> Tensor:
         """The `... x q x q` inverse Cholesky factor that whitens a batch's results."""
-        posterior, q = self.belief.snapshot.blocks[block].posterior, runs.shape[-2]
-        covariance = self.belief.covariance(block, runs, runs) + posterior.noise(runs).diag_embed()
-        scale = posterior.scale[..., None, None]
+        own, q = self.belief.snapshot.blocks[block], runs.shape[-2]
+        covariance = self.belief.covariance(block, runs, runs) + own.result_noise(runs).diag_embed()
+        scale = own.posterior.scale[..., None, None]
         factor = cholesky(covariance, max(rounding_jitter(q), 64 * EPS), scale)
         identity = torch.eye(q, dtype=runs.dtype, device=runs.device)
         return torch.linalg.solve_triangular(factor, identity, upper=False).mT

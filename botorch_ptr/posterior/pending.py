@@ -14,12 +14,13 @@ class Pending:
     Args:
         posterior: The posterior without those runs.
         rows: `k x d` rows, or `n_x x k x d` to give each of `n_x` designs its own.
+        noise: The variances of their results around the latent outcome.
     """
 
-    def __init__(self, posterior: Posterior, rows: Tensor) -> None:
+    def __init__(self, posterior: Posterior, rows: Tensor, noise: Tensor) -> None:
         self.posterior, self.rows = posterior, rows
         k = rows.shape[-2]
-        covariance = posterior.covariance(rows, rows) + posterior.noise(rows).diag_embed()
+        covariance = posterior.covariance(rows, rows) + noise.diag_embed()
         scale = posterior.scale.reshape(*posterior.shape, *[1] * (rows.ndim - 1))
         factor = cholesky(covariance, rounding_jitter(k), scale)
         identity = torch.eye(k, dtype=rows.dtype, device=rows.device)

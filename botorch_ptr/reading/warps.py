@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, TypeAlias
 
 from botorch.models.transforms.outcome import (
@@ -33,9 +33,17 @@ class SteppedWarp:
     def __call__(self, value: float) -> float:
         return self.smooth(value)
 
+    @cached_property
+    def ties(self) -> list[list[float]]:
+        """The kind's, on the Gaussian scale."""
+        return [[self._bounded(end) for end in ends] for ends in self.kind.ties.tolist()]
+
     def on_side(self, side: int) -> Warp:
         """The map of limits above which values pass if `side` is +1, or below which if −1."""
-        return lambda h: min(max(self.smooth(self.kind.latent_limit(h, side)), -_FAR), _FAR)
+        return lambda h: self._bounded(self.kind.latent_limit(h, side))
+
+    def _bounded(self, latent: float) -> float:
+        return min(max(self.smooth(latent), -_FAR), _FAR)
 
 
 def identity(value: float) -> float:

@@ -11,6 +11,8 @@ import botorch_ptr as ptr
 from benchmarks.outcomes import CONDITION, TIED, smooth
 from botorch_ptr.models.detection import detect_kind, suspected_code
 from botorch_ptr.models.propagation import propagate
+from botorch_ptr.posterior.base import Moments
+from botorch_ptr.posterior.ties import tie_noise
 from botorch_ptr.posterior.tuned import TunedPosterior
 from tests.support.examples import tensor
 
@@ -190,3 +192,17 @@ def test_the_order_of_the_runs_changes_no_answer():
 def test_bad_input(options, message):
     with pytest.raises(ptr.InputError, match=message):
         ptr.fit_model(tensor(ROWS), tensor(SMOOTH), **options)
+
+
+@pytest.mark.parametrize(
+    "kind", [ptr.Clipped(lower=0), ptr.Clipped(0, 1), ptr.Count(), ptr.Binary()]
+)
+@pytest.mark.parametrize("mean", [-1.0, 0.3, 2.0])
+def test_the_noise_of_a_tie_leaves_the_variance_that_the_result_leaves(kind, mean):
+    latent = mean + 0.8 * np.random.default_rng(0).standard_normal(10**6)
+    left = 0.0
+    for low, high in kind.ties:
+        if (tied := latent[(latent > low) & (latent < high)]).size:
+            left += tied.var() * tied.size / latent.size
+    noise = tie_noise(Moments(tensor([mean]), tensor([0.64])), tensor(kind.ties)).item()
+    assert 0.64 * noise / (0.64 + noise) == pytest.approx(left, rel=0.02, abs=1e-4)

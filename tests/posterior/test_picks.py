@@ -76,5 +76,5 @@ def test_pending_runs_lower_the_variance_as_real_runs_do(kernel, kind):
     gp = DenseGP(kernel, n=40, n_w=16, noise=1e-5)
     process, X = process_of(gp.measure(**kind)), gp.designs(6)
     rows = torch.cat([uniform(4, 3, 3), uniform(4, 1, 3), gp.rows[:1]])
-    shrunk = Pending(process, rows).shrink(X, process.surface(X))
+    shrunk = Pending(process, rows, process.noise(rows)).shrink(X, process.surface(X))
     np.testing.assert_allclose(shrunk.variance, gp.moments(X, rows)[1], rtol=1e-6)

@@ -346,3 +346,46 @@ def test_a_wide_interval_from_few_runs_in_many_variables():
     with pytest.warns(ptr.StudyWarning) as caught:
         study.recommend()
     assert any("40 runs are few for 8" in str(warning.message) for warning in caught)
+
+
+def with_crashes(points, crashes):
+    study = ptr.Study({}, PLANE, {"g": 0.0}, codes={"g": {-99: "failed"}})
+    for u, v in points:
+        study.add({"u": u, "v": v}, 4.8 - u)
+    for u, v in crashes:
+        study.add({"u": u, "v": v}, -99)
+    return study
+
+
+def test_crashes_that_hide_a_tail():
+    points = disc(60, 5.5)
+    completed, crashed = points[points[:, 1] > -2.5], points[points[:, 1] <= -2.5]
+    with pytest.warns(ptr.StudyWarning) as caught:
+        with_crashes(completed, crashed).recommend()
+    assert any("crashed under conditions" in str(warning.message) for warning in caught)
+
+
+def test_crashes_among_completed_runs_hide_nothing():
+    answer = with_crashes(disc(60, 5.5), [(0.0, -3.0), (2.0, 2.0), (-4.0, 0.5)]).recommend()
+    assert answer.failure_probability == pytest.approx(NORMAL.sf(4.8), rel=0.05)
+
+
+def test_a_lone_crash_far_out_is_chance_only_where_crashes_also_strike_within():
+    def warned(crashes):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            with_crashes(disc(30, 1.0) * [5.5, 2.5], crashes).recommend()
+        return any("crashed under conditions" in str(warning.message) for warning in caught)
+
+    assert warned([(0.0, -3.5)])
+    assert not warned([(0.0, -3.5), (1.0, 0.5)])
+    assert warned([(0.0, -3.5), (0.5, -4.0), (1.0, 0.5)])
+
+
+@pytest.mark.slow
+def test_a_rare_leak_that_is_mostly_zero():
+    study = ptr.Study({}, PLANE, {"leak": ptr.Below(1.5)}, kinds={"leak": ptr.Clipped(lower=0)})
+    study.optimize(lambda p: max(0.0, (p["u"] + p["v"]) / 2**0.5 - 2), 40, progress=False)
+    with warnings.catch_warnings(action="ignore"):
+        answer = study.recommend()
+    assert answer.failure_probability == pytest.approx(NORMAL.sf(3.5), rel=0.15)
+    assert answer.relative_precision < 0.3
