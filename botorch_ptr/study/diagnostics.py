@@ -14,7 +14,7 @@ from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import log_failing, tail_environment
 from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.posterior.base import Moments
-from botorch_ptr.problem.trials import REFUSAL, Trial
+from botorch_ptr.problem.trials import REFUSAL, Trial, decoded
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.verification import Verification
@@ -104,7 +104,7 @@ def crashes(answers: Answers, trials: Sequence[Trial]) -> Iterator[str]:
     crashed = [
         trial
         for trial in trials
-        if trial.status == "failed"
+        if decoded(trial, fit.question).status == "failed"
         and REFUSAL not in (trial.error or "")
         and all(
             n in trial.parameters and fit.encoding.can_encode(n, trial.parameters[n]) for n in names
