@@ -162,12 +162,7 @@ class TunedPosterior(ExactPosterior):
         if len(w) < min(len(x), _MIN_POINTS_IN_LANES):
             return self.surface_on(self.layout, X)
         kernel, sites = self._x_first
-        fit = sites, self.coefficients, self.factor
-        if used == len(sites) or not self._is_separable:
-            mean, explained = kernel.moments(fit, x, w, used)
-        else:  # An RBF's mean is one matrix product, so the loop needs only the runs that it uses.
-            some = sites[:used], self.coefficients[:used], self.factor[:used, :used]
-            mean, explained = self._mean(self.sites.x_parts(x)), kernel.moments(some, x, w, used)[1]
+        mean, explained = kernel.moments((sites, self.coefficients, self.factor), x, w, used)
         return self.to_outcome(mean, 1 - explained)
 
     @cached_property

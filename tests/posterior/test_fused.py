@@ -56,6 +56,11 @@ def test_moments_at_the_edges_of_blocks_and_panels(n, used, k):
     check_moments(TERMS, n, 3, k, used)
 
 
+@pytest.mark.parametrize("groups, k", [(8, 9), (33, 40), (70, 300)])
+def test_moments_of_several_blocks_of_groups(groups, k):
+    check_moments(TERMS, 7, groups, k, 7)
+
+
 @pytest.mark.parametrize("d_shared", [0, 3])
 def test_features_may_all_be_shared_or_all_be_own(d_shared):
     check_moments(TERMS, 9, 2, 5, 9, d_shared)

@@ -25,7 +25,10 @@ _MOST_TERMS = 4
 FLOPS_PER_VALUE = 50
 # About 50 µs of work, and about half a second, after which Ctrl-C gets its turn.
 _FLOPS_PER_THREAD, _FLOPS_PER_CALL = 2e6, 2e10
+# Long runs of blocks reuse the part in x, and short ones keep all threads busy to the end.
+_LONGEST_RUN, _TICKETS_PER_THREAD = 32, 4
 _CACHE_LINE = 8
+_FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 class FusedKernel:
@@ -47,8 +50,9 @@ class FusedKernel:
         assert sites.shape[:-2] in [(), (groups,)] and cells.shape[:-2] in [(), (groups,)]
         matrix = sites.new_empty(groups, n, k + -k % program.block)
         strides = (n * d if sites.ndim > 2 else 0), (k * d if cells.ndim > 2 else 0)
-        sizes, flops = (groups, k, 0, d, n, 0, *strides), FLOPS_PER_VALUE * matrix.numel()
-        self._call(program, sizes, (cells, cells, sites, matrix), len(self._profiles) * d, flops)
+        threads = _threads(FLOPS_PER_VALUE * matrix.numel())
+        sizes = groups, k, 0, d, n, 0, 1, *strides
+        self._call(program, sizes, (cells, cells, sites, matrix), threads)
         return matrix[..., :k]
 
     def moments(
@@ -76,8 +80,10 @@ class FusedKernel:
             for j in range(0, k, step):
                 count, cells = min(groups, len(shared) - i), min(step, k - j)
                 arrays = shared[i:], own[j:], sites, *results[:, i:, j:], coefficients, factor
-                sizes, scratch = (count, cells, *widths, n, used, 0, 0), n + len(self._profiles) * d
-                self._call(program, sizes, arrays, scratch, per_cell * count * cells)
+                threads = _threads(per_cell * count * cells)
+                blocks = -(-count // program.block) * cells // program.block
+                run = min(max(blocks // (_TICKETS_PER_THREAD * threads), 1), _LONGEST_RUN)
+                self._call(program, (count, cells, *widths, n, used, run, 0, 0), arrays, threads)
         return results[0, :, :k], results[1, :, :k]
 
     def _require_widths(self, *widths: int) -> None:
@@ -86,16 +92,11 @@ class FusedKernel:
             raise InputError(f"The model takes rows of {d} columns, but got {width}. Pass all.")
 
     def _call(
-        self,
-        program: "Program",
-        sizes: Sequence[int],
-        arrays: Sequence[Tensor],
-        scratch_blocks: int,
-        flops: float,
+        self, program: "Program", sizes: Sequence[int], arrays: Sequence[Tensor], threads: int
     ) -> None:
         """Pass everything in the order of `programs.Argument`."""
-        threads = min(max(int(flops / _FLOPS_PER_THREAD), 1), torch.get_num_threads())
-        size = scratch_blocks * program.block
+        terms, d = self._stretches.shape
+        size = program.scratch(arrays[2].shape[-2], d, terms)
         scratch = self._variances.new_empty(threads * size + _CACHE_LINE)
         aligned = scratch.data_ptr() + -scratch.data_ptr() % (8 * _CACHE_LINE)
         addresses = [array.data_ptr() for array in (self._stretches, self._variances, *arrays)]
@@ -114,6 +115,10 @@ def can_fuse(terms: Sequence[Term], *features: Tensor) -> bool:
         and not terms[0].one_hot
         and _program(tuple(term.shape for term in terms), True) is not None
     )
+
+
+def _threads(flops: float) -> int:
+    return min(max(int(flops / _FLOPS_PER_THREAD), 1), torch.get_num_threads())
 
 
 def _plain(tensor: Tensor) -> Tensor:
@@ -136,7 +141,7 @@ def _program(profiles: tuple[Profile, ...], solves: bool) -> "Program | None":
 
 
 def _run(address: int, arguments: Any, threads: int) -> None:
-    function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
+    function = _FUNCTION(address)
     if threads > 1 and (parallel := _openmp()) is not None:
         parallel(function, arguments, threads, 0)
         return

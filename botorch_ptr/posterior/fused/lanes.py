@@ -70,10 +70,17 @@ class Value:
             total = total * self + coefficient
         return total
 
+    def repeated(self, kind: Any) -> "Value":
+        """A vector of that type with this number in every lane."""
+        builder, index = self.writer.builder, ir.IntType(32)
+        first = builder.insert_element(kind(ir.Undefined), self.raw, index(0))
+        zeros = ir.VectorType(index, kind.count)(0)
+        return Value(self.writer, builder.shuffle_vector(first, first, zeros))
+
     def _like(self, other: Any) -> "Value":
         if not isinstance(other, Value):
             return Value(self.writer, self.raw.type(other))
-        return other if other.raw.type == self.raw.type else self.writer.repeat(other)
+        return other if other.raw.type == self.raw.type else other.repeated(self.raw.type)
 
     def _apply(self, operation: str, other: Any) -> "Value":
         builder, operands = self.writer.builder, (self.raw, self._like(other).raw)
@@ -101,8 +108,9 @@ class Array:
         """Store a number, or a vector from there on."""
         self.writer.builder.store(value.raw, (self + offset)._as(value.raw.type), align=8)
 
-    def vector(self, offset: Any) -> Value:
-        start = (self + offset)._as(self.writer.vector)
+    def vector(self, offset: Any, lanes: int) -> Value:
+        """LLVM spreads a long one over registers, whose steps then overlap."""
+        start = (self + offset)._as(ir.VectorType(REAL, lanes))
         return Value(self.writer, self.writer.builder.load(start, align=8))
 
     def _as(self, kind: Any) -> Any:
@@ -113,8 +121,8 @@ class Writer:
     """A function of one pointer to 64-bit arguments, which several threads may run at once.
 
     Attributes:
-        lanes: The number of values in a vector.
-        registers: The number of vectors that the processor can hold.
+        lanes: The number of values in a register.
+        registers: The number of those.
     """
 
     def __init__(self, portable: bool = False) -> None:
@@ -129,7 +137,6 @@ class Writer:
         self.lanes = 8 if features.get("avx512f") else 4 if features.get("avx") else 2
         is_x86 = binding.get_default_triple().startswith("x86")
         self.registers = 16 if is_x86 and self.lanes < 8 else 32
-        self.vector = ir.VectorType(REAL, self.lanes)
         signature = ir.FunctionType(ir.VoidType(), [WHOLE.as_pointer()])
         self._function = ir.Function(ir.Module(), signature, "run")
         self.builder = ir.IRBuilder(self._function.append_basic_block())
@@ -148,12 +155,8 @@ class Writer:
     def constant(self, number: float) -> Value:
         return Value(self, WHOLE(number) if isinstance(number, int) else REAL(number))
 
-    def repeat(self, number: Value) -> Value:
-        """A vector with one number in every lane."""
-        index = ir.IntType(32)
-        first = self.builder.insert_element(self.vector(ir.Undefined), number.raw, index(0))
-        zeros = ir.VectorType(index, self.lanes)(0)
-        return Value(self, self.builder.shuffle_vector(first, first, zeros))
+    def zeros(self, lanes: int) -> Value:
+        return Value(self, ir.VectorType(REAL, lanes)(0.0))
 
     @contextmanager
     def loop(

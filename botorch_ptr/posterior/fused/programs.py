@@ -12,23 +12,23 @@ from typing import NamedTuple
 from botorch_ptr.posterior.fused.lanes import Array, Value, Writer
 from botorch_ptr.posterior.kernels import MOST_HALVINGS, Profile
 
-# The rows of the factor that are solved together.
-_PANEL = 6
+# The rows of the factor that are solved together, and the sites whose distances are interleaved.
+_PANEL, _SITES = 6, 2
 
 
 class Argument(enum.IntEnum):
     """Positions in a program's list. A cell has the shared features of its group, and its own."""
 
     # Counters, from zero.
-    THREAD, BLOCK = range(2)
-    # Sizes. A variance counts the first `USED` of the `N` sites.
-    GROUPS, CELLS, D_SHARED, D_OWN, N, USED = range(2, 8)
+    THREAD, TICKET = range(2)
+    # Sizes. A variance counts the first `USED` of the `N` sites. A ticket is for `RUN` blocks.
+    GROUPS, CELLS, D_SHARED, D_OWN, N, USED, RUN = range(2, 9)
     # From one group's sites and own features to the next's, and from one thread's scratch.
-    SITES_STRIDE, OWN_STRIDE, SCRATCH_STRIDE, SCRATCH = range(8, 12)
+    SITES_STRIDE, OWN_STRIDE, SCRATCH_STRIDE, SCRATCH = range(9, 13)
     # terms x d, terms, groups x d_shared, cells x d_own, and n x d.
-    STRETCHES, VARIANCES, SHARED, OWN, SITES = range(12, 17)
+    STRETCHES, VARIANCES, SHARED, OWN, SITES = range(13, 18)
     # Results have their cells in whole blocks. A matrix takes the place of the means.
-    MEANS, EXPLAINED, COEFFICIENTS, FACTOR = range(17, 21)
+    MEANS, EXPLAINED, COEFFICIENTS, FACTOR = range(18, 22)
 
 
 class Program(NamedTuple):
@@ -38,135 +38,181 @@ class Program(NamedTuple):
     engine: object
     block: int
 
+    def scratch(self, n: int, d: int, terms: int) -> int:
+        """The floats that a thread needs: one block's features, and `_Blocks._buffer`s."""
+        return (d + (2 + 2 * terms) * (n + _SITES)) * self.block
+
+
+class _Points(NamedTuple):
+    """`count x width` features, which stand for the sites' columns from `column` on."""
+
+    features: Array
+    count: Value
+    width: Value
+    column: Value
+
 
 class _Blocks(ABC):
-    """Threads take blocks of cells in turn. No result depends on which thread that was."""
+    """Threads take tickets for their work in turn. No result depends on which thread that was."""
 
     def __init__(self, writer: Writer, profiles: Sequence[Profile]) -> None:
         self._writer, self._profiles, self._zero = writer, profiles, writer.constant(0)
         # A panel's sums fill three quarters of the registers.
         self.block = writer.registers // 8 * writer.lanes
-        self._vectors = range(0, self.block, writer.lanes)
         integer, array = writer.integer, writer.array
-        self._d_shared, self._d_own = integer(Argument.D_SHARED), integer(Argument.D_OWN)
-        self._d, self._n = self._d_shared + self._d_own, integer(Argument.N)
+        self._groups, cells, d_shared, d_own, self._n = (
+            integer(Argument[name]) for name in ("GROUPS", "CELLS", "D_SHARED", "D_OWN", "N")
+        )
+        self._shared = _Points(array(Argument.SHARED), self._groups, d_shared, self._zero)
+        self._own = _Points(array(Argument.OWN), cells, d_own, d_shared)
+        self._d, self._sites = d_shared + d_own, array(Argument.SITES)
         thread = writer.take_ticket(Argument.THREAD)
         self._features = array(Argument.SCRATCH) + thread * integer(Argument.SCRATCH_STRIDE)
-        self._stretches = [array(Argument.STRETCHES) + self._d * i for i in range(len(profiles))]
-        self._variances = [array(Argument.VARIANCES)[i] for i in range(len(profiles))]
-        self._per_group = (integer(Argument.CELLS) + (self.block - 1)) // self.block
-        stop = self._per_group * integer(Argument.GROUPS)
+        self._kernel, self._squared = self._buffer(0), self._buffer(1)
+        self._per_group = _rounded_up(cells, self.block)
 
         def take(_: object = None) -> Value:
-            return writer.take_ticket(Argument.BLOCK)
+            return writer.take_ticket(Argument.TICKET)
 
-        with writer.loop(take(), stop, step=take) as number:
-            group, within = number // self._per_group, number % self._per_group
-            self._shared = array(Argument.SHARED) + group * self._d_shared
-            self._sites = array(Argument.SITES) + group * integer(Argument.SITES_STRIDE)
-            self._load_features(array(Argument.OWN) + group * integer(Argument.OWN_STRIDE), within)
-            self._finish(group, within)
+        with writer.loop(take(), self._tickets(), step=take) as ticket:
+            self._work(ticket)
 
     @abstractmethod
-    def _finish(self, group: Value, within: Value) -> None:
-        """Store the results of a group's block."""
+    def _tickets(self) -> Value: ...
 
-    def _load_features(self, own: Array, within: Value) -> None:
-        """Stretch and transpose a block. The last cell fills what is left of it."""
+    @abstractmethod
+    def _work(self, ticket: Value) -> None: ...
+
+    def _buffer(self, number: int) -> Array:
+        """A block for each site, and a few more to round their number up."""
+        return self._features + (self._d + (self._n + _SITES) * number) * self.block
+
+    def _distances(self, term: int, points: _Points, number: Value, target: Array) -> None:
+        """Fill a buffer with the squared distances from the sites to a block of points."""
         writer = self._writer
+        stretches = writer.array(Argument.STRETCHES) + self._d * term + points.column
         with writer.loop(self._zero, writer.constant(self.block)) as lane:
-            cell = (within * self.block + lane).at_most(writer.integer(Argument.CELLS) - 1)
-            with writer.loop(self._zero, self._d_own) as column:
-                for term, stretches in enumerate(self._stretches):
-                    feature = own[cell * self._d_own + column] * stretches[self._d_shared + column]
-                    self._features[(self._d_own * term + column) * self.block + lane] = feature
+            row = (number * self.block + lane).at_most(points.count - 1)  # The last fills the rest.
+            with writer.loop(self._zero, points.width) as column:
+                feature = points.features[row * points.width + column]
+                self._features[column * self.block + lane] = feature * stretches[column]
+        with writer.loop(self._zero, self._n, step=lambda top: top + _SITES) as top:
+            sites = [(top + i).at_most(self._n - 1) * self._d for i in range(_SITES)]
+            positions = [self._sites + site + points.column for site in sites]
+            sums = [writer.zeros(self.block)] * _SITES
+            with writer.loop(self._zero, points.width, sums) as column:
+                features = self._load(self._features, column)
+                gaps = [features - own[column] * stretches[column] for own in positions]
+                sums[:] = [total + gap * gap for total, gap in zip(sums, gaps, strict=True)]
+            for i, total in enumerate(sums):
+                target[(top + i) * self.block] = total
 
-    def _kernel_at(self, site: Value) -> list[Value]:
-        terms = [self._term(term, site) for term in range(len(self._profiles))]
-        return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
+    def _correlation(self, term: int, squared: Value) -> Value:
+        profile = self._profiles[term]
+        halvings = (squared if profile.is_rbf else squared.sqrt()).at_most(MOST_HALVINGS)
+        return halvings.polynomial(profile.polynomial) * (-halvings).exp2()
 
-    def _term(self, term: int, site: Value) -> list[Value]:
-        writer, profile, stretches = self._writer, self._profiles[term], self._stretches[term]
-        position, common = self._sites + site * self._d, [writer.constant(0.0)]
-        with writer.loop(self._zero, self._d_shared, common) as column:
-            gap = (self._shared[column] - position[column]) * stretches[column]
-            common[0] = common[0] + gap * gap
-        squared = [writer.repeat(common[0])] * len(self._vectors)
-        with writer.loop(self._zero, self._d_own, squared) as column:
-            there = position[self._d_shared + column] * stretches[self._d_shared + column]
-            features = self._load(self._features, self._d_own * term + column)
-            gaps = [feature - there for feature in features]
-            squared[:] = [total + gap * gap for total, gap in zip(squared, gaps, strict=True)]
-        halvings = [(s if profile.is_rbf else s.sqrt()).at_most(MOST_HALVINGS) for s in squared]
-        variance = self._variances[term]
-        return [h.polynomial(profile.polynomial) * variance * (-h).exp2() for h in halvings]
+    def _with_term(self, term: int, site: Value, correlations: Value) -> Value:
+        """The kernel's sum at a site, up to this term."""
+        values = correlations * self._writer.array(Argument.VARIANCES)[term]
+        return values + self._load(self._kernel, site) if term else values
 
-    def _load(self, blocks: Array, number: Value) -> list[Value]:
-        start = blocks + number * self.block
-        return [start.vector(offset) for offset in self._vectors]
-
-    def _store(self, blocks: Array, number: Value, values: Sequence[Value]) -> None:
-        start = blocks + number * self.block
-        for offset, value in zip(self._vectors, values, strict=True):
-            start[offset] = value
+    def _load(self, blocks: Array, number: Value) -> Value:
+        return blocks.vector(number * self.block, self.block)
 
 
 class Matrix(_Blocks):
-    """The `groups x n x cells` kernel."""
+    """The `groups x n x cells` kernel. Groups share no features, but may have their own sites."""
 
-    def _finish(self, group: Value, within: Value) -> None:
-        matrix = self._writer.array(Argument.MEANS)
-        with self._writer.loop(self._zero, self._n) as site:
-            number = (group * self._n + site) * self._per_group + within
-            self._store(matrix, number, self._kernel_at(site))
+    def _tickets(self) -> Value:
+        return self._groups * self._per_group
+
+    def _work(self, ticket: Value) -> None:
+        writer, group, within = self._writer, ticket // self._per_group, ticket % self._per_group
+        self._sites += group * writer.integer(Argument.SITES_STRIDE)
+        features = self._own.features + group * writer.integer(Argument.OWN_STRIDE)
+        for term in range(len(self._profiles)):
+            self._distances(term, self._own._replace(features=features), within, self._squared)
+            with writer.loop(self._zero, self._n) as site:
+                correlations = self._correlation(term, self._load(self._squared, site))
+                total = self._with_term(term, site, correlations)
+                if term < len(self._profiles) - 1:
+                    self._kernel[site * self.block] = total
+                else:
+                    number = (group * self._n + site) * self._per_group + within
+                    writer.array(Argument.MEANS)[number * self.block] = total
 
 
 class Moments(_Blocks):
-    """The `groups x cells` means and explained variances."""
+    """The `groups x cells` means and explained variances.
 
-    def _finish(self, group: Value, within: Value) -> None:
-        writer, number, means = self._writer, group * self._per_group + within, self._zeros()
-        self._kernel = self._features + self._d * (len(self._profiles) * self.block)
-        coefficients = writer.array(Argument.COEFFICIENTS)
+    A ticket is for a block of groups and a run of blocks of cells. A squared distance is a part in
+    the group plus a part in the cell, and an RBF is a product of such parts, so each is reused.
+    """
+
+    def _tickets(self) -> Value:
+        self._run = self._writer.integer(Argument.RUN)
+        self._runs = _rounded_up(self._per_group, self._run)
+        return _rounded_up(self._groups, self.block) * self._runs
+
+    def _work(self, ticket: Value) -> None:
+        writer, groups, first = self._writer, ticket // self._runs, ticket % self._runs * self._run
+        in_groups = self._parts(self._shared, groups, 2)
+        count = (self._groups - groups * self.block).at_most(self.block)
+        with writer.loop(first, (first + self._run).at_most(self._per_group)) as within:
+            in_cells = self._parts(self._own, within, 2 + len(self._profiles))
+            with writer.loop(self._zero, count) as lane:
+                for term, (shared, own) in enumerate(zip(in_groups, in_cells, strict=True)):
+                    means = self._add_term(term, shared + lane, own)
+                start = ((groups * self.block + lane) * self._per_group + within) * self.block
+                writer.array(Argument.MEANS)[start] = means
+                writer.array(Argument.EXPLAINED)[start] = self._explained()
+
+    def _parts(self, points: _Points, number: Value, first_buffer: int) -> list[Array]:
+        parts = [self._buffer(first_buffer + term) for term in range(len(self._profiles))]
+        for term, (part, profile) in enumerate(zip(parts, self._profiles, strict=True)):
+            self._distances(term, points, number, part)
+            if profile.is_rbf:
+                with self._writer.loop(self._zero, self._n) as site:
+                    part[site * self.block] = self._correlation(term, self._load(part, site))
+        return parts
+
+    def _add_term(self, term: int, shared: Array, own: Array) -> Value:
+        """Join a term's parts and add it to the kernel. Returns the means of the terms so far."""
+        writer, is_rbf = self._writer, self._profiles[term].is_rbf
+        coefficients, means = writer.array(Argument.COEFFICIENTS), [writer.zeros(self.block)]
         with writer.loop(self._zero, self._n, means) as site:
-            self._store(self._kernel, site, values := self._kernel_at(site))
-            coefficient = coefficients[site]
-            means[:] = [m + value * coefficient for m, value in zip(means, values, strict=True)]
-        self._store(writer.array(Argument.MEANS), number, means)
-        self._store(writer.array(Argument.EXPLAINED), number, self._explained())
+            first, second = self._load(own, site), shared[site * self.block]
+            values = first * second if is_rbf else self._correlation(term, first + second)
+            self._kernel[site * self.block] = total = self._with_term(term, site, values)
+            means[0] = means[0] + total * coefficients[site]
+        return means[0]
 
-    def _explained(self) -> list[Value]:
+    def _explained(self) -> Value:
         """Overwrite the kernel k with L⁻¹k, and return its squared norms."""
-        writer, norms = self._writer, self._zeros()
+        writer, norms = self._writer, [self._writer.zeros(self.block)]
         used = writer.integer(Argument.USED)
         # The first rows are the shortest, so those are the ones to solve alone.
         for start, stop, height in [(self._zero, used % _PANEL, 1), (used % _PANEL, used, _PANEL)]:
             with writer.loop(start, stop, norms, writer.constant(height).__add__) as top:
                 for solved in self._solve_panel(top, height):
-                    norms[:] = [n + part * part for n, part in zip(norms, solved, strict=True)]
-        return norms
+                    norms[0] = norms[0] + solved * solved
+        return norms[0]
 
-    def _solve_panel(self, top: Value, height: int) -> list[list[Value]]:
-        writer, width = self._writer, len(self._vectors)
+    def _solve_panel(self, top: Value, height: int) -> list[Value]:
+        writer = self._writer
         rows = [writer.array(Argument.FACTOR) + (top + i) * self._n for i in range(height)]
-        sums = [part for i in range(height) for part in self._load(self._kernel, top + i)]
+        sums = [self._load(self._kernel, top + i) for i in range(height)]
         with writer.loop(self._zero, top, sums) as column:
             known = self._load(self._kernel, column)
-            for i, row in enumerate(rows):
-                own = slice(i * width, (i + 1) * width)
-                sums[own] = _less(sums[own], known, row[column])
-        solved: list[list[Value]] = []
-        for i, row in enumerate(rows):
-            rest = sums[i * width : (i + 1) * width]
+            sums[:] = [total - known * row[column] for total, row in zip(sums, rows, strict=True)]
+        solved: list[Value] = []
+        for i, (rest, row) in enumerate(zip(sums, rows, strict=True)):
             for j, known in enumerate(solved):
-                rest = _less(rest, known, row[top + j])
-            reciprocal = 1.0 / row[top + i]
-            solved.append([part * reciprocal for part in rest])
-            self._store(self._kernel, top + i, solved[-1])
+                rest = rest - known * row[top + j]
+            solved.append(rest * (1.0 / row[top + i]))
+            self._kernel[(top + i) * self.block] = solved[-1]
         return solved
-
-    def _zeros(self) -> list[Value]:
-        return [self._writer.repeat(self._writer.constant(0.0))] * len(self._vectors)
 
 
 def compile_program(
@@ -177,6 +223,6 @@ def compile_program(
     return Program(*writer.compile(), written.block)
 
 
-def _less(totals: Sequence[Value], parts: Sequence[Value], factor: Value) -> list[Value]:
-    repeated = factor.writer.repeat(factor)
-    return [total - part * repeated for total, part in zip(totals, parts, strict=True)]
+def _rounded_up(count: Value, size: Value | int) -> Value:
+    """The number of parts of that size."""
+    return (count + size - 1) // size
