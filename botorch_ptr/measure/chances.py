@@ -5,13 +5,12 @@ to zero for very reliable or hopeless designs.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
 import torch
-from botorch.utils.probability.utils import log_ndtr
 from torch import Tensor
 
 from botorch_ptr.posterior.base import Moments
@@ -30,6 +29,21 @@ class Chances(NamedTuple):
 
     passing: Tensor
     failing: Tensor
+
+
+class Update(NamedTuple):
+    """Further runs move `members x outputs x ...` means by `shifts @ results`.
+
+    Attributes:
+        variance: What is left after them.
+        shifts: `members x outputs x ... x q` changes for each unit of the runs' whitened results.
+        results: `outputs x q x nodes` values of those.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    shifts: Tensor
+    results: Tensor
 
 
 @dataclass(frozen=True)
@@ -52,14 +66,12 @@ def _normal_tails(z: Tensor) -> Chances:
     return Chances(torch.where(positive, bulk, tail), torch.where(positive, tail, bulk))
 
 
-def _failing_tail(z: Tensor) -> Chances:
-    failing = torch.erfc((z * math.sqrt(0.5)).clamp(-6, 6)) / 2
-    return Chances(1 - failing, failing)
-
-
 def _log_normal_tails(z: Tensor) -> Chances:
-    z = z.clamp(-_MAX_Z, _MAX_Z)
-    return Chances(log_ndtr(z), log_ndtr(-z))
+    positive = z >= 0
+    distance = torch.where(positive, z, -z).clamp_max(_MAX_Z) * math.sqrt(0.5)
+    tail = (0.5 * torch.special.erfcx(distance)).log() - distance.square()
+    bulk = torch.log1p(-tail.exp())
+    return Chances(torch.where(positive, bulk, tail), torch.where(positive, tail, bulk))
 
 
 LINEAR = Arithmetic(
@@ -69,8 +81,6 @@ LINEAR = Arithmetic(
     multiply=torch.mul,
     average=lambda values, weights: (values @ weights).clamp_max(1),
 )
-# Twice as fast, where a small chance of passing need not keep its digits.
-FAILING_ONLY = replace(LINEAR, normal_tails=_failing_tail)
 LOG = Arithmetic(
     normal_tails=_log_normal_tails,
     add=torch.logaddexp,
@@ -97,6 +107,10 @@ class Limit:
     def margin(self, values: Tensor) -> Tensor:
         """How far inside the limit the values lie."""
         return values - self.value if self.side > 0 else self.value - values
+
+    def admits(self, values: Tensor) -> Tensor:
+        """Whether the values lie inside the limit."""
+        return values > self.value if self.side > 0 else values < self.value
 
     def shifted_margin(self, mean: Tensor) -> Tensor:
         """The margin after the paper's η shift."""
@@ -136,6 +150,36 @@ class PassRule:
     def chances(self, moments: Sequence[Moments], arithmetic: Arithmetic = LINEAR) -> Chances:
         """The chances that every spec is met."""
         return self._combine(moments, lambda z: _within(z, arithmetic), arithmetic)
+
+    def failing_after(self, updates: Iterable[Update]) -> Tensor:
+        """The `... x nodes` chances that some spec fails after each block's update.
+
+        This is the bulk of a look-ahead, so it does all that it can before it spreads the cells
+        over the nodes. A small chance of passing does not keep its digits.
+        """
+
+        def either(a: Tensor, b: Tensor) -> Tensor:
+            return a.lerp(a.new_ones(()), b)
+
+        def of_block(block: Block, limits: Sequence[Sequence[Limit]], update: Update) -> Tensor:
+            mean, variance, shifts, results = update
+            scales, outputs = (2 * variance).rsqrt(), []
+            for i, own in enumerate(limits):
+                tails = []
+                for limit in own:
+                    if limit.shift is None:
+                        z = (limit.side * scales[:, i, ..., None] * shifts[:, i]) @ results[i]
+                        z = z.add_((limit.margin(mean[:, i]) * scales[:, i]).unsqueeze(-1))
+                    else:
+                        moved = mean[:, i, ..., None] + shifts[:, i] @ results[i]
+                        z = limit.shifted_margin(moved) * scales[:, i, ..., None]
+                    if is_certain(block.posterior):
+                        z = z.masked_fill(z == 0, _CERTAIN_FAILURE)
+                    tails.append(torch.erfc(z.clamp(-6, 6)))
+                outputs.append(reduce(torch.add, tails).mul_(0.5))
+            return _mix(reduce(either, outputs), block.weights, LINEAR)
+
+        return reduce(either, map(of_block, self._blocks, self.limits, updates))
 
     def doubt(self, moments: Sequence[Moments], scatters: Sequence[Tensor]) -> Tensor:
         """A bound on the variance of each cell's chance of passing, given scatters' variances.

@@ -12,6 +12,9 @@ from botorch_ptr.measure.chances import LOG
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.tuning import INTEGRATION
 
+# A smaller chance of failing may have been cut off.
+_UNDERFLOW = 1e-250
+
 
 class Doubtful(NamedTuple):
     """The cells in doubt at each of `n_x` designs.
@@ -42,11 +45,9 @@ class Doubtful(NamedTuple):
         """The same with only the first `k` cells of each design."""
         return Doubtful(*(part[:, :k] if part.ndim > 1 else part for part in self))
 
-    def draws(self, passing: Tensor) -> Tensor:
-        """Turn `n_x x j x n` drawn verdicts of the first `j` cells into `n_x x n` draws of p(x)."""
-        stakes = self.stakes[:, : passing.shape[1]]
-        overturned = passing - self.baselines[:, : passing.shape[1], None]
-        return (self.likely.unsqueeze(-1) + (stakes.unsqueeze(-2) @ overturned)[:, 0]).clamp(0, 1)
+    def draws(self, changes: Tensor) -> Tensor:
+        """Turn `n_x x k x n` changes from the cells' baselines into `n_x x n` draws of p(x)."""
+        return (self.likely.unsqueeze(-1) + (self.stakes.unsqueeze(-2) @ changes)[:, 0]).clamp(0, 1)
 
 
 def draw_lots(n: int, device: torch.device, seed: int = 0) -> Tensor:
@@ -103,7 +104,7 @@ def _choose(
     return Doubtful(
         layout.probability(chances.passing),
         layout.nominal_probability(baselines),
-        _grain(belief, moments),
+        _grain(belief, moments, chances.failing),
         (shares > 0).sum(dim=-1),
         cells,
         stakes,
@@ -111,16 +112,17 @@ def _choose(
     )
 
 
-def _grain(belief: Belief, moments: Sequence[Moments]) -> Tensor:
+def _grain(belief: Belief, moments: Sequence[Moments], failing: Tensor) -> Tensor:
     weights = belief.layout.weights
     if not belief.layout.sampling.weighted:
         return weights.mean().expand(moments[0].mean.shape[-2])
-    # In logarithms, so that where no point fails, those that come nearest to it count.
-    failing = belief.rule.chances(moments, LOG).failing
-    grain = (failing + weights.log()).softmax(dim=-1) @ weights
+    shares = failing * weights
+    if (shares.sum(dim=-1) < _UNDERFLOW).any():  # Then the points that come nearest to it count.
+        shares = (belief.rule.chances(moments, LOG).failing + weights.log()).softmax(dim=-1)
+    grain = shares @ weights / shares.sum(dim=-1)
     if (repeats := getattr(belief.layout.sampling.of_the_sum, "repeats", 1)) == 1:
         return grain
-    sums = repeats * (failing.exp() * weights).unflatten(-1, (repeats, -1)).sum(dim=-1)
+    sums = repeats * (failing * weights).unflatten(-1, (repeats, -1)).sum(dim=-1)
     binomial = (sums.mean(dim=-1) * (1 - sums.mean(dim=-1))).clamp_min(1e-300)
     measured = INTEGRATION.repeats_factor**2 * sums.var(dim=-1) / repeats / binomial
     # Repeats may agree by chance, but each can be off by one point.

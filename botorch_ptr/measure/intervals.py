@@ -43,12 +43,13 @@ def credible_limits(
     sizes = counts.tolist()
 
     def limits_of(designs: Tensor, k: int, jitter: float) -> Tensor:
-        some = doubtful.at(designs)
-        rows = layout.join(X[designs].unsqueeze(-2), layout.points[some.cells[:, :k]])
-        return interval_ends(layout, some.draws(verdicts(rows, jitter)), some.grain, blur, tail)
+        some = doubtful.at(designs).first(k)
+        rows = layout.join(X[designs].unsqueeze(-2), layout.points[some.cells])
+        draws = some.draws(verdicts.changes(rows, some.baselines, jitter))
+        return interval_ends(layout, draws, some.grain, blur, tail)
 
     def attempt(jitter: float) -> Tensor:
-        parts, start, budget = [], 0, 4 * tile_floats(layout.device)
+        parts, start, budget = [], 0, tile_floats(layout.device)
         per_row = max(n, *(block.posterior.floats_per_row for block in belief.snapshot.blocks))
         while start < len(X):
             k = sizes[start]
@@ -90,12 +91,11 @@ def joint_draws(
     belief: Belief, X: Tensor, doubtful: Doubtful, n: int, generator: torch.Generator
 ) -> Tensor:
     """`n_x x n` draws of p(x) that are joint over a few designs, from their cells in doubt."""
-    layout = belief.layout
-    chosen = doubtful.cells[:, : max(int(doubtful.n_cells.max()), 1)]
-    rows = layout.join(X.unsqueeze(-2), layout.points[chosen]).flatten(end_dim=1)
-    verdicts = Verdicts(belief, len(rows), n, generator)
-    passing = with_least_jitter(lambda jitter: verdicts(rows, jitter))
-    return doubtful.draws(passing.view(*chosen.shape, n))
+    layout, doubtful = belief.layout, doubtful.first(max(int(doubtful.n_cells.max()), 1))
+    rows = layout.join(X.unsqueeze(-2), layout.points[doubtful.cells]).flatten(end_dim=1)
+    verdicts, baselines = Verdicts(belief, len(rows), n, generator), doubtful.baselines.flatten()
+    changes = with_least_jitter(lambda jitter: verdicts.changes(rows, baselines, jitter))
+    return doubtful.draws(changes.view(*doubtful.cells.shape, n))
 
 
 def regret_limit(

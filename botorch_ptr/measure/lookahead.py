@@ -16,7 +16,7 @@ from torch import Tensor
 from botorch_ptr.checks import upload
 from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.measure.belief import Belief
-from botorch_ptr.measure.chances import FAILING_ONLY
+from botorch_ptr.measure.chances import Update
 from botorch_ptr.measure.doubtful import doubtful_cells
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.linalg import EPS, cholesky, rounding_jitter
@@ -78,22 +78,23 @@ class Outlook:
         results = nodes.view(-1, q, len(nodes.T)).split(sizes)
         whitenings = [self._whitening(i, runs) for i in range(len(sizes))]
 
+        def update(i: int, designs: slice) -> Update:
+            k = self._rows.shape[1]
+            cells = slice(designs.start * k, designs.stop * k)
+            shared = self._covariances[i](cells, runs.flatten(0, 1))
+            # members x outputs x b x cells x q
+            shifts = shared.unflatten(-1, (b, q)).transpose(-3, -2) @ whitenings[i]
+            mean, variance = (p[:, :, None, designs].flatten(-2) for p in self._moments[i])
+            left = (variance - shifts.square().sum(dim=-1)).maximum(1e-6 * variance)
+            return Update(mean, left, shifts, results[i])
+
         def tile(designs: slice) -> tuple[Tensor]:
-            rows, updated = self._rows[designs], []
-            cells = slice(designs.start * rows.shape[1], designs.stop * rows.shape[1])
-            for i, (mean, variance) in enumerate(self._moments):
-                shared = self._covariances[i](cells, runs.flatten(0, 1))
-                # members x outputs x b x cells x q
-                shifts = shared.unflatten(-1, (b, q)).transpose(-3, -2) @ whitenings[i]
-                mean, variance = (p[:, :, None, designs].flatten(-2) for p in (mean, variance))
-                left = (variance - shifts.square().sum(dim=-1)).maximum(1e-6 * variance)
-                moved = mean.unsqueeze(-1) + shifts @ results[i].unsqueeze(1)
-                updated.append(Moments(moved, left.unsqueeze(-1)))
-            failing = belief.rule.chances(updated, FAILING_ONLY).failing
+            rows = self._rows[designs]
+            failing = belief.rule.failing_after(update(i, designs) for i in range(len(sizes)))
             failing = failing.unflatten(1, rows.shape[:2])
             return ((self._weights[designs].unsqueeze(-2) @ failing)[:, :, 0].transpose(0, 1),)
 
-        members = sum(block.posterior.scale.numel() for block in belief.snapshot.blocks)
+        members = max(block.posterior.scale.numel() for block in belief.snapshot.blocks)
         floats = self._rows.shape[1] * b * len(chances) * members
         (failing,) = map_tiles(tile, len(self._rows), floats, runs, dim=0)
         # The mean is a martingale, so centering the changes removes quadrature error.

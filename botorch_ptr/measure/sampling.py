@@ -1,7 +1,8 @@
 """Draws of p(x): draw f, and add up the weights of the cells that pass."""
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,7 +27,11 @@ def drawn_processes(
 ) -> Iterator[tuple[Tensor, Posterior, Sequence[Limit]]]:
     """Pick each block's member for `n` draws. Yield draw numbers, their process and its limits."""
     for block, limits in zip(belief.snapshot.blocks, belief.rule.limits, strict=True):
-        yield from _processes_of(block, limits, _drawn_members(block, n, generator))
+        members = _drawn_members(block, n, generator)
+        for member in members.unique().tolist():
+            draws = upload((members == member).nonzero().squeeze(-1), block.weights.device)
+            for output, own in enumerate(limits):
+                yield draws, block.posterior.process(member, output), own
 
 
 def _drawn_members(block: Block, n: int, generator: torch.Generator) -> Tensor:
@@ -36,53 +41,70 @@ def _drawn_members(block: Block, n: int, generator: torch.Generator) -> Tensor:
     return torch.multinomial(weights, n, replacement=True, generator=generator)
 
 
-def _processes_of(
-    block: Block, limits: Sequence[Sequence[Limit]], members: Tensor
-) -> Iterator[tuple[Tensor, Posterior, Sequence[Limit]]]:
-    for member in members.unique().tolist():
-        draws = upload((members == member).nonzero().squeeze(-1), block.weights.device)
-        for output, own in enumerate(limits):
-            yield draws, block.posterior.process(member, output), own
+class _Source(NamedTuple):
+    """One process or a batch of them, with `[members] x rows x draws` normals."""
+
+    process: Posterior
+    limits: Sequence[Limit]
+    noise: Tensor
 
 
 class Verdicts:
     """`n` joint draws of whether each of up to `most` rows passes, the same on every call."""
 
     def __init__(self, belief: Belief, most: int, n: int, generator: torch.Generator) -> None:
-        self._n, device = n, belief.layout.device
-        self._sources: list[tuple[Tensor, Posterior, Sequence[Limit], Tensor]] = []
-        self._batches: list[tuple[Tensor, Posterior, Sequence[Limit], Tensor]] = []
+        device = belief.layout.device
+        # For each block: its members' outputs, and where each draw lies among those members' draws.
+        self._blocks: list[tuple[list[list[_Source]], Tensor]] = []
         for block, limits in zip(belief.snapshot.blocks, belief.rule.limits, strict=True):
-            members = _drawn_members(block, n, generator)
-            if _fits_as_a_batch(block.posterior, most):
+            members, posterior = _drawn_members(block, n, generator), block.posterior
+            if _fits_as_a_batch(posterior, most):
                 places, noise = _side_by_side(members, len(block.weights), most, generator)
-                self._batches.append(
-                    (upload(places, device), block.posterior, limits[0], upload(noise, device))
-                )
+                sources = [[_Source(posterior, limits[0], upload(noise, device))]]
             else:
-                self._sources += [
-                    (draws, process, own, normals(generator, device, most, len(draws)))
-                    for draws, process, own in _processes_of(block, limits, members)
-                ]
+                places, sources = members.argsort(stable=True).argsort(), []
+                for member, count in enumerate(members.bincount().tolist()):
+                    draw = partial(normals, generator, device, most, count)
+                    each = (
+                        _Source(posterior.process(member, output), own, draw())
+                        for output, own in enumerate(limits)
+                    )
+                    sources += [list(each)] if count else []
+            self._blocks.append((sources, upload(places, device)))
 
-    def __call__(self, rows: Tensor, jitter: float) -> Tensor:
-        """Map `... x k x d` rows to `... x k x n` ones and zeros, or chances under scatter."""
-        passing, k = rows.new_ones(*rows.shape[:-1], self._n), rows.shape[-2]
-        for places, ensemble, limits, noise in self._batches:
-            own = noise[:, :k].unflatten(0, (-1, *[1] * (rows.ndim - 1)))
-            values = draw_rows(ensemble, rows, own, jitter)[:, 0]
-            passing *= passes(values.movedim(0, -2).flatten(-2)[..., places], limits)
-        for draws, process, limits, noise in self._sources:
-            if is_certain(process):
-                values = process.marginals(rows).mean.unsqueeze(-1)
-            else:
-                values = draw_rows(process.latent, rows, noise[:k], jitter)
-            if process.has_scatter:
-                variances = process.scatter(rows).unsqueeze(-1)
-                passing[..., draws] *= scattered_passes(values, limits, variances)
-            else:
-                passing[..., draws] *= passes(values, limits)
-        return passing
+    def changes(self, rows: Tensor, baselines: Tensor, jitter: float) -> Tensor:
+        """The `... x k x n` verdicts at `... x k x d` rows, less their `... x k` baselines.
+
+        A verdict is one or zero, or a chance under scatter.
+        """
+        totals = []
+
+        def verdicts(source: _Source) -> Tensor:
+            values = _draw(source, rows, jitter)
+            totals.append(values.sum(dim=-1, keepdim=True))
+            if source.process.has_scatter:
+                variances = source.process.scatter(rows).unsqueeze(-1)
+                return scattered_passes(values, source.limits, variances)
+            return reduce(torch.mul, [limit.admits(values) for limit in source.limits])
+
+        def in_order(members: Sequence[Sequence[_Source]], places: Tensor) -> Tensor:
+            grouped = torch.cat([reduce(torch.mul, map(verdicts, own)) for own in members], dim=-1)
+            return grouped.gather(-1, places.expand(*rows.shape[:-1], -1))
+
+        passing = reduce(torch.mul, (in_order(*block) for block in self._blocks))
+        nan = 0 * torch.stack(totals).sum(dim=0)  # The comparisons lose it.
+        return passing.double().sub_(baselines.unsqueeze(-1) + nan)
+
+
+def _draw(source: _Source, rows: Tensor, jitter: float) -> Tensor:
+    """`... x k x draws` values of f, with a batch's members side by side."""
+    process, noise = source.process, source.noise[..., : rows.shape[-2], :]
+    if noise.ndim > 2:
+        noise = noise.unflatten(0, (-1, *[1] * (rows.ndim - 1)))
+        return draw_rows(process, rows, noise, jitter)[:, 0].movedim(0, -2).flatten(-2)
+    if is_certain(process):
+        return process.marginals(rows).mean.unsqueeze(-1).expand(*rows.shape[:-2], *noise.shape)
+    return draw_rows(process.latent, rows, noise, jitter)
 
 
 def _fits_as_a_batch(posterior: Posterior, rows: int) -> bool:

@@ -108,8 +108,8 @@ class Table:
         rows = layout.join(X.unsqueeze(-2), layout.points[doubtful.cells])
         moments = _where_needed(belief, rows, doubtful.stakes > 0)
         if not is_whole:
-            passing = belief.rule.chances(moments).passing.unsqueeze(-1)
-            doubtful = doubtful._replace(mean=layout.worst_case(doubtful.draws(passing)[:, 0]))
+            changes = (belief.rule.chances(moments).passing - doubtful.baselines).unsqueeze(-1)
+            doubtful = doubtful._replace(mean=layout.worst_case(doubtful.draws(changes)[:, 0]))
         require_numbers(doubtful.mean, X)
         return doubtful, rows, moments
 

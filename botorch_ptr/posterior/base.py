@@ -51,6 +51,10 @@ class Posterior(ABC):
     def covariance(self, rows: Tensor, others: Tensor) -> Tensor:
         """Map `... x k x d` and `... x j x d` rows to `shape x ... x k x j` covariances."""
 
+    def joint(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The means and the covariances of `... x k x d` rows."""
+        return self.marginals(rows).mean, self.covariance(rows, rows)
+
     def against(self, rows: Tensor) -> Against:
         """`covariance` with its work on `k x d` rows done once. Those get no gradient."""
         return lambda some, others: self.covariance(rows[some], others)

@@ -54,10 +54,8 @@ def draw_rows(
     """
     k = rows.shape[-2]
     if k <= MAX_DENSE_ROWS:
-        return (
-            process.marginals(rows).mean.unsqueeze(-1)
-            + covariance_root(process, rows, jitter) @ noise
-        )
+        mean, covariance = process.joint(rows)
+        return (_root(process, covariance, jitter) @ noise).add_(mean.unsqueeze(-1))
     order = torch.randperm(k, generator=torch.Generator().manual_seed(0), device="cpu")
     chosen = order[:_ANCHORS].to(rows.device)
     anchors, anchor_noise = rows.index_select(-2, chosen), noise[chosen]
@@ -115,12 +113,17 @@ def covariance_root(
     process: Posterior, rows: Tensor, jitter: float, explained: Tensor | None = None
 ) -> Tensor:
     """The Cholesky factor at `... x k x d` rows, or NaN where it needs more relative `jitter`."""
-    covariance = process.covariance(rows, rows)
+    return _root(process, process.covariance(rows, rows), jitter, explained)
+
+
+def _root(
+    process: Posterior, covariance: Tensor, jitter: float, explained: Tensor | None = None
+) -> Tensor:
     # So small a share of each variance changes no result, and saves most second attempts.
     harmless = 1e-9 * covariance.diagonal(dim1=-2, dim2=-1).abs()
-    relative = rounding_jitter(rows.shape[-2]) + jitter
+    relative = rounding_jitter(covariance.shape[-1]) + jitter
     remaining = covariance if explained is None else covariance - explained
-    scale = process.scale.reshape(*process.shape, *[1] * (rows.ndim - 1))
+    scale = process.scale.reshape(*process.shape, *[1] * (covariance.ndim - len(process.shape) - 1))
     return try_cholesky(remaining, harmless + relative * scale)
 
 

@@ -89,27 +89,37 @@ class EnsemblePosterior(Posterior):
         return self._apart.process(member, output)
 
     def marginals(self, rows: Tensor) -> Moments:
-        solved, whitened = self._solved, self._solved.whiten(rows)
-        mean = torch.addcmul(
-            solved.offset, (solved.whitened_targets @ whitened)[:, 0], solved.spread
-        )
+        mean = self._mean(whitened := self._solved.whiten(rows))
         variance = (1 - whitened.square().sum(dim=-2)).clamp_min(EPS) * self.scale
         return Moments(*(part.view(*self.shape, *rows.shape[:-1]) for part in (mean, variance)))
 
     def covariance(self, rows: Tensor, others: Tensor) -> Tensor:
-        prior = self._solved.kernels(rows, others)
+        left = self._solved.whiten(rows)
+        right = left if others is rows else self._solved.whiten(others)
+        return self._covariance(rows, others, left, right)
 
-        def whiten(some: Tensor) -> Tensor:
-            shape = *[1] * (prior.ndim - 1 - some.ndim), *some.shape[:-1]
-            return self._solved.whiten(some).unflatten(-1, shape).movedim(1, -2)
-
-        left = whiten(rows)
-        latent = prior - left.mT @ (left if others is rows else whiten(others))
-        return (latent.flatten(1) * self.scale).view(*self.shape, *latent.shape[1:])
+    def joint(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        whitened = self._solved.whiten(rows)
+        mean = self._mean(whitened).view(*self.shape, *rows.shape[:-1])
+        return mean, self._covariance(rows, rows, whitened, whitened)
 
     def noise(self, rows: Tensor) -> Tensor:
         noise = (self._solved.run_noise * self.scale).view(*self.shape, *[1] * (rows.ndim - 1))
         return noise.expand(*self.shape, *rows.shape[:-1])
+
+    def _mean(self, whitened: Tensor) -> Tensor:
+        solved = self._solved
+        return solved.offset.addcmul((solved.whitened_targets @ whitened)[:, 0], solved.spread)
+
+    def _covariance(self, rows: Tensor, others: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        prior = self._solved.kernels(rows, others)
+
+        def in_batches(whitened: Tensor, some: Tensor) -> Tensor:
+            shape = *[1] * (prior.ndim - 1 - some.ndim), *some.shape[:-1]
+            return whitened.unflatten(-1, shape).movedim(1, -2)
+
+        latent = prior - in_batches(left, rows).mT @ in_batches(right, others)
+        return (latent.flatten(1) * self.scale).view(*self.shape, *latent.shape[1:])
 
     @cached_property
     def _apart(self) -> Posterior:

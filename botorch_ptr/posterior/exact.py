@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_ptr.environment import Layout
 from botorch_ptr.posterior.base import SETTLED, Against, Moments, Posterior, map_grid
-from botorch_ptr.posterior.linalg import EPS, cholesky, solve, solve_lower
+from botorch_ptr.posterior.linalg import EPS, solve, solve_lower, try_cholesky, with_least_jitter
 from botorch_ptr.posterior.priors import Prior, StationaryPrior
 from botorch_ptr.posterior.tiles import needs_grad
 
@@ -43,8 +43,12 @@ class Solved:
         self.prior, self.data = prior, data
         prior_variance = prior.variance(data.features).mean()
         self.scale = prior_variance * data.spread.square()
-        covariance = prior.covariance(data.features, data.features) + data.noise.diag_embed()
-        self.factor = cholesky(covariance, scale=prior_variance).contiguous()
+
+        def attempt(jitter: float) -> Tensor:
+            covariance = prior.covariance(data.features, data.features)
+            return try_cholesky(covariance, data.noise + jitter * prior_variance)
+
+        self.factor = with_least_jitter(attempt).contiguous()
         self.residuals = data.targets - prior.mean(data.features)
         self.coefficients = solve(self.factor, self.residuals.unsqueeze(-1))
 
@@ -72,6 +76,13 @@ class ExactPosterior(Posterior):
     def covariance(self, rows: Tensor, others: Tensor) -> Tensor:
         left = self._whiten(rows)
         return self._covariance(left, left if others is rows else self._whiten(others))
+
+    def joint(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        features = self.prior.features(rows)
+        cross = self.prior.covariance(self.data.features, features)
+        mean = self.prior.mean(features) + (self.coefficients.T @ cross).squeeze(-2)
+        both = features, solve_lower(self.factor, cross)
+        return torch.addcmul(self.data.offset, mean, self.data.spread), self._covariance(both, both)
 
     def against(self, rows: Tensor) -> Against:
         features, whitened = self._whiten(rows)

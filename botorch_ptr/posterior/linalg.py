@@ -7,6 +7,7 @@ from torch import Tensor
 
 from botorch_ptr.checks import upload
 from botorch_ptr.errors import InputError
+from botorch_ptr.posterior.tiles import is_transformed
 
 EPS = torch.finfo(torch.float64).eps
 _MAX_JITTER = 1e-3
@@ -30,6 +31,8 @@ def try_cholesky(matrix: Tensor, jitter: Tensor | float) -> Tensor:
     shifted = matrix.clone()
     shifted.diagonal(dim1=-2, dim2=-1).add_(jitter)
     factor, failures = torch.linalg.cholesky_ex(shifted)
+    if matrix.device.type == "cpu" and not is_transformed() and not failures.any():
+        return factor
     fill = factor.masked_fill if factor.requires_grad else factor.masked_fill_
     return fill(failures[..., None, None] > 0, torch.nan)
 

@@ -59,8 +59,9 @@ class Value:
         """For vectors whose results are normal numbers."""
         builder, rounded = self.writer.builder, self + _ROUNDER
         integers = ir.VectorType(WHOLE, self.raw.type.count)
-        exponent = builder.add(builder.bitcast(rounded.raw, integers), integers(1023))
-        power = builder.bitcast(builder.shl(exponent, integers(52)), self.raw.type)
+        bias, shift = (self.writer.constant(number).repeated(integers) for number in (1023, 52))
+        exponent = builder.add(builder.bitcast(rounded.raw, integers), bias.raw)
+        power = builder.bitcast(builder.shl(exponent, shift.raw), self.raw.type)
         return (self - (rounded - _ROUNDER)).polynomial(_EXP2) * Value(self.writer, power)
 
     def polynomial(self, coefficients: Sequence[float]) -> "Value":
@@ -73,13 +74,13 @@ class Value:
     def repeated(self, kind: Any) -> "Value":
         """A vector of that type with this number in every lane."""
         builder, index = self.writer.builder, ir.IntType(32)
-        first = builder.insert_element(kind(ir.Undefined), self.raw, index(0))
-        zeros = ir.VectorType(index, kind.count)(0)
+        first = builder.insert_element(_zeros(kind), self.raw, index(0))
+        zeros = _zeros(ir.VectorType(index, kind.count))
         return Value(self.writer, builder.shuffle_vector(first, first, zeros))
 
     def _like(self, other: Any) -> "Value":
         if not isinstance(other, Value):
-            return Value(self.writer, self.raw.type(other))
+            other = Value(self.writer, getattr(self.raw.type, "element", self.raw.type)(other))
         return other if other.raw.type == self.raw.type else other.repeated(self.raw.type)
 
     def _apply(self, operation: str, other: Any) -> "Value":
@@ -156,7 +157,7 @@ class Writer:
         return Value(self, WHOLE(number) if isinstance(number, int) else REAL(number))
 
     def zeros(self, lanes: int) -> Value:
-        return Value(self, ir.VectorType(REAL, lanes)(0.0))
+        return Value(self, _zeros(ir.VectorType(REAL, lanes)))
 
     @contextmanager
     def loop(
@@ -195,3 +196,7 @@ class Writer:
 
     def _argument(self, position: int) -> Any:
         return self.builder.gep(self._function.args[0], [WHOLE(position)])
+
+
+def _zeros(kind: Any) -> Any:
+    return kind(None)  # One word, where a list of lanes is slow to write and to parse.
