@@ -194,6 +194,8 @@ class Integration:
     fine: tuple[float, int] = (0.006, 2**15)
     coarse: tuple[float, int] = (0.05, 2048)
     few_designs: int = 8
+    # In a table, up to this many designs share one proposal.
+    neighbors: int = 8
 
     # An interval's end is a quantile, which needs this many draws beyond it to be steady.
     draws_per_tail: int = 25

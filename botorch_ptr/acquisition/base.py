@@ -29,6 +29,10 @@ class Scorer(ABC):
     def tiebreak(self, X: Tensor) -> Tensor:
         """A differentiable logarithm that still ranks designs whose scores round to one value."""
 
+    def needs_tiebreak(self, value: Tensor) -> bool:
+        """Whether designs that share this score may still differ in their tiebreaks."""
+        return True
+
     def upper_bound(self, X: Tensor, effort: float) -> Tensor | None:
         """A bound on the score from that share of the observations, if it comes cheaply."""
         return None

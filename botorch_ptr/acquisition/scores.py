@@ -11,6 +11,8 @@ from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.estimate import Estimate
 
+_ROUNDED = 1e-4
+
 
 class Score(ABC):
     """A score that rises with γ², and falls as the mean moves away from a target."""
@@ -67,6 +69,11 @@ class MomentScorer(Scorer):
             return self.belief.estimate(X, LOG).gamma2
         passing, failing = self.belief.design_chances(X, LOG)
         return passing - failing
+
+    def needs_tiebreak(self, value: Tensor) -> bool:
+        # A mean away from its ends has all its digits, so its log odds would tie too.
+        is_mean, highest = self.score == UpperLimit(), 1 - self.belief.layout.rho / 2
+        return not (is_mean and _ROUNDED < float(value) < highest - _ROUNDED)
 
     def upper_bound(self, X: Tensor, effort: float) -> Tensor | None:
         """Pending runs only lower variances, so the bound holds with any of them."""

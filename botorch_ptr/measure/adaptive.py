@@ -1,6 +1,6 @@
 """p(x) summed over as many points of w as it takes, wherever each design needs them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_ptr.environment.scores import at_scores
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.intervals import Summary, credible_limits
+from botorch_ptr.measure.proposal import Proposal
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tables import Table, table_of
 from botorch_ptr.measure.tails import adapt, refit
@@ -61,10 +62,13 @@ class AdaptiveSum:
             return first
         rough = ~is_accurate(first, level, accuracy.tolerance)
         results = torch.stack(first, dim=-1)
-        for i in (rough if wanted is None else rough & wanted(first)).nonzero()[:, 0].tolist():
-            if (key := (level, accuracy, *X[i].tolist())) not in self._known:
-                self._known[key] = torch.cat(self._refine(X[i : i + 1], level, accuracy))
-            results[i] = self._known[key]
+        chosen = (rough if wanted is None else rough & wanted(first)).nonzero()[:, 0]
+        shares = accuracy != FINE and len(X) > INTEGRATION.few_designs
+        for group in _neighborhoods(X, chosen, INTEGRATION.neighbors if shares else 1):
+            designs = X[group]
+            if (key := (level, accuracy, *designs.flatten().tolist())) not in self._known:
+                self._known[key] = self._refine(designs, level, accuracy)
+            results[group] = self._known[key]
         return Summary(*results.unbind(dim=-1))
 
     @torch.no_grad()
@@ -83,20 +87,29 @@ class AdaptiveSum:
             self._known[key] = torch.cat(credible_limits(self.measure.belief, X, (1 - level) / 2))
         return Summary(*self._known[key].clone().unsqueeze(-1))
 
-    def _refine(self, design: Tensor, level: float, accuracy: Accuracy) -> Summary:
-        proposal = adapt([self._scout], design, self._seed, thorough=accuracy == FINE)
+    def _refine(self, X: Tensor, level: float, accuracy: Accuracy) -> Tensor:
+        """The `n x 4` summaries of neighbors. Any that their shared proposal fails gets its own."""
+        proposal = adapt([self._scout], X, self._seed, thorough=accuracy == FINE)
+        summary = self._sum(X, proposal, level, accuracy)
+        results = torch.stack(summary, dim=-1)
+        if len(X) > 1:
+            for i in (~is_accurate(summary, level, accuracy.tolerance)).nonzero()[:, 0].tolist():
+                results[i] = self._refine(X[i : i + 1], level, accuracy)[0]
+        return results
+
+    def _sum(self, X: Tensor, proposal: Proposal, level: float, accuracy: Accuracy) -> Summary:
         n, repeats = min(INTEGRATION.first_points, accuracy.most_points), INTEGRATION.repeats
         while True:
             scores, log_ratios = proposal.draw(n, derive_seed(self._seed, n), repeats)
             environment = at_scores(self.measure.environment, scores, log_ratios, repeats)
             belief = self.measure.belief.on(environment)
-            moments = belief.deciding_moments(design)
-            summary = credible_limits(belief, design, (1 - level) / 2, moments)
-            if n >= accuracy.most_points or is_accurate(summary, level, accuracy.tolerance):
+            moments = belief.deciding_moments(X)
+            summary = credible_limits(belief, X, (1 - level) / 2, moments)
+            if n >= accuracy.most_points or is_accurate(summary, level, accuracy.tolerance).all():
                 # The size of the regions that were not found is unknown.
                 return summary if proposal.complete else summary._replace(error=1 - summary.mean)
             if proposal.regions:  # The ensemble may fail where its most probable member does not.
-                failing = belief.rule.chances(moments, LOG).failing[0]
+                failing = belief.rule.chances(moments, LOG).failing.logsumexp(dim=0)
                 proposal = refit(proposal, scores, failing + log_ratios)
             n = min(4 * n, accuracy.most_points)
 
@@ -111,6 +124,16 @@ class AdaptiveSum:
     def _scout(self) -> PTRMeasure:
         model = most_probable(self.measure.model)
         return self.measure if model is self.measure.model else self.measure.replace(model=model)
+
+
+def _neighborhoods(X: Tensor, chosen: Tensor, size: int) -> Iterator[Tensor]:
+    """Split the positions of some designs into groups of up to `size`, as a k-d tree does."""
+    if size == 1 or len(chosen) <= size:
+        yield from filter(len, chosen.split(size))
+        return
+    widths = X[chosen].std(dim=0) / X.std(dim=0).clamp_min(1e-300)
+    for half in chosen[X[chosen, int(widths.argmax())].argsort(stable=True)].chunk(2):
+        yield from _neighborhoods(X, half, size)
 
 
 def is_accurate(summary: Summary, level: float, tolerance: float) -> Tensor:

@@ -31,7 +31,7 @@ def by_score(scorer: Scorer) -> Ranking:
         values, designs = on_host[:, 0], on_host[:, 1:]
         values = torch.where((values - values.round()).abs() < _FLAT, values.round(), values)
         ties, (leaders,) = torch.zeros_like(values), (values == values.max()).nonzero(as_tuple=True)
-        if (designs[leaders] != designs[leaders[:1]]).any():
+        if (designs[leaders] != designs[leaders[:1]]).any() and scorer.needs_tiebreak(values.max()):
             ties[leaders] = scorer.tiebreak(X[upload(leaders, X.device)]).cpu()
         return torch.stack([values, ties], dim=-1)
 
@@ -81,9 +81,9 @@ def best_design(scorer: Scorer, X: Tensor, values: Tensor | None = None) -> tupl
         X = prune(scorer, X)
         values = scorer.value(X)
     (tied,) = (values >= values.max() - _TIE).nonzero(as_tuple=True)
-    if len(tied) > 1:
+    if len(tied) > 1 and scorer.needs_tiebreak(values.max()):
         tied = tied[scorer.tiebreak(X[tied]).argmax(dim=0, keepdim=True)]
-    return X[tied], values[tied]
+    return X[tied[:1]], values[tied[:1]]
 
 
 def prune(scorer: Scorer, X: Tensor) -> Tensor:

@@ -105,7 +105,7 @@ class ExactPosterior(Posterior):
 
     def surface_near(self, layout: Layout, X: Tensor, levels: Sequence[Sequence[float]]) -> Moments:
         n = len(self.factor)
-        if n < _LEAST_RUNS_TO_SETTLE or not levels[0] or not self.prior.can_fuse(X):
+        if not self._can_settle(X, levels):
             return super().surface_near(layout, X, levels)
 
         def tile(designs: slice, points: slice) -> Moments:
@@ -143,6 +143,10 @@ class ExactPosterior(Posterior):
         """Convert moments from the prior's units to the outcome's."""
         variance = (variance * self.data.spread.square()).clamp_min(EPS * self.scale)
         return Moments(torch.addcmul(self.data.offset, mean, self.data.spread), variance)
+
+    def _can_settle(self, X: Tensor, levels: Sequence[Sequence[float]]) -> bool:
+        is_large = len(self.factor) >= _LEAST_RUNS_TO_SETTLE
+        return is_large and bool(levels[0]) and self.prior.can_fuse(X)
 
     def _fused(self, features: Tensor, used: int) -> Moments:
         """The means at `k x d_f` features, and the variances given the first `used` runs."""

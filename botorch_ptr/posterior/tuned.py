@@ -70,11 +70,6 @@ class TunedPosterior(ExactPosterior):
     def surface(self, X: Tensor) -> Moments:
         return self._surface(X, len(self.factor))
 
-    def surface_near(self, layout: Layout, X: Tensor, levels: Sequence[Sequence[float]]) -> Moments:
-        if layout is self.layout and self._low_rank_for(X) is not None:
-            return self.surface(X)
-        return super().surface_near(layout, X, levels)
-
     def has_bound(self, effort: float) -> bool:
         return effort * len(self.factor) >= _MIN_OBSERVATIONS_FOR_BOUND
 
