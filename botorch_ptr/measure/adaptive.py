@@ -35,7 +35,8 @@ class AdaptiveSum:
 
     Each sum starts on the environment's own points. It goes on, by importance sampling, until its
     own error is small beside the interval or beside the failure probability. More than a few
-    designs start as a `Table`. Otherwise a design's result does not depend on the others.
+    designs start as a `Table`, in whose coarse sums neighbors share points. Otherwise a design's
+    result does not depend on the others.
     """
 
     def __init__(self, measure: PTRMeasure, seed: int = 0) -> None:

@@ -9,7 +9,6 @@ from botorch_ptr.environment import Layout
 from botorch_ptr.measure.intervals import Summary
 from botorch_ptr.measure.probes import axis_environment, reliability_index
 from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.measure.tails import tail_environment
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.tuning import DOUBTS, INTEGRATION
 
@@ -53,31 +52,6 @@ def find_doubts(
             "Some conditions that no run has visited are far likelier than the predicted failures, "
             f"and could hide another failure mode. Add runs at extreme values of {name}."
         )
-
-
-@torch.no_grad()
-def mass_behind_crashes(measure: PTRMeasure, design: Tensor, rows: Tensor, seed: int) -> Tensor:
-    """For each of `k x d` crashed rows, the mass of p(w) that crashes may hide in its direction.
-
-    That is the mass beyond all completed runs, if the row lies there too. Directions lead from
-    the center of p(w) at a `1 x d_x` design, in standard deviations.
-    """
-    layout, runs = measure.belief.layout, measure.belief.snapshot.training_rows
-    if runs is None:
-        return rows.new_zeros(len(rows))
-    likely = layout.grid(design)[0]
-    center, varies = layout.weights @ likely, (likely != likely[0]).any(dim=0)
-    directions = ((rows - center) / (layout.weights @ (likely - center).square())).where(varies, 0)
-    if measure.environment.quantile_map is not None:
-        wide = tail_environment([measure], None, INTEGRATION.report_points, seed)
-        layout = Layout(wide, layout.d, layout.device)
-    reach = (runs @ directions.T).amax(dim=0)
-    crashed_beyond = rows @ directions.T > reach
-    outermost = crashed_beyond.diagonal()
-    # If crashes also strike among the completed runs, a lone one far out is likely chance.
-    suspect = outermost & (outermost.all() | (crashed_beyond.sum(dim=0) > 1))
-    beyond = (layout.grid(design)[0] @ directions.T > reach).to(layout.weights)
-    return layout.weights @ beyond * suspect
 
 
 def _some_run_is_near_a_limit(measure: PTRMeasure, runs: Tensor) -> bool:

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from botorch_ptr.kinds import CONTINUOUS, strictness_note
 from botorch_ptr.measure.adaptive import COARSE, AdaptiveSum
-from botorch_ptr.measure.doubts import mass_behind_crashes
+from botorch_ptr.measure.crashes import mass_behind_crashes
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import log_failing, tail_environment
 from botorch_ptr.models.mixture import GPMixture
@@ -101,20 +101,30 @@ def refusals(trials: Sequence[Trial]) -> Iterator[str]:
 def crashes(answers: Answers, trials: Sequence[Trial]) -> Iterator[str]:
     """A simulator that crashes under harsh conditions hides whatever happens there."""
     fit, names = answers.fit, list(answers.fit.question.variables)
-    crashed = [
-        trial
-        for trial in trials
-        if decoded(trial, fit.question).status == "failed"
-        and REFUSAL not in (trial.error or "")
-        and all(
-            n in trial.parameters and fit.encoding.can_encode(n, trial.parameters[n]) for n in names
-        )
-    ]
-    if not crashed:
+
+    def having(status: str) -> list[Trial]:
+        return [
+            trial
+            for trial in trials
+            if decoded(trial, fit.question).status == status
+            and REFUSAL not in (trial.error or "")
+            and all(
+                n in trial.parameters and fit.encoding.can_encode(n, trial.parameters[n])
+                for n in names
+            )
+        ]
+
+    # Not the model's runs, which hold only some of those that verify.
+    if not (crashed := having("failed")) or not (completed := having("completed")):
         return
+    rows, others = (
+        fit.features(to_columns([trial.parameters for trial in some], names))
+        for some in (crashed, completed)
+    )
     choice = answers.policy.choose()
-    rows = fit.features(to_columns([trial.parameters for trial in crashed], names))
-    masses = mass_behind_crashes(choice.measures.search, choice.design, rows, fit.seed).tolist()
+    masses = mass_behind_crashes(
+        choice.measures.search, choice.design, others, rows, fit.seed
+    ).tolist()
     highest = 1 - float(choice.summarize(choice.design, ANSWERING.level).lower)
     least = DOUBTS.far_likelier * max(highest, DOUBTS.least_failure)
     if ids := [trial.id for trial, mass in zip(crashed, masses, strict=True) if mass > least]:

@@ -10,6 +10,7 @@ from scipy import stats
 import botorch_ptr as ptr
 from benchmarks.problems.exact import SHAPES, exact_measure
 from botorch_ptr.environment.scores import at_scores, scores_of
+from botorch_ptr.measure.adaptive import COARSE, AdaptiveSum
 from tests.support.examples import tensor
 
 pytestmark = pytest.mark.filterwarnings("error::botorch_ptr.StudyWarning")
@@ -55,6 +56,20 @@ def test_every_probability_gets_a_small_relative_error_whatever_else_is_asked():
     check(measure, X, NORMAL.sf(X[..., 0].numpy()), tolerance=0.03)
     alone = ptr.failure_probability(measure, X[1, 1], level=0.999).mean
     assert alone == ptr.failure_probability(measure, X, level=0.999).mean[1, 1]
+
+
+@pytest.mark.parametrize("turns", [0.1, 1, 20])
+def test_neighbors_in_a_table_may_fail_in_different_directions(turns):
+    def g(rows):
+        x, u, v = rows.unbind(dim=-1)
+        angle = 2 * math.pi * turns * x
+        return 3.5 + 2 * x - u * angle.cos() - v * angle.sin()
+
+    X = torch.linspace(0, 1, 48, dtype=torch.float64).unsqueeze(-1)
+    summary = AdaptiveSum(exact_measure(g, environment_of(NORMAL, NORMAL), 3))(X, 0.999, COARSE)
+    truth = NORMAL.sf(3.5 + 2 * X[:, 0].numpy())
+    np.testing.assert_allclose(1 - summary.mean, truth, rtol=0.2)
+    assert ((1 - summary.upper.numpy() <= truth) & (truth <= 1 - summary.lower.numpy())).all()
 
 
 def test_discrete_variables():

@@ -357,12 +357,56 @@ def with_crashes(points, crashes):
     return study
 
 
+def warns_of_crashes(study):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        study.recommend()
+    return any("crashed under conditions" in str(warning.message) for warning in caught)
+
+
 def test_crashes_that_hide_a_tail():
     points = disc(60, 5.5)
-    completed, crashed = points[points[:, 1] > -2.5], points[points[:, 1] <= -2.5]
-    with pytest.warns(ptr.StudyWarning) as caught:
-        with_crashes(completed, crashed).recommend()
-    assert any("crashed under conditions" in str(warning.message) for warning in caught)
+    assert warns_of_crashes(with_crashes(points[points[:, 1] > -2.5], points[points[:, 1] <= -2.5]))
+
+
+def test_a_tail_that_crashes_at_an_angle_to_the_crashes():
+    points = disc(60, 5.5)
+    assert warns_of_crashes(with_crashes(points[points[:, 1] > -2.5], [(-4.5, -3.0), (4.5, -3.0)]))
+
+
+def test_a_listed_condition_that_always_crashes():
+    grade = stats.rv_discrete(values=([1, 2, 3], [0.45, 0.1, 0.45]))
+    study = ptr.Study({}, {"u": NORMAL, "grade": grade}, {"g": 0.0}, codes={"g": {-99: "failed"}})
+    for i, u in enumerate(np.linspace(-5.5, 5.5, 36)):
+        study.add({"u": u, "grade": 1.0 + i % 3}, -99 if i % 3 == 1 else 4.8 - u)
+    assert warns_of_crashes(study)
+
+
+def test_crashes_of_other_designs_under_tolerances():
+    study = ptr.Study(
+        {"x": (0.0, 1.0)},
+        PLANE,
+        {"g": 0.0},
+        tolerances={"x": stats.norm(0, 0.005)},
+        codes={"g": {-99: "failed"}},
+    )
+    for x, (u, v) in zip(np.random.default_rng(0).random(60), disc(60, 5.5), strict=True):
+        study.add({"x": x, "u": u, "v": v}, -99 if v < -2.5 else 4.8 - u - 4 * (x - 0.5) ** 2)
+    assert warns_of_crashes(study)
+
+
+def test_verification_runs_beyond_those_in_the_model_also_clear_a_region():
+    study, calls = with_crashes(disc(20, 1.0) * [5.5, 0.5], []), iter(range(400))
+
+    def simulate(p):
+        return -99 if 100 < next(calls) < 200 and p["v"] > 2 else 4.8 - p["u"]
+
+    with warnings.catch_warnings(action="ignore"):
+        study.verify(simulate, 400, progress=False)
+    runs = {"failed": [], "completed": []}
+    for trial in study.trials:
+        runs["failed" if trial.outcomes["g"] == -99 else "completed"].append(trial.parameters["v"])
+    assert 2 < max(runs["failed"]) < max(runs["completed"])
+    assert not warns_of_crashes(study)
 
 
 def test_crashes_among_completed_runs_hide_nothing():
@@ -372,9 +416,7 @@ def test_crashes_among_completed_runs_hide_nothing():
 
 def test_a_lone_crash_far_out_is_chance_only_where_crashes_also_strike_within():
     def warned(crashes):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            with_crashes(disc(30, 1.0) * [5.5, 2.5], crashes).recommend()
-        return any("crashed under conditions" in str(warning.message) for warning in caught)
+        return warns_of_crashes(with_crashes(disc(30, 1.0) * [5.5, 2.5], crashes))
 
     assert warned([(0.0, -3.5)])
     assert not warned([(0.0, -3.5), (1.0, 0.5)])
