@@ -27,6 +27,7 @@ from botorch_ptr.models.members import (
 from botorch_ptr.posterior.base import Posterior
 from botorch_ptr.posterior.ensemble import EnsemblePosterior
 from botorch_ptr.posterior.exact import ExactPosterior
+from botorch_ptr.posterior.linalg import inverse_diagonal
 from botorch_ptr.posterior.scatter import ScatteredPosterior
 from botorch_ptr.posterior.stack import StackedPosterior
 from botorch_ptr.posterior.tiles import lasting
@@ -114,7 +115,7 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         factors = self._current_factors()
         for member in self.members:
             process = ExactPosterior(layout, factors.of(member))
-            precisions = torch.cholesky_inverse(process.factor).diagonal()
+            precisions = inverse_diagonal(process.factor)
             data = process.data
             errors = data.spread * process.coefficients[:, 0] / precisions
             means.append(member.targets - errors.cpu().numpy())

@@ -8,7 +8,13 @@ from torch import Tensor
 
 from botorch_ptr.environment import Layout
 from botorch_ptr.posterior.base import SETTLED, Against, Moments, Posterior, map_grid
-from botorch_ptr.posterior.linalg import EPS, solve, solve_lower, try_cholesky, with_least_jitter
+from botorch_ptr.posterior.linalg import (
+    EPS,
+    solve,
+    solve_lower,
+    try_cholesky_in_place,
+    with_least_jitter,
+)
 from botorch_ptr.posterior.priors import Prior, StationaryPrior
 from botorch_ptr.posterior.tiles import needs_grad
 
@@ -46,9 +52,9 @@ class Solved:
 
         def attempt(jitter: float) -> Tensor:
             covariance = prior.covariance(data.features, data.features)
-            return try_cholesky(covariance, data.noise + jitter * prior_variance)
+            return try_cholesky_in_place(covariance, data.noise + jitter * prior_variance)
 
-        self.factor = with_least_jitter(attempt).contiguous()
+        self.factor = with_least_jitter(attempt)
         self.residuals = data.targets - prior.mean(data.features)
         self.coefficients = solve(self.factor, self.residuals.unsqueeze(-1))
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_ptr.checks import upload
 from botorch_ptr.errors import InputError
-from botorch_ptr.posterior.tiles import is_transformed
+from botorch_ptr.posterior.tiles import is_transformed, map_tiles, needs_grad
 
 EPS = torch.finfo(torch.float64).eps
 _MAX_JITTER = 1e-3
@@ -37,6 +37,19 @@ def try_cholesky(matrix: Tensor, jitter: Tensor | float) -> Tensor:
     return fill(failures[..., None, None] > 0, torch.nan)
 
 
+def try_cholesky_in_place(matrix: Tensor, jitter: Tensor) -> Tensor:
+    """The same for one matrix, which is given up. The factor is contiguous."""
+    if needs_grad(matrix, jitter) or is_transformed():
+        return try_cholesky(matrix, jitter).contiguous()
+    matrix = matrix.contiguous()
+    matrix.diagonal().add_(jitter)
+    # LAPACK's upper factor in column order is the lower one in row order.
+    columns, failed = matrix.mT, matrix.new_empty((), dtype=torch.int32)
+    torch.linalg.cholesky_ex(columns, upper=True, out=(columns, failed))
+    matrix[-1:, -1:].masked_fill_(failed > 0, torch.nan)
+    return matrix
+
+
 def cholesky(matrix: Tensor, jitter: float = 0.0, scale: Tensor | float = 1.0) -> Tensor:
     """Factor covariances, adding at least `jitter * scale` to their diagonal and more if needed."""
     return with_least_jitter(lambda relative: try_cholesky(matrix, relative * scale), jitter)
@@ -59,6 +72,17 @@ def solve(factor: Tensor, right: Tensor) -> Tensor:
     columns = solve_lower(factor, right).movedim(-2, 0)
     solved = torch.linalg.solve_triangular(factor.mT, columns.flatten(1), upper=True)
     return solved.reshape(columns.shape).movedim(0, -2)
+
+
+def inverse_diagonal(factor: Tensor) -> Tensor:
+    """The diagonal of `(factor factorᵀ)⁻¹`, without holding that inverse."""
+    positions = torch.arange(n := len(factor), device=factor.device)
+
+    def tile(some: slice) -> tuple[Tensor]:
+        identity = (positions.unsqueeze(-1) == positions[some]).to(factor)
+        return (solve_lower(factor, identity).square_().sum(dim=0),)
+
+    return map_tiles(tile, n, n, factor)[0]
 
 
 def normals(generator: torch.Generator, device: torch.device, *shape: int) -> Tensor:
