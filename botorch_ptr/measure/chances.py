@@ -176,7 +176,9 @@ class PassRule:
                     if is_certain(block.posterior):
                         z = z.masked_fill(z == 0, _CERTAIN_FAILURE)
                     tails.append(torch.erfc(z.clamp(-6, 6)))
-                outputs.append(reduce(torch.add, tails).mul_(0.5))
+                # A margin η may push two limits past each other.
+                total = tails[0] if len(tails) == 1 else torch.add(*tails).clamp_max(2)
+                outputs.append(total.mul_(0.5))
             return _mix(reduce(either, outputs), block.weights, LINEAR)
 
         return reduce(either, map(of_block, self._blocks, self.limits, updates))

@@ -1,5 +1,7 @@
 """The conditions that crashes keep the model from seeing."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,26 +10,33 @@ from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import tail_environment
 from botorch_ptr.tuning import INTEGRATION
 
+# Where crashes are many, a region that matters holds some of any such share of them.
+_MOST_OWN_DIRECTIONS = 64
+
 
 @torch.no_grad()
 def mass_behind_crashes(
     measure: PTRMeasure, design: Tensor, completed: Tensor, crashed: Tensor, seed: int
 ) -> Tensor:
-    """For each of `k x d` crashed rows, the most p(w) in a region that it shares with no completed.
+    """For each of `k x d` crashed rows, the most p(w) in a region around it with no completed row.
 
-    A region is a half-space or one value of a listed condition, and p(w) is that at a `1 x d_x`
-    design.
+    A region is a half-space, or a value of a listed condition that crashed twice. p(w) is that at
+    a `1 x d_x` design.
     """
     layout = measure.belief.layout
-    directions = _directions(layout, design, crashed)
+    step = math.ceil(len(crashed) / _MOST_OWN_DIRECTIONS)
+    directions = _directions(layout, design, crashed[::step])
     reach = (completed @ directions.T).amax(dim=0)
-    columns = layout.split(torch.eye(layout.d, dtype=design.dtype, device=design.device))[1]
-    tried, values = (rows @ columns for rows in (completed, crashed))
-    untried = (values.unsqueeze(1) != tried).all(dim=1)
+    values = [
+        (column, value)
+        for column in layout.w_columns
+        for value in _repeated(crashed[:, column])
+        if not (completed[:, column] == value).any()
+    ]
 
     def regions(rows: Tensor) -> Tensor:
-        at_values = ((rows @ columns).unsqueeze(1) == values) & untried
-        return torch.cat([rows @ directions.T > reach, at_values.flatten(1)], dim=-1)
+        at_values = (rows[:, column, None] == value for column, value in values)
+        return torch.cat([rows @ directions.T > reach, *at_values], dim=-1)
 
     if measure.environment.quantile_map is not None:
         wide = tail_environment([measure], None, INTEGRATION.report_points, seed)
@@ -37,6 +46,11 @@ def mass_behind_crashes(
     # If crashes also strike among the completed runs, a lone one far out is likely chance.
     suspect = inside & (inside.any(dim=1).all() | (inside.sum(dim=0) > 1))
     return (masses * suspect).amax(dim=1)
+
+
+def _repeated(values: Tensor) -> Tensor:
+    distinct, counts = values.unique(return_counts=True)
+    return distinct[counts > 1]
 
 
 def _directions(layout: Layout, design: Tensor, crashed: Tensor) -> Tensor:

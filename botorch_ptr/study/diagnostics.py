@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy import special, stats
+from torch import Tensor
 
 from botorch_ptr.kinds import CONTINUOUS, strictness_note
 from botorch_ptr.measure.adaptive import COARSE, AdaptiveSum
@@ -14,7 +15,7 @@ from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import log_failing, tail_environment
 from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.posterior.base import Moments
-from botorch_ptr.problem.trials import REFUSAL, Trial, decoded
+from botorch_ptr.problem.trials import REFUSAL, Trial, decoded, is_missing
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.verification import Verification
@@ -102,29 +103,33 @@ def crashes(answers: Answers, trials: Sequence[Trial]) -> Iterator[str]:
     """A simulator that crashes under harsh conditions hides whatever happens there."""
     fit, names = answers.fit, list(answers.fit.question.variables)
 
-    def having(status: str) -> list[Trial]:
-        return [
-            trial
-            for trial in trials
-            if decoded(trial, fit.question).status == status
-            and REFUSAL not in (trial.error or "")
-            and all(
-                n in trial.parameters and fit.encoding.can_encode(n, trial.parameters[n])
-                for n in names
-            )
-        ]
-
-    # Not the model's runs, which hold only some of those that verify.
-    if not (crashed := having("failed")) or not (completed := having("completed")):
+    runs = [decoded(trial, fit.question) for trial in trials]
+    if all(run.status != "failed" for run in runs):
         return
-    rows, others = (
-        fit.features(to_columns([trial.parameters for trial in some], names))
-        for some in (crashed, completed)
-    )
-    choice = answers.policy.choose()
-    masses = mass_behind_crashes(
-        choice.measures.search, choice.design, others, rows, fit.seed
-    ).tolist()
+    # Not the model's runs, which hold only some of those that verify.
+    runs = [
+        run
+        for run in runs
+        if REFUSAL not in (run.error or "")
+        and all(
+            n in run.parameters and fit.encoding.can_encode(n, run.parameters[n]) for n in names
+        )
+    ]
+    if not (crashed := [run for run in runs if run.status == "failed"]):
+        return
+
+    def rows(some: Sequence[Trial]) -> Tensor:
+        return fit.features(to_columns([run.parameters for run in some], names))
+
+    choice, masses = answers.policy.choose(), np.zeros(len(crashed))
+    # A run shows nothing of an outcome that it lacks.
+    for valued in {
+        tuple(i for i, run in enumerate(runs) if not is_missing(run.outcomes.get(name)))
+        for name in fit.question.outcomes
+    } - {()}:
+        both = rows([runs[i] for i in valued]), rows(crashed)
+        own = mass_behind_crashes(choice.measures.search, choice.design, *both, fit.seed)
+        masses = np.maximum(masses, own.cpu().numpy())
     highest = 1 - float(choice.summarize(choice.design, ANSWERING.level).lower)
     least = DOUBTS.far_likelier * max(highest, DOUBTS.least_failure)
     if ids := [trial.id for trial, mass in zip(crashed, masses, strict=True) if mass > least]:

@@ -303,7 +303,10 @@ class Study:
         """
         level, columns = as_probability("level", level), read_design_table(designs, self.question)
         table = self._engine.checked_answers().table(columns, level)
-        return table.set_index(designs.index) if isinstance(designs, pd.DataFrame) else table
+        if not isinstance(designs, pd.DataFrame):
+            return table
+        # With no design variables, every row is the one design.
+        return (table if columns else table.iloc[[0] * len(designs)]).set_index(designs.index)
 
     def design_space(
         self, alpha: float | None = None, n: int = ANSWERING.design_space, level: float = 0.95

@@ -429,7 +429,7 @@ def it_refuses_what_cuda_refuses(rig):
 
 ONLY_SIMULATED = {
     **_each(
-        launches_and_waits_stay_few, ("ask", 1150, 40), ("recommend", 1200, 76), ("box", 2300, 32)
+        launches_and_waits_stay_few, ("ask", 1100, 40), ("recommend", 1150, 74), ("box", 2300, 32)
     ),
     **_each(it_refuses_what_cuda_refuses),
 }

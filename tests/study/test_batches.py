@@ -2,9 +2,11 @@
 
 import pytest
 import torch
+from botorch.models import SingleTaskGP
 from scipy import stats
 
 import botorch_ptr as ptr
+from botorch_ptr.measure.chances import Update
 from botorch_ptr.measure.lookahead import Outlook
 from botorch_ptr.policies.plan import since_the_plan
 from tests.devices.workloads import Problem
@@ -24,6 +26,17 @@ def test_an_outlook_that_is_updated_run_by_run_believes_them_all():
         believing(model, pending), environment, [ptr.Above(spec[0]), spec[1]], X
     )
     assert belief.rule.chances(outlook.surface).passing.numpy() == pytest.approx(expected, abs=1e-6)
+
+
+def test_no_run_changes_a_spec_whose_margin_leaves_no_room():
+    rows = torch.quasirandom.SobolEngine(2, True, seed=0).draw(8, dtype=torch.float64)
+    model = SingleTaskGP(rows, (5 * rows).sin().sum(dim=-1, keepdim=True))
+    environment = ptr.Environment.from_distributions([stats.uniform()], 64, seed=0)
+    rule = ptr.PTRMeasure(model, environment, ptr.Between(0.9, 1.0), eta=0.2).belief.rule
+    mean = torch.linspace(0.8, 1.1, 7, dtype=torch.float64).view(1, 1, 1, -1)
+    shifts, results = 0.01 + 0 * mean.unsqueeze(-1), mean.new_tensor([[[-1.0, 1.0]]])
+    failing = rule.failing_after([Update(mean, 1e-3 + 0 * mean, shifts, results)])
+    assert failing.numpy() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("goal", [None, ptr.FindDesignSpace(0.8), ptr.MinimizeCost("width", 0.8)])

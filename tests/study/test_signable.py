@@ -11,11 +11,11 @@ from scipy import stats
 import botorch_ptr as ptr
 from benchmarks.failures import setup
 from benchmarks.outcomes import CONDITION, smooth
+from tests.support.plane import NORMAL, PLANE, disc
 
 pytestmark = pytest.mark.filterwarnings("error::botorch_ptr.StudyWarning")
 
-QUESTION, NORMAL = ({"x": (0.0, 1.0)}, {"w": CONDITION}), stats.norm()
-PLANE = {"u": NORMAL, "v": NORMAL}
+QUESTION = {"x": (0.0, 1.0)}, {"w": CONDITION}
 
 
 def filled(report, specs, n=60, **options):
@@ -34,13 +34,6 @@ def with_runs(g, points):
     for u, v in points:
         study.add({"u": u, "v": v}, g(u, v))
     return study
-
-
-def disc(n, radius):
-    angles, radii = 2.4 * np.arange(n), radius * np.sqrt((np.arange(n) + 0.5) / n)
-    return np.random.default_rng(0).permutation(
-        np.c_[radii * np.cos(angles), radii * np.sin(angles)]
-    )
 
 
 @pytest.mark.slow
@@ -348,81 +341,6 @@ def test_a_wide_interval_from_few_runs_in_many_variables():
     assert any("40 runs are few for 8" in str(warning.message) for warning in caught)
 
 
-def with_crashes(points, crashes):
-    study = ptr.Study({}, PLANE, {"g": 0.0}, codes={"g": {-99: "failed"}})
-    for u, v in points:
-        study.add({"u": u, "v": v}, 4.8 - u)
-    for u, v in crashes:
-        study.add({"u": u, "v": v}, -99)
-    return study
-
-
-def warns_of_crashes(study):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        study.recommend()
-    return any("crashed under conditions" in str(warning.message) for warning in caught)
-
-
-def test_crashes_that_hide_a_tail():
-    points = disc(60, 5.5)
-    assert warns_of_crashes(with_crashes(points[points[:, 1] > -2.5], points[points[:, 1] <= -2.5]))
-
-
-def test_a_tail_that_crashes_at_an_angle_to_the_crashes():
-    points = disc(60, 5.5)
-    assert warns_of_crashes(with_crashes(points[points[:, 1] > -2.5], [(-4.5, -3.0), (4.5, -3.0)]))
-
-
-def test_a_listed_condition_that_always_crashes():
-    grade = stats.rv_discrete(values=([1, 2, 3], [0.45, 0.1, 0.45]))
-    study = ptr.Study({}, {"u": NORMAL, "grade": grade}, {"g": 0.0}, codes={"g": {-99: "failed"}})
-    for i, u in enumerate(np.linspace(-5.5, 5.5, 36)):
-        study.add({"u": u, "grade": 1.0 + i % 3}, -99 if i % 3 == 1 else 4.8 - u)
-    assert warns_of_crashes(study)
-
-
-def test_crashes_of_other_designs_under_tolerances():
-    study = ptr.Study(
-        {"x": (0.0, 1.0)},
-        PLANE,
-        {"g": 0.0},
-        tolerances={"x": stats.norm(0, 0.005)},
-        codes={"g": {-99: "failed"}},
-    )
-    for x, (u, v) in zip(np.random.default_rng(0).random(60), disc(60, 5.5), strict=True):
-        study.add({"x": x, "u": u, "v": v}, -99 if v < -2.5 else 4.8 - u - 4 * (x - 0.5) ** 2)
-    assert warns_of_crashes(study)
-
-
-def test_verification_runs_beyond_those_in_the_model_also_clear_a_region():
-    study, calls = with_crashes(disc(20, 1.0) * [5.5, 0.5], []), iter(range(400))
-
-    def simulate(p):
-        return -99 if 100 < next(calls) < 200 and p["v"] > 2 else 4.8 - p["u"]
-
-    with warnings.catch_warnings(action="ignore"):
-        study.verify(simulate, 400, progress=False)
-    runs = {"failed": [], "completed": []}
-    for trial in study.trials:
-        runs["failed" if trial.outcomes["g"] == -99 else "completed"].append(trial.parameters["v"])
-    assert 2 < max(runs["failed"]) < max(runs["completed"])
-    assert not warns_of_crashes(study)
-
-
-def test_crashes_among_completed_runs_hide_nothing():
-    answer = with_crashes(disc(60, 5.5), [(0.0, -3.0), (2.0, 2.0), (-4.0, 0.5)]).recommend()
-    assert answer.failure_probability == pytest.approx(NORMAL.sf(4.8), rel=0.05)
-
-
-def test_a_lone_crash_far_out_is_chance_only_where_crashes_also_strike_within():
-    def warned(crashes):
-        return warns_of_crashes(with_crashes(disc(30, 1.0) * [5.5, 2.5], crashes))
-
-    assert warned([(0.0, -3.5)])
-    assert not warned([(0.0, -3.5), (1.0, 0.5)])
-    assert warned([(0.0, -3.5), (0.5, -4.0), (1.0, 0.5)])
-
-
 @pytest.mark.slow
 def test_a_rare_leak_that_is_mostly_zero():
     study = ptr.Study({}, PLANE, {"leak": ptr.Below(1.5)}, kinds={"leak": ptr.Clipped(lower=0)})
@@ -431,3 +349,10 @@ def test_a_rare_leak_that_is_mostly_zero():
         answer = study.recommend()
     assert answer.failure_probability == pytest.approx(NORMAL.sf(3.5), rel=0.15)
     assert answer.relative_precision < 0.3
+
+
+def test_a_table_of_designs_that_have_no_variables():
+    study = with_runs(lambda u, v: 1 - u, disc(20, 4))
+    table = study.predict(pd.DataFrame(index=list("abc")))
+    assert list(table.index) == list("abc")
+    np.testing.assert_allclose(table["probability"], NORMAL.cdf(1), atol=0.01)

@@ -44,10 +44,10 @@ class Program(NamedTuple):
 
 
 class _Points(NamedTuple):
-    """`count x width` features, which stand for the sites' columns from `column` on."""
+    """`size x width` features, which stand for the sites' columns from `column` on."""
 
     features: Array
-    count: Value
+    size: Value
     width: Value
     column: Value
 
@@ -92,7 +92,7 @@ class _Blocks(ABC):
         writer = self._writer
         stretches = writer.array(Argument.STRETCHES) + self._d * term + points.column
         with writer.loop(self._zero, writer.constant(self.block)) as lane:
-            row = (number * self.block + lane).at_most(points.count - 1)  # The last fills the rest.
+            row = (number * self.block + lane).at_most(points.size - 1)  # The last fills the rest.
             with writer.loop(self._zero, points.width) as column:
                 feature = points.features[row * points.width + column]
                 self._features[column * self.block + lane] = feature * stretches[column]
