@@ -28,8 +28,11 @@ class Layout:
         if environment.points.device.type != "cpu":
             as_tensor("The environment", environment.points, device)
         self.device, self.provisional, self.n_w = device, provisional, len(environment.points)
-        self.points = self.conditions = environment.points.to(device, torch.float64, copy=True)
-        self.weights = environment.weights.to(device, torch.float64, copy=True)
+        self.points, self.weights = (
+            part.to(torch.float64, copy=True).to(device, non_blocking=device.type != "cpu")
+            for part in (environment.points, environment.weights)
+        )
+        self.conditions = self.points
         if not isinstance(environment.sampling, ImportanceDraws):
             self.weights /= self.weights.sum()  # They may have been assigned.
         self.sampling, self._indices = environment.sampling, environment.indices

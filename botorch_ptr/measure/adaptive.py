@@ -41,7 +41,8 @@ class AdaptiveSum:
 
     def __init__(self, measure: PTRMeasure, seed: int = 0) -> None:
         self.measure, self._seed = measure.replace(eta=0) if measure.eta else measure, seed
-        self._known: dict[tuple[object, ...], Tensor] = {}
+        self._single: dict[tuple[object, ...], Tensor] = {}
+        self._refined: dict[tuple[object, ...], Tensor] = {}
 
     @torch.no_grad()
     def __call__(
@@ -58,19 +59,12 @@ class AdaptiveSum:
         """
         if not len(X):
             return Summary(*X.new_zeros(len(Summary._fields), 0))
-        first = self._first(X, level)
-        if self.measure.environment.quantile_map is None:
-            return first
-        rough = ~is_accurate(first, level, accuracy.tolerance)
-        results = torch.stack(first, dim=-1)
-        chosen = (rough if wanted is None else rough & wanted(first)).nonzero()[:, 0]
-        shares = accuracy != FINE and len(X) > INTEGRATION.few_designs
-        for group in _neighborhoods(X, chosen, INTEGRATION.neighbors if shares else 1):
-            designs = X[group]
-            if (key := (level, accuracy, *designs.flatten().tolist())) not in self._known:
-                self._known[key] = self._refine(designs, level, accuracy)
-            results[group] = self._known[key]
-        return Summary(*results.unbind(dim=-1))
+        if len(X) > 1 or wanted is not None:
+            return Summary(*self._summaries(X, level, accuracy, wanted).unbind(dim=-1))
+        # One design's is asked for again and again.
+        if (key := (level, accuracy, *X[0].tolist())) not in self._single:
+            self._single[key] = self._summaries(X, level, accuracy, None)
+        return Summary(*self._single[key].clone().unbind(dim=-1))
 
     @torch.no_grad()
     def first_means(self, X: Tensor) -> Tensor:
@@ -78,15 +72,28 @@ class AdaptiveSum:
         table = self._table_for(X)
         return self.measure.belief.estimate(X).mean if table is None else table.means(X)
 
-    def _first(self, X: Tensor, level: float) -> Summary:
-        """On the environment's own points. One design's is asked for again and again."""
-        if (table := self._table_for(X)) is not None:
-            return table.limits(X, (1 - level) / 2)
-        if len(X) > 1:
-            return credible_limits(self.measure.belief, X, (1 - level) / 2)
-        if (key := (level, *X[0].tolist())) not in self._known:
-            self._known[key] = torch.cat(credible_limits(self.measure.belief, X, (1 - level) / 2))
-        return Summary(*self._known[key].clone().unsqueeze(-1))
+    def _summaries(
+        self,
+        X: Tensor,
+        level: float,
+        accuracy: Accuracy,
+        wanted: Callable[[Summary], Tensor] | None,
+    ) -> Tensor:
+        """The `n x 4` summaries."""
+        table, tail = self._table_for(X), (1 - level) / 2
+        first = table.limits(X, tail) if table else credible_limits(self.measure.belief, X, tail)
+        results = torch.stack(first, dim=-1)
+        if self.measure.environment.quantile_map is None:
+            return results
+        rough = ~is_accurate(first, level, accuracy.tolerance)
+        chosen = (rough if wanted is None else rough & wanted(first)).nonzero()[:, 0]
+        shares = accuracy != FINE and len(X) > INTEGRATION.few_designs
+        for group in _neighborhoods(X, chosen, INTEGRATION.neighbors if shares else 1):
+            designs = X[group]
+            if (key := (level, accuracy, *designs.flatten().tolist())) not in self._refined:
+                self._refined[key] = self._refine(designs, level, accuracy)
+            results[group] = self._refined[key]
+        return results
 
     def _refine(self, X: Tensor, level: float, accuracy: Accuracy) -> Tensor:
         """The `n x 4` summaries of neighbors. Any that their shared proposal fails gets its own."""

@@ -14,6 +14,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from botorch_ptr.checks import upload
 from botorch_ptr.posterior.tiles import map_tiles
 from botorch_ptr.tuning import INTEGRATION
 
@@ -50,7 +51,8 @@ class Proposal:
     def draw(self, n: int, seed: int, repeats: int = 1) -> tuple[Tensor, Tensor]:
         """`n x D` scores in `repeats` independent blocks, and their `n` log density ratios."""
         means, axes, deviations, shares = self._components
-        uniforms = _shifted_sobol(n // repeats, len(self.origin) + 1, seed, repeats).to(means)
+        uniforms = _shifted_sobol(n // repeats, len(self.origin) + 1, seed, repeats)
+        uniforms = upload(uniforms, means.device)
         normals = torch.special.ndtri(uniforms[:, 1:])
         if len(shares) == 1:
             return normals, torch.zeros_like(normals[:, 0])
@@ -91,7 +93,7 @@ class Proposal:
             parts.append(Region(mean, axes, deviations.clamp_min(1), own * safe))
         *tensors, shares = zip(*parts, strict=True)
         means, axes, deviations = map(torch.stack, tensors)
-        return means, axes, deviations, ones.new_tensor(shares)
+        return means, axes, deviations, upload(np.array(shares), ones.device)
 
 
 def log_standard(scores: Tensor) -> Tensor:

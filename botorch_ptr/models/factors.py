@@ -38,9 +38,12 @@ class Factors:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()  # A pickle holds the fit, and not what follows from it.
 
+    def may_be_for(self, train_X: Tensor, categorical: Sequence[int]) -> bool:
+        """As much of `are_for` as is known without waiting for a device."""
+        return (self._rows.device, self._categorical) == (train_X.device, tuple(categorical))
+
     def are_for(self, train_X: Tensor, categorical: Sequence[int]) -> bool:
-        same = (self._rows.device, self._categorical) == (train_X.device, tuple(categorical))
-        return same and self._rows.equal(train_X.double())
+        return self.may_be_for(train_X, categorical) and self._rows.equal(train_X.double())
 
     def of(self, member: Member) -> Solved:
         if id(member) not in self._solved:

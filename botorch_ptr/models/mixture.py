@@ -1,6 +1,6 @@
 """A fitted mixture of exact GPs for one outcome, in the form that the tuned path reads."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -100,36 +100,37 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         other = GPMixture(
             self.train_X, members, weights, self.warp, mode, self.categorical, self.kind
         )
-        other._factors, other.inflation = self._current_factors(), self.inflation
+        # The other one compares the runs before it uses the factors.
+        other._factors, other.inflation = self._factors_that(Factors.may_be_for), self.inflation
         return other
 
     def read(self, layout: Layout, tile_dtype: torch.dtype) -> tuple[Posterior, Warp, Tensor]:
-        together = self._current_factors().together(self.members)
-        apart = partial(self._apart, layout, tile_dtype)
+        factors = self._factors_that(Factors.are_for)
+        together = factors.together(self.members)
+        apart = partial(self._apart, factors, layout, tile_dtype)
         posterior = apart() if together is None else EnsemblePosterior(layout, together, apart)
         return posterior, SteppedWarp(self.kind, self.warp.scalar), self._tensor(self.weights)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each run's warped value, given the other runs."""
-        layout, means, variances = self._any_layout(), [], []
-        factors = self._current_factors()
+        layout, factors, each = self._any_layout(), self._factors_that(Factors.are_for), []
         for member in self.members:
             process = ExactPosterior(layout, factors.of(member))
             precisions = inverse_diagonal(process.factor)
             data = process.data
             errors = data.spread * process.coefficients[:, 0] / precisions
-            means.append(member.targets - errors.cpu().numpy())
             variance = 1 / precisions
             if data.run_noise is not None:  # A pseudo-observation's noise is not the run's.
                 scatter = self._scattered(process, member).scatter(data.features)
                 own = data.run_noise + scatter / data.spread**2
                 variance = (variance - data.noise).clamp_min(0) + own
-            variances.append((data.spread**2 * variance).cpu().numpy())
+            each.append(torch.stack([errors, data.spread**2 * variance]))
+        misses, variances = torch.stack(each, dim=1).cpu().numpy()
+        means = np.array([member.targets for member in self.members]) - misses
         mean = self.weights @ means
-        return mean, np.sqrt(self.weights @ (np.array(variances) + (means - mean) ** 2))
+        return mean, np.sqrt(self.weights @ (variances + (means - mean) ** 2))
 
-    def _apart(self, layout: Layout, tile_dtype: torch.dtype) -> Posterior:
-        factors = self._current_factors()
+    def _apart(self, factors: Factors, layout: Layout, tile_dtype: torch.dtype) -> Posterior:
         with lasting():
             exact = (exact_posterior(layout, factors.of(m), tile_dtype) for m in self.members)
             pairs = zip(exact, self.members, strict=True)
@@ -140,8 +141,8 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
             stack, _, weights = self.read(self._any_layout(), torch.float64)
         return stack, weights, None
 
-    def _current_factors(self) -> Factors:
-        if self._factors is None or not self._factors.are_for(self.train_X, self.categorical):
+    def _factors_that(self, suit: Callable[[Factors, Tensor, Sequence[int]], bool]) -> Factors:
+        if self._factors is None or not suit(self._factors, self.train_X, self.categorical):
             self._factors = Factors(self.train_X, self.categorical)
         return self._factors
 

@@ -45,9 +45,11 @@ class _Numbers:
     device: torch.device
     variables: Mapping[int, Range | Choices]
 
+    def encode(self, table: Columns) -> np.ndarray:
+        return np.column_stack(list(table.values())).astype(np.float64)
+
     def features(self, table: Columns) -> Tensor:
-        values = np.column_stack(list(table.values())).astype(np.float64)
-        return upload(values, self.device)
+        return upload(self.encode(table), self.device)
 
     def designs(self, X: Tensor) -> Columns:
         # A run may lie outside the bounds, or have a category that they leave out.

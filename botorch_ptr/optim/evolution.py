@@ -32,41 +32,59 @@ def evolve(
             distances = torch.cdist(space.scaled(choices), space.scaled(start)).amin(dim=-1)
             choices = choices[distances.topk(most, largest=False).indices]
         return rank(ranking, choices)
-    breadth = search_breadth(space.codec.device)
-    designs = _first_generation(space, breadth * budget.first, seed) if start is None else start
-    designs, keys = _sorted(designs, ranking(designs).cpu().numpy())
+    device = space.codec.device
+    breadth = search_breadth(device)
+
+    # The population stays on the host, so that a device is waited for only to rank it.
+    def keys_of(designs: np.ndarray) -> np.ndarray:
+        return ranking(upload(designs, device)).cpu().numpy()
+
+    if start is None:
+        designs = _first_generation(space, breadth * budget.first, seed)
+    else:
+        designs = start.cpu().numpy()
+    designs, keys = _sorted(designs, keys_of(designs))
     first, last = EVOLUTION.steps  # Beyond three rounds, the last step keeps shrinking.
     steps = (first, last * min(1, 3 / max(rounds, 1))) if start is None else EVOLUTION.fine_steps
     for step in np.geomspace(*steps, rounds):
-        elites = _apart(space.levels(designs[: 8 * EVOLUTION.elites]), step)
-        if len(new := space.near(_mutate(space, elites, step, breadth * budget.brood, rng))):
+        elites = _apart(_levels(space, designs[: 8 * EVOLUTION.elites]), step)
+        if len(new := _near(space, _mutate(space, elites, step, breadth * budget.brood, rng))):
             # The leader is ranked again, so that its ties with the new designs are broken.
-            new = torch.cat([designs[:1], new])
-            keys = np.vstack([ranking(new).cpu().numpy(), keys[1:]])
-            designs, keys = _sorted(torch.cat([new, designs[1:]]), keys)
-    _, firsts = np.unique(designs.cpu().numpy(), axis=0, return_index=True)
-    return designs[upload(np.sort(firsts), designs.device)]
+            new = np.vstack([designs[:1], new])
+            keys = np.vstack([keys_of(new), keys[1:]])
+            designs, keys = _sorted(np.vstack([new, designs[1:]]), keys)
+    _, firsts = np.unique(designs, axis=0, return_index=True)
+    return upload(designs[np.sort(firsts)], device)
 
 
 def rank(ranking: Ranking, designs: Tensor) -> Tensor:
     """Sort `n x d_x` designs, best first."""
-    return _sorted(designs, ranking(designs).cpu().numpy())[0]
+    return designs[upload(_order(ranking(designs).cpu().numpy()), designs.device)]
 
 
-def _sorted(designs: Tensor, keys: np.ndarray) -> tuple[Tensor, np.ndarray]:
-    order = np.lexsort(-keys.T[::-1])
-    return designs[upload(order, designs.device)], keys[order]
+def _order(keys: np.ndarray) -> np.ndarray:
+    return np.lexsort(-keys.T[::-1])
 
 
-def _first_generation(space: DesignSpace, n: int, seed: int) -> Tensor:
-    inside = space.spread(n, seed)
-    stretched = space.near(0.5 + EVOLUTION.stretch * (space.levels(inside[n // 2 :]) - 0.5))
-    tried = (
-        []
-        if space.tried is None
-        else [space.near(space.levels(space.tried[-EVOLUTION.past_runs :]))]
-    )
-    return torch.cat([inside[: n // 2], stretched, *tried])
+def _sorted(designs: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    order = _order(keys)
+    return designs[order], keys[order]
+
+
+def _near(space: DesignSpace, levels: np.ndarray) -> np.ndarray:
+    return space.codec.encode(space.table_near(levels))
+
+
+def _levels(space: DesignSpace, designs: np.ndarray) -> np.ndarray:
+    return space.levels(torch.from_numpy(designs))
+
+
+def _first_generation(space: DesignSpace, n: int, seed: int) -> np.ndarray:
+    inside = space.codec.encode(space.sample(n, seed))
+    levels = [0.5 + EVOLUTION.stretch * (_levels(space, inside[n // 2 :]) - 0.5)]
+    if space.tried is not None:
+        levels.append(space.levels(space.tried[-EVOLUTION.past_runs :]))
+    return np.vstack([inside[: n // 2], *(_near(space, own) for own in levels)])
 
 
 def _apart(levels: np.ndarray, distance: float) -> np.ndarray:

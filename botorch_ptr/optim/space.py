@@ -43,6 +43,8 @@ class Codec(Protocol):
     @property
     def device(self) -> torch.device: ...
 
+    def encode(self, table: Columns) -> np.ndarray: ...
+
     def features(self, table: Columns) -> Tensor: ...
 
     def designs(self, X: Tensor) -> Columns: ...
@@ -125,7 +127,11 @@ class DesignSpace:
 
     def near(self, levels: np.ndarray) -> Tensor:
         """A feasible design at or near each row of levels. Rows that have none are left out."""
-        return self.codec.features(self._at(levels.clip(0, 1), self.constraints))
+        return self.codec.features(self.table_near(levels))
+
+    def table_near(self, levels: np.ndarray) -> Columns:
+        """The same as a table."""
+        return self._at(levels.clip(0, 1), self.constraints)
 
     def levels(self, X: Tensor) -> np.ndarray:
         """The `n x variables` levels of designs."""

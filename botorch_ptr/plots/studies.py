@@ -29,8 +29,10 @@ def progress(study: Study, *, steps: int = 6, ax: Axes | None = None) -> Axes:
             study.question, study.settings, Storage(study_trials[:count]), study.device
         )
         with warnings.catch_warnings(action="ignore"), suppress(InputError):  # Too few runs so far.
-            is_now = count == len(study.trials)
-            answers[count] = study.recommend() if is_now else earlier.enough_answers().recommend()
+            if count == len(study.trials):
+                answers[count] = study.recommend()
+            else:
+                answers[count] = earlier.enough_answers().joint_answer()
     if study.question.cost is not None:
         known = {count: answer.cost for count, answer in answers.items() if answer.meets_alpha}
         ax.plot(list(known), np.array(list(known.values()), dtype=float), "o-", color=BLUE)

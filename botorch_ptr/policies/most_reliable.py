@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_ptr.acquisition.challengers import ChallengerLookahead
 from botorch_ptr.acquisition.lookahead import expected_excess
 from botorch_ptr.acquisition.scores import MomentScorer, UpperLimit
+from botorch_ptr.checks import upload
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.doubtful import draw_lots, priority_sample
 from botorch_ptr.measure.estimate import Estimate
@@ -46,7 +47,8 @@ class MostReliable(Policy):
         # Log-spaced ranks, so that the finalists are not all neighbors of the leader.
         n, count = len(ranked), ANSWERING.finalists // (3 if measures.in_the_tails else 1)
         spread = np.geomspace(1, min(n, 8 * ANSWERING.finalists), count).astype(int) - 1
-        finalists = self.space.settable(ranked[np.union1d(spread, np.arange(min(n, 6))).tolist()])
+        places = upload(np.union1d(spread, np.arange(min(n, 6))), ranked.device)
+        finalists = self.space.settable(ranked[places])
         is_costly = len(finalists) > INTEGRATION.few_designs and search_breadth(ranked.device) == 1
         if is_costly and measures.table is not None:
             means = measures.table.means(finalists)
@@ -126,10 +128,10 @@ def _contenders(step: Step) -> tuple[Tensor, float]:
 
     step.evolve(hopeful, SUGGESTING.contenders)
     X, means, variances = map(torch.cat, zip(*seen, strict=True))
-    failure = 1 - float(means.max())
+    failure = 1 - (highest := float(means.max()))
     if len(X) == 1:
         return X, failure
-    if not 1e-9 < means.max() < 1 - 1e-12:
+    if not 1e-9 < highest < 1 - 1e-12:
         # The means have rounded to 0 or 1, so rank in logarithms.
         ranked = step.evolve(by_score(MomentScorer(belief, UpperLimit(2.0))), Budget())
         return ranked[: SUGGESTING.pool], failure

@@ -116,20 +116,23 @@ class Answers:
         )
 
     @torch.no_grad()
-    def recommend(self, level: float = ANSWERING.level, policy: Policy | None = None) -> Answer:
+    def recommend(self, level: float = ANSWERING.level) -> Answer:
+        answer, choice = self.joint_answer(level), self.policy.choose(level)
+        if len(names := list(self.fit.question.specs)) == 1:
+            return replace(answer, spec_probabilities={names[0]: answer.probability})
+        means = [choice.summarize(choice.design, level, [i]).mean for i in range(len(names))]
+        own = dict(zip(names, torch.cat(means).tolist(), strict=True))
+        return replace(answer, spec_probabilities=own)
+
+    @torch.no_grad()
+    def joint_answer(self, level: float = ANSWERING.level, policy: Policy | None = None) -> Answer:
+        """The answer without its `spec_probabilities`, each of which takes a sum over w."""
         policy = policy or self.policy
-        best, choice = policy.recommend(level), policy.choose(level)
-        design = choice.design
+        best, design = policy.recommend(level), policy.choose(level).design
         table = self.fit.question.designs.tidy(self.fit.encoding.designs(design))
-        own = {
-            name: float(choice.summarize(design, level, [i]).mean)
-            for i, name in enumerate(self.fit.question.specs)
-        }
         cost = float(best.cost) if isinstance(best, CostRecommendation) else None
-        interval = Interval(*map(float, best.interval))
-        return Answer(
-            row_of(table, 0), float(best.probability), interval, own, cost, policy.meets_alpha(best)
-        )
+        mean, *ends = torch.stack([best.probability, *best.interval]).tolist()
+        return Answer(row_of(table, 0), mean, Interval(*ends), {}, cost, policy.meets_alpha(best))
 
     @torch.no_grad()
     def table(
@@ -166,7 +169,7 @@ class Answers:
         for alpha in (as_probability("alpha", alpha) for alpha in alphas):
             each = len(policy.requirements)
             goal = replace(policy.goal, alpha=[alpha] * each if each > 1 else alpha)
-            answer = self.recommend(level, type(policy)(goal, policy.measures, policy.space))
+            answer = self.joint_answer(level, type(policy)(goal, policy.measures, policy.space))
             numbers = {"probability": answer.probability, **answer.interval._asdict()}
             head = {"alpha": alpha, "meets_alpha": answer.meets_alpha, "cost": answer.cost}
             design = {

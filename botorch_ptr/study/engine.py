@@ -186,7 +186,7 @@ class Engine:
                 return []
 
         def headline() -> str:
-            return f"best {self.answers().recommend()}" if self._has_answer() else ""
+            return f"best {self.answers().joint_answer()}" if self._has_answer() else ""
 
         batch = Batch(self.recorder, lambda trial: trial.purpose == "search", budget, new_trials)
         batch.run(simulate, workers, headline if shown else None)

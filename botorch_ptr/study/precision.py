@@ -42,7 +42,7 @@ class Stopper:
 
 
 def _relative_error(answers: Answers) -> float:
-    answer = answers.recommend()
+    answer = answers.joint_answer()
     # The search may yet find a design that meets α, however well the nearest one is known.
     return (
         math.inf
