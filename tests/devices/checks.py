@@ -429,7 +429,7 @@ def it_refuses_what_cuda_refuses(rig):
 
 ONLY_SIMULATED = {
     **_each(
-        launches_and_waits_stay_few, ("ask", 1100, 40), ("recommend", 1150, 74), ("box", 2300, 32)
+        launches_and_waits_stay_few, ("ask", 1050, 29), ("recommend", 1050, 45), ("box", 2300, 29)
     ),
     **_each(it_refuses_what_cuda_refuses),
 }
