@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from botorch_ptr.models.covariance import Inputs
 from botorch_ptr.models.members import Member
@@ -14,6 +14,8 @@ from botorch_ptr.tuning import FITTING
 _REACH = 4.0
 _IMPOSSIBLE = 1e10
 _HESSIAN_STEP = 0.02
+# A slope in the loss, for each prior standard deviation, that no mode has.
+_STEEP = 1.0
 
 
 class Mode(NamedTuple):
@@ -63,16 +65,33 @@ class Evidence(ABC):
         """Climb from `start`. If the likelihood cannot be computed, the prior's mode is left."""
         origin = np.zeros_like(self.prior_mean)
         first = origin if start is None else (start - self.prior_mean) / self.prior_std
-        result = minimize(
-            self.loss,
-            first,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(-_REACH, _REACH)] * len(first),
-            options={"maxfun": 80, "ftol": 1e-5, "gtol": 0.02, "maxls": 10},
-        )
+        result = self._climb(first, 1.0)
+        # L-BFGS-B's first step is the whole gradient. If that lands on a vast loss, the line search
+        # shrinks it to nothing, which passes for convergence.
+        steepness = float(np.abs(result.jac).max())
+        if result.nit <= 1 and steepness > _STEEP and result.fun < _IMPOSSIBLE:
+            result = self._climb(result.x, steepness)
         best = result.x if result.fun < _IMPOSSIBLE else origin
         return Mode(self.prior_mean + self.prior_std * best, float(result.fun))
+
+    def _climb(self, first: np.ndarray, steepness: float) -> OptimizeResult:
+        """L-BFGS-B, in units in which its first step is the gradient over `steepness`."""
+        unit = steepness**-0.5
+
+        def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self.loss(unit * position)
+            return value, unit * gradient
+
+        result = minimize(
+            loss,
+            first / unit,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(-_REACH / unit, _REACH / unit)] * len(first),
+            options={"maxfun": 80, "ftol": 1e-5, "gtol": 0.02 * unit, "maxls": 10},
+        )
+        result.x = unit * result.x
+        return result
 
     def draws(self, mode: Mode, n: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Draw by preconditioned Crank-Nicolson MCMC around the Laplace approximation."""

@@ -59,7 +59,8 @@ class LatentRegression(Evidence):
         covariance, pull_back = self.kernel.matrix(own)
         noise = self._inferred * np.exp(self._basis @ coefficients)
         covariance = self._with_noise(covariance, noise)
-        self._sites, loss, slope = propagate(covariance, self._intervals, self._sites)
+        sites, loss, slope = propagate(covariance, self._intervals, self._sites)
+        self._sites = sites if math.isfinite(loss) else None
         in_noise = (slope.diagonal() * noise) @ self._basis
         slope[0, 0] += _NUGGET * slope.trace()
         return loss, np.r_[pull_back(slope), in_noise]

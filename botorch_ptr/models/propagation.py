@@ -15,7 +15,7 @@ from botorch_ptr.models.arrays import invert
 _MIN_PRECISION, _MIN_VARIANCE = 1e-8, 1e-9
 # In standard deviations. Beyond these, a truncated normal's variance is lost to rounding.
 _FARTHEST, _NARROWEST = 300.0, 1e-4
-_DAMPING, _MAX_SWEEPS, _TOLERANCE = 0.6, 60, 1e-3
+_DAMPING, _MAX_SWEEPS, _TOLERANCE, _ROUNDING = 0.6, 60, 1e-3, 1e-5
 
 
 class Sites(NamedTuple):
@@ -31,12 +31,13 @@ def propagate(
     """Damped parallel EP for `n x 2` intervals, of which those with equal ends are exact.
 
     Returns:
-        The sites, the negative log evidence, and its `n x n` gradient in the covariance.
+        The sites, the negative log evidence, and its `n x n` gradient in the covariance. The
+        evidence holds only at a fixed point, so it is infinite if none was reached.
     """
     wide = intervals[:, 0] < intervals[:, 1]
     start = start or Sites(np.where(wide, 0.0, intervals[:, 0]), wide / _MIN_PRECISION)
     (lower, upper), targets, noise = intervals[wide].T, start.targets.copy(), start.noise.copy()
-    previous = None
+    previous = np.inf
     for sweep in range(1, _MAX_SWEEPS + 1):
         inverse, half_log_determinant = invert(covariance + np.diag(noise))
         coefficients = inverse @ targets
@@ -46,19 +47,22 @@ def propagate(
         mean = covariance[wide] @ coefficients - variance * coefficients[wide]
         deviation = np.sqrt(variance)
         log_mass, shift, shrink = _truncated((lower - mean) / deviation, (upper - mean) / deviation)
-        settled = previous is not None and np.abs(log_mass - previous).max() < _TOLERANCE
-        if settled or sweep == _MAX_SWEEPS or not wide.any():
+        total = variance + noise[wide]
+        own = log_mass + (np.log(2 * np.pi * total) + (mean - targets[wide]) ** 2 / total) / 2
+        loss = float(half_log_determinant + coefficients @ targets / 2 - own.sum())
+        # An isolated site moves no cavity, so its own pull must settle too.
+        state = np.r_[log_mass, (targets[wide] - mean) * deviation / total, loss]
+        settled = not wide.any() or np.allclose(state, previous, _ROUNDING, _TOLERANCE)
+        if settled or sweep == _MAX_SWEEPS:
             break
-        previous, step = log_mass, shift * deviation
+        previous, step = state, shift * deviation
         precisions = np.maximum(shrink / (1 - shrink) / variance, _MIN_PRECISION)
         shifts = precisions * (mean + step) + step / variance
         shifts = _DAMPING * shifts + (1 - _DAMPING) * targets[wide] / noise[wide]
         noise[wide] = 1 / (_DAMPING * precisions + (1 - _DAMPING) / noise[wide])
         targets[wide] = shifts * noise[wide]
-    total = variance + noise[wide]
-    corrections = log_mass + (np.log(2 * np.pi * total) + (mean - targets[wide]) ** 2 / total) / 2
-    loss = half_log_determinant + coefficients @ targets / 2 - corrections.sum()
-    return Sites(targets, noise), float(loss), (inverse - np.outer(coefficients, coefficients)) / 2
+    slope = (inverse - np.outer(coefficients, coefficients)) / 2
+    return Sites(targets, noise), loss if settled else math.inf, slope
 
 
 def _truncated(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -66,9 +70,12 @@ def _truncated(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.nda
     # Mirror the intervals into the lower tail, where the normal CDF keeps its digits.
     sign = np.where(lower + upper > 0, -1.0, 1.0)
     a, b = np.sort([sign * lower, sign * upper], axis=0)
-    b = b.clip(-_FARTHEST, _FARTHEST)
-    a = a.clip(-2 * _FARTHEST, b - _NARROWEST)
+    # Farther out, an interval is as good as its near end. It is slid in, and the result back out.
+    inner = b.clip(-_FARTHEST, _FARTHEST)
+    slide, steeper = np.minimum(b - inner, 0), log_ndtr(b) - log_ndtr(inner)
+    a, b = (a - slide).clip(-2 * _FARTHEST, inner - _NARROWEST), inner
     log_mass = log_ndtr(b) + np.log(-np.expm1(np.minimum(log_ndtr(a) - log_ndtr(b), -1e-300)))
     at_a, at_b = np.exp(-np.square([a, b]) / 2 - log_mass) / math.sqrt(2 * math.pi)
     mean = at_a - at_b
-    return log_mass, sign * mean, (mean**2 - a * at_a + b * at_b).clip(0, 1 - 1e-6)
+    shrink = (mean**2 - a * at_a + b * at_b).clip(0, 1 - 1e-6)
+    return log_mass + steeper, sign * (mean + slide), shrink

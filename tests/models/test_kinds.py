@@ -1,15 +1,19 @@
 """Clipped, counted and pass/fail outcomes, and real scatter, against closed forms."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
 import torch
 from scipy import stats
+from scipy.optimize import minimize
 
 import botorch_ptr as ptr
 from benchmarks.outcomes import CONDITION, TIED, smooth
+from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.detection import detect_kind, suspected_code
+from botorch_ptr.models.fitting import Traits, fit_outcome
 from botorch_ptr.models.propagation import propagate
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.ties import tie_noise
@@ -39,6 +43,54 @@ def test_propagation_matches_counting_draws():
     np.testing.assert_allclose(mean, f[inside].mean(axis=0), atol=0.01)
     # The loss leaves out the normal density's constant, as regression's does.
     assert loss + 1.5 * math.log(2 * math.pi) == pytest.approx(-math.log(inside.mean()), abs=0.02)
+
+
+@pytest.mark.parametrize("distance", [3, 299, 301, 1e4])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_an_interval_far_in_a_tail_has_its_normal_probability(distance, side):
+    ends = np.sort(side * np.array([[distance, np.inf]]))
+    (targets, noise), loss, _ = propagate(np.eye(1), ends, None)
+    assert loss + math.log(2 * math.pi) / 2 == pytest.approx(-stats.norm.logsf(distance), rel=1e-4)
+    mean = np.exp(stats.norm.logpdf(distance) - stats.norm.logsf(distance))
+    assert targets / (1 + noise) == pytest.approx(side * mean, rel=1e-3)
+
+
+def leak(seed):
+    rows = stats.qmc.Sobol(2, rng=seed).random(128)[:70] * [1, 2.8] - [0, 1.4]
+    return rows, TIED["Clipped"][0](smooth(*rows.T))
+
+
+def test_ties_never_make_the_exact_runs_likelier_under_any_hyperparameters():
+    rows, values = leak(7)
+    inputs, exact = Inputs(rows, np.array([1, 2.8]), [[0], [1]]), values > 0
+    kernel, intervals = Kernel(inputs, math.inf), ptr.Clipped(lower=0).intervals(values)
+    sites, finite = None, 0
+    for corner in itertools.product([-4, 0, 4], repeat=3):
+        covariance = kernel.matrix(kernel.prior_mean + kernel.prior_std * corner)[0]
+        covariance = covariance + 1e-7 * covariance[0, 0] * np.eye(len(rows))
+        new, loss, _ = propagate(covariance, intervals, sites)
+        sites, finite = new if math.isfinite(loss) else None, finite + math.isfinite(loss)
+        own = covariance[exact][:, exact]
+        alone = np.linalg.slogdet(own)[1] + values[exact] @ np.linalg.solve(own, values[exact])
+        assert loss + (~exact).sum() * math.log(2 * math.pi) / 2 > alone / 2 - 0.01
+    assert finite > 18
+
+
+@pytest.mark.parametrize("seed", [1, 7, 8])
+def test_each_kernel_of_a_clipped_outcome_is_climbed_to_a_mode(seed):
+    rows, values = leak(seed)
+    inputs = Inputs(rows, np.array([1, 2.8]), [[0], [1]])
+    fitted = fit_outcome(tensor(rows), inputs, values, Traits(kind=ptr.Clipped(lower=0)))
+    for evidence, mode in fitted.candidates:
+        start = (mode.theta - evidence.prior_mean) / evidence.prior_std
+        further = minimize(
+            evidence.value,
+            start,
+            method="Nelder-Mead",
+            bounds=[(-4, 4)] * 4,
+            options={"maxfev": 60},
+        )
+        assert -300 < mode.loss < further.fun + 1
 
 
 @pytest.mark.parametrize("kind", [ptr.Clipped(0, 4), ptr.Count(), ptr.Binary(0, 4)])
