@@ -15,7 +15,7 @@ _REACH = 4.0
 _IMPOSSIBLE = 1e10
 _HESSIAN_STEP = 0.02
 # A slope in the loss, for each prior standard deviation, that no mode has.
-_STEEP = 1.0
+_STEEP, _RESTARTS = 3.0, 3
 
 
 class Mode(NamedTuple):
@@ -68,8 +68,11 @@ class Evidence(ABC):
         result = self._climb(first, 1.0)
         # L-BFGS-B's first step is the whole gradient. If that lands on a vast loss, the line search
         # shrinks it to nothing, which passes for convergence.
-        steepness = float(np.abs(result.jac).max())
-        if result.nit <= 1 and steepness > _STEEP and result.fun < _IMPOSSIBLE:
+        for _ in range(_RESTARTS):
+            blocked = (np.abs(result.x) > _REACH - 1e-9) & (result.x * result.jac < 0)
+            steepness = float(np.abs(result.jac * ~blocked).max())
+            if steepness < _STEEP or result.fun >= _IMPOSSIBLE:
+                break
             result = self._climb(result.x, steepness)
         best = result.x if result.fun < _IMPOSSIBLE else origin
         return Mode(self.prior_mean + self.prior_std * best, float(result.fun))
@@ -90,7 +93,7 @@ class Evidence(ABC):
             bounds=[(-_REACH / unit, _REACH / unit)] * len(first),
             options={"maxfun": 80, "ftol": 1e-5, "gtol": 0.02 * unit, "maxls": 10},
         )
-        result.x = unit * result.x
+        result.x, result.jac = unit * result.x, result.jac / unit
         return result
 
     def draws(self, mode: Mode, n: int, rng: np.random.Generator) -> list[np.ndarray]:

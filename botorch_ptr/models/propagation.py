@@ -15,7 +15,7 @@ from botorch_ptr.models.arrays import invert
 _MIN_PRECISION, _MIN_VARIANCE = 1e-8, 1e-9
 # In standard deviations. Beyond these, a truncated normal's variance is lost to rounding.
 _FARTHEST, _NARROWEST = 300.0, 1e-4
-_DAMPING, _MAX_SWEEPS, _TOLERANCE, _ROUNDING = 0.6, 60, 1e-3, 1e-5
+_DAMPING, _MAX_SWEEPS, _TOLERANCE, _ROUNDING = 0.6, 200, 1e-3, 1e-5
 
 
 class Sites(NamedTuple):
@@ -37,7 +37,7 @@ def propagate(
     wide = intervals[:, 0] < intervals[:, 1]
     start = start or Sites(np.where(wide, 0.0, intervals[:, 0]), wide / _MIN_PRECISION)
     (lower, upper), targets, noise = intervals[wide].T, start.targets.copy(), start.noise.copy()
-    previous = np.inf
+    previous, damping, last_move = None, _DAMPING, np.zeros(wide.sum())
     for sweep in range(1, _MAX_SWEEPS + 1):
         inverse, half_log_determinant = invert(covariance + np.diag(noise))
         coefficients = inverse @ targets
@@ -51,15 +51,23 @@ def propagate(
         own = log_mass + (np.log(2 * np.pi * total) + (mean - targets[wide]) ** 2 / total) / 2
         loss = float(half_log_determinant + coefficients @ targets / 2 - own.sum())
         # An isolated site moves no cavity, so its own pull must settle too.
-        state = np.r_[log_mass, (targets[wide] - mean) * deviation / total, loss]
-        settled = not wide.any() or np.allclose(state, previous, _ROUNDING, _TOLERANCE)
+        pull = (targets[wide] - mean) * deviation / total
+        state = np.r_[log_mass, pull, loss]
+        settled = not wide.any() or (
+            previous is not None
+            and np.allclose(state, previous, _ROUNDING, _TOLERANCE * damping / _DAMPING)
+        )
         if settled or sweep == _MAX_SWEEPS:
             break
-        previous, step = state, shift * deviation
+        # Sites that say the same, as repeats do, overshoot together and then swing back.
+        move = shift - pull
+        swings = move @ last_move < -0.5 * last_move @ last_move
+        damping = damping / 2 if swings else min(1.2 * damping, _DAMPING)
+        previous, last_move, step = state, move, shift * deviation
         precisions = np.maximum(shrink / (1 - shrink) / variance, _MIN_PRECISION)
         shifts = precisions * (mean + step) + step / variance
-        shifts = _DAMPING * shifts + (1 - _DAMPING) * targets[wide] / noise[wide]
-        noise[wide] = 1 / (_DAMPING * precisions + (1 - _DAMPING) / noise[wide])
+        shifts = damping * shifts + (1 - damping) * targets[wide] / noise[wide]
+        noise[wide] = 1 / (damping * precisions + (1 - damping) / noise[wide])
         targets[wide] = shifts * noise[wide]
     slope = (inverse - np.outer(coefficients, coefficients)) / 2
     return Sites(targets, noise), loss if settled else math.inf, slope

@@ -55,6 +55,20 @@ def test_an_interval_far_in_a_tail_has_its_normal_probability(distance, side):
     assert targets / (1 + noise) == pytest.approx(side * mean, rel=1e-3)
 
 
+@pytest.mark.parametrize("repeats", [5, 40, 200])
+def test_propagation_settles_on_many_repeats_of_one_tie(repeats):
+    noise, intervals = 1e-4, np.tile([1.0, np.inf], (repeats, 1))
+    covariance = 1 + noise * np.eye(repeats)
+    sites, loss, _ = propagate(covariance, intervals, None)
+    f = np.linspace(0, 8, 10**5)
+    density = stats.norm.pdf(f) * stats.norm.sf(1, f, noise**0.5) ** repeats
+    mean = np.average(f, weights=density)
+    deviation = np.average((f - mean) ** 2, weights=density) ** 0.5
+    found = np.linalg.solve(covariance + np.diag(sites.noise), sites.targets).sum()
+    # EP counts a repeated border more than once, which moves the mean away from it.
+    assert math.isfinite(loss) and found == pytest.approx(mean, abs=deviation / 2)
+
+
 def leak(seed):
     rows = stats.qmc.Sobol(2, rng=seed).random(128)[:70] * [1, 2.8] - [0, 1.4]
     return rows, TIED["Clipped"][0](smooth(*rows.T))
