@@ -105,9 +105,8 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         return other
 
     def read(self, layout: Layout, tile_dtype: torch.dtype) -> tuple[Posterior, Warp, Tensor]:
-        factors = self._factors_that(Factors.are_for)
-        together = factors.together(self.members)
-        apart = partial(self._apart, factors, layout, tile_dtype)
+        together = self._factors_that(Factors.are_for).together(self.members)
+        apart = partial(self._apart, layout, tile_dtype)
         posterior = apart() if together is None else EnsemblePosterior(layout, together, apart)
         return posterior, SteppedWarp(self.kind, self.warp.scalar), self._tensor(self.weights)
 
@@ -130,7 +129,8 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         mean = self.weights @ means
         return mean, np.sqrt(self.weights @ (variances + (means - mean) ** 2))
 
-    def _apart(self, factors: Factors, layout: Layout, tile_dtype: torch.dtype) -> Posterior:
+    def _apart(self, layout: Layout, tile_dtype: torch.dtype) -> Posterior:
+        factors = self._factors_that(Factors.may_be_for)  # `read` has compared the runs.
         with lasting():
             exact = (exact_posterior(layout, factors.of(m), tile_dtype) for m in self.members)
             pairs = zip(exact, self.members, strict=True)
