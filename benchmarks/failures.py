@@ -23,6 +23,8 @@ TOLERANCED = {
     "Camel": (problems.camel, [(-3.0, 3.0), (-2.0, 2.0)], [0.2, 0.1]),
 }
 BEST_FAILURE = {"Bowl": 3.73e-6, "Camel": 5.2e-9}
+# A further check, at about the runs that other tools need.
+PEERS_RUNS = {"RP107": 25, "RP63": 202}
 Scores = Mapping[str, float]
 
 
@@ -107,7 +109,8 @@ def _bracket(**options: Any) -> Any:
 
 def run(job: Job, options: Options) -> dict[str, list[float]]:
     study, simulate, budget, score = setup(job.problem, seed=job.seed, device=options.device)
-    return _trace(study, simulate, [4] if options.quick else [budget // 2, budget], score)
+    checks = sorted({budget // 2, PEERS_RUNS.get(job.problem, budget), budget})
+    return _trace(study, simulate, [4] if options.quick else checks, score)
 
 
 def show(results: pd.DataFrame, folder: Path) -> None:

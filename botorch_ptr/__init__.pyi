@@ -14,6 +14,7 @@ from .decisions import failure_probability as failure_probability
 from .decisions import precision as precision
 from .decisions import recommend as recommend
 from .decisions import suggest as suggest
+from .decisions import variable_importance as variable_importance
 from .environment import Environment as Environment
 from .environment.copula import GaussianCopula as GaussianCopula
 from .environment.points import Relative as Relative

@@ -19,6 +19,7 @@ from botorch_ptr.measure.adaptive import AdaptiveSum
 from botorch_ptr.measure.doubts import find_doubts
 from botorch_ptr.measure.drivers import find_failures
 from botorch_ptr.measure.estimate import Interval
+from botorch_ptr.measure.importance import importance_table
 from botorch_ptr.measure.measures import Measures
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.verdicts import Classification, classify
@@ -31,6 +32,7 @@ from botorch_ptr.reading.interfaces import most_probable
 from botorch_ptr.second_stage import SecondStage, require_measure
 from botorch_ptr.seeds import derive_seed, resolve_seed
 from botorch_ptr.specs import SpecLike
+from botorch_ptr.tuning import ANSWERING
 
 __all__ = [
     "Classification",
@@ -44,6 +46,7 @@ __all__ = [
     "precision",
     "recommend",
     "suggest",
+    "variable_importance",
 ]
 
 _MOST_RELIABLE = MaximizeProbability()
@@ -220,6 +223,23 @@ def failure_drivers(measure: PTRMeasure, x: Tensor) -> pd.DataFrame:
     ]
     frame = pd.DataFrame(table, columns=["column", "importance", "at_failure"])
     return frame.sort_values("importance", ascending=False, ignore_index=True)
+
+
+@torch.no_grad()
+def variable_importance(
+    measure: PTRMeasure, bounds: Any = None, *, choices: Tensor | None = None, **constraints: Any
+) -> pd.DataFrame:
+    """Which input columns each output with a spec depends on, over some designs and p(w).
+
+    `share` is the column's total Sobol index as far as the runs have shown it, and `at_most` adds
+    the model's doubt. The `verdict` is "matters", "negligible" (under 1%) or "undecided". A
+    condition's share is of the variance at a fixed design. The arguments are as for `suggest`.
+    """
+    belief = require_measure(measure).belief
+    space = read_space(belief.snapshot, bounds, choices, constraints, gradients=False)
+    columns = {column: [column] for column in range(belief.layout.d)}
+    table = importance_table(belief, space.spread(ANSWERING.importance_pairs, 0), columns)
+    return table.rename(columns={"variable": "column"})
 
 
 def _policy(

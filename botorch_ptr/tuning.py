@@ -55,6 +55,18 @@ class Priors:
     log_lengthscale_std: float = 1.2
     # A smooth trend needs more prior variance than the runs show.
     log_variance: Normal = Normal(0.5, 2.0)
+    # Beside a trend, the stationary term only has to explain the rest.
+    log_rest_variance: Normal = Normal(-1.0, 2.0)
+    log_linear_variance: Normal = Normal(0.0, 2.0)
+    log_quadratic_variance: Normal = Normal(-2.0, 2.5)
+    # How far a variable's weight in the trend, and in its squares, may stray from its relevance.
+    log_trend_factor: Normal = Normal(0.0, 0.45)
+    log_square_factor: Normal = Normal(0.0, 0.7)
+    # The power of a positive input is the sum of these. Zero is the logarithm.
+    shared_power: Normal = Normal(0.0, 0.4)
+    own_power: Normal = Normal(0.0, 0.35)
+    # Over a wider logarithmic range, those powers would squeeze all runs into one end.
+    widest_power_span: float = 2.5
     # Categories have no geometry to learn from, so their priors are tighter.
     category_lengthscale: float = 0.7
     category_log_std: float = 1.0
@@ -90,6 +102,9 @@ class Fitting:
     least_warp_gain: float = 5.0
     # The Matérn kernels that are compared. The first also fits the warp.
     smoothnesses: tuple[float, ...] = (2.5, math.inf, 1.5)
+    # A trend's further hyperparameters cost about this much log evidence where they explain
+    # nothing (the Occam factor, by Laplace's method). It keeps the plain kernel ahead there.
+    trend_penalty: float = 2.0
     # No kernel is the truth, so their likelihoods are tempered before they become weights.
     temperature: float = 2.0
     # A kernel with less than this share of the best one's weight is not worth a member.
@@ -111,8 +126,12 @@ class Fitting:
     # isolated runs. Without it, 95% intervals covered 68% on the resonator benchmark.
     inflation: tuple[float, float] = (1.2, 5.0)
     least_runs_for_inflation: int = 10
-    # The thinning of the Metropolis chain.
-    steps_per_draw: int = 6
+    # A trajectory turns the Laplace approximation by up to a quarter circle, which makes its draws
+    # independent. Steps shrink until this share is accepted, and the first draws are dropped.
+    leaps_per_draw: int = 4
+    leap: float = 0.4
+    acceptance: float = 0.7
+    burn_in: int = 2
     # A gap this many times the range of the other values marks a code or a glitch. A failing value
     # that does not look like a code needs the second.
     outlier_gap: float = 30.0
@@ -142,12 +161,18 @@ class Integration:
     # A search only ranks designs, so it needs fewer points than a reported number.
     search_points: int = 256
     report_points: int = 1024
-    # Weighted points are less even, and a rare failure needs a small relative error.
-    tail_points_factor: int = 4
+    # Weighted points are less even, and a rare failure needs a small relative error. A sure model
+    # gets as many: one whose p(x) has a standard deviation below about twice the report's error.
+    dense_points: int = 4096
+    sure: float = 0.01
+    # A table's sum is good enough with this standard error, however sure the model is.
+    table_error: float = 0.002
     # Below this failure probability, the search's plain points hold under four failures.
     rare: float = 0.015
     # Above this one, plain Sobol points beat importance sampling.
     common: float = 0.1
+    # For gradients, limits are blurred by this share of an outcome's spread over w.
+    blur: float = 0.15
     # Below this one, float64 cannot tell p(x) from 1 with any accuracy.
     negligible: float = 1e-14
 
@@ -239,6 +264,11 @@ class Evolution:
     # COBYLA's first and last trust radius, and its most evaluations for each variable.
     trust_radii: tuple[float, float] = (0.05, 0.001)
     polishing_steps: int = 15
+    # From this many variables on, the best few designs also climb by gradients. A step tries these
+    # multiples of the last one's length.
+    least_variables_to_climb: int = 6
+    climbers: int = 2
+    climbing_lengths: tuple[float, ...] = (2.0, 0.7, 0.2)
     # A device with this much memory searches this many times the designs, and the points of w.
     roomy_bytes: float = 4e9
     breadth: int = 4
@@ -276,6 +306,7 @@ class Suggesting:
 
     # The most reliable design. Regret draws only set weights, so a few hundred will do.
     contenders: Budget = Budget(first=96, rounds=3, brood=24)
+    climbing_steps: int = 4
     regret_draws: int = 512
     regret_cells: int = 32
     # The leader's own p(x) is worth knowing too, and with one design it is all there is.
@@ -309,6 +340,10 @@ class Suggesting:
 
     # With rare failures, a study's first conditions are this many times as far from their median.
     wider_start: float = 1.8
+    # With many conditions that would leave p(w)'s mass, so the squared radius grows by only this.
+    start_excess: float = 12.0
+    # The space-filling start has 2d + 1 runs, within these limits.
+    start: tuple[int, int] = (6, 10)
 
 
 @dataclass(frozen=True)
@@ -317,6 +352,7 @@ class Answering:
 
     level: float = 0.95
     search: Budget = Budget(first=256, rounds=7)
+    climbing_steps: int = 30
     # With rare failures, the leader is polished and the points of w follow it, this many times.
     refocusings: int = 2
     # The ensemble ranks only this many designs, from those that the most probable model likes.
@@ -330,6 +366,10 @@ class Answering:
     # Distant designs are drawn too. Without them, 3 of 31 benchmark stops were wrong.
     long_shots: int = 24
     long_shot_gap: float = 0.1
+
+    # A variable matters from this share of an outcome's variance, which so many pairs estimate.
+    least_share: float = 0.01
+    importance_pairs: int = 512
 
     # The designs that stand for a continuous design space.
     design_space: int = 256

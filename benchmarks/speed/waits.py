@@ -139,6 +139,8 @@ WORK: dict[str, Callable[[Problem], Callable[[], object]]] = {
     "`recommend` and `precision`": _answer,
     "The same, 2,000 runs": lambda p: _answer(replace(p, runs=20 * p.runs)),
     "`recommend`, 10 specs": lambda p: replace(p, specs=10).study().recommend,
+    "`ask`": lambda p: _ask(p, 1),
+    "`ask`, 34 variables": lambda p: _ask(replace(p, d_x=4, d_w=30), 1),
     "`ask`, 10 specs": lambda p: _ask(replace(p, specs=10), 1),
     "`ask(32)`": lambda p: _ask(p, 32),
     "A report": _report,

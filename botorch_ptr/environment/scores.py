@@ -6,7 +6,8 @@ from torch import Tensor
 
 from botorch_ptr.environment.layout import Layout
 from botorch_ptr.environment.points import Environment
-from botorch_ptr.environment.sampling import RepeatedDraws
+from botorch_ptr.environment.quadrature import sobol_uniforms
+from botorch_ptr.environment.sampling import RepeatedDraws, SobolDraws
 
 # Beyond this a level rounds to one.
 MAX_SCORE = 8.0
@@ -26,6 +27,15 @@ def at_scores(
     squares = weights.square() / weights.square().sum(dim=-1, keepdim=True)
     weights = (weights + (1 - weights.sum(dim=-1, keepdim=True)) * squares).clamp_min(0)
     return environment.at_levels(levels, weights.flatten().cpu().numpy(), RepeatedDraws(repeats))
+
+
+def on_more_points(environment: Environment, n: int, seed: int) -> Environment:
+    """p(w) on `n` Sobol points, if it can be drawn from and has fewer."""
+    if environment.quantile_map is None or len(environment.weights) >= n:
+        return environment
+    dimension = environment.quantile_map.dimension
+    levels = sobol_uniforms(n, dimension, seed)
+    return environment.at_levels(levels, np.ones(n), SobolDraws(n, dimension))
 
 
 def scores_of(environment: Environment, design: Tensor, rows: Tensor) -> Tensor:

@@ -1,14 +1,14 @@
 """p(x) summed over as many points of w as it takes, wherever each design needs them."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from scipy import special
 from torch import Tensor
 
-from botorch_ptr.environment.scores import at_scores
+from botorch_ptr.environment.scores import at_scores, on_more_points
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.intervals import Summary, credible_limits
 from botorch_ptr.measure.proposal import Proposal
@@ -85,6 +85,11 @@ class AdaptiveSum:
         results = torch.stack(first, dim=-1)
         if self.measure.environment.quantile_map is None:
             return results
+        if len(X) > INTEGRATION.few_designs:
+            blurred = ~is_accurate(first, level, 0.0) & (first.error > INTEGRATION.table_error)
+            if len(sure := blurred.nonzero()[:, 0]) and self._dense is not None:
+                results[sure] = torch.stack(self._dense(X[sure], tail), dim=-1)
+                first = Summary(*results.clone().unbind(dim=-1))
         rough = ~is_accurate(first, level, accuracy.tolerance)
         chosen = (rough if wanted is None else rough & wanted(first)).nonzero()[:, 0]
         shares = accuracy != FINE and len(X) > INTEGRATION.few_designs
@@ -127,6 +132,16 @@ class AdaptiveSum:
     @cached_property
     def _table(self) -> Table | None:
         return table_of(self.measure)
+
+    @cached_property
+    def _dense(self) -> Callable[[Tensor, float], Summary] | None:
+        """Summarizes designs on more points, for where the sum is less sure than the model."""
+        own = self.measure.environment
+        if (more := on_more_points(own, INTEGRATION.dense_points, self._seed)) is own:
+            return None
+        measure = self.measure.replace(environment=more)
+        table = self._table and table_of(measure)
+        return table.limits if table else partial(credible_limits, measure.belief)
 
     @cached_property
     def _scout(self) -> PTRMeasure:

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.errors import InputError
-from botorch_ptr.measure.chances import LINEAR, Arithmetic, Chances, PassRule
+from botorch_ptr.measure.chances import LINEAR, LOG, Arithmetic, Chances, PassRule
 from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.posterior.base import Against, Moments
 from botorch_ptr.posterior.pending import Pending
 from botorch_ptr.posterior.tiles import MAX_KEPT_TILES, map_tiles, tile_floats
 from botorch_ptr.reading import Snapshot
+from botorch_ptr.tuning import INTEGRATION
 
 
 class Belief:
@@ -137,6 +138,15 @@ class Belief:
             return [arithmetic.average(part, self.layout.weights) for part in cells]
 
         return Chances(*self.reduce(X, tile))
+
+    def smooth_log_odds(self, X: Tensor) -> Tensor:
+        """The log odds of passing blurred limits. A sure model's own p(x) is a staircase."""
+        blurred = [
+            Moments(mean, variance + INTEGRATION.blur**2 * mean.detach().var(-1, False, True))
+            for mean, variance in self.moments(X)
+        ]
+        passing, failing = self.rule.chances(blurred, LOG)
+        return LOG.average(passing, self.layout.weights) - LOG.average(failing, self.layout.weights)
 
     def reduce(self, X: Tensor, compute: Callable[[Tensor], Sequence[Tensor]]) -> Sequence[Tensor]:
         """Apply `compute` to tiles of `X`, so that only one tile's cells exist at a time."""

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from botorch_ptr.environment.scores import on_more_points
 from botorch_ptr.measure.adaptive import AdaptiveSum
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tables import Table, table_of
@@ -27,6 +28,7 @@ class Measures:
             widely if there are none.
         groups: The sets of outputs whose failures that sample must resolve.
         rare: Whether it is there for rare failures, and not just for a sharper border.
+        dense: Whether the model is so sure that designs need more points to be compared.
     """
 
     report: PTRMeasure
@@ -35,6 +37,7 @@ class Measures:
     focus: Tensor | None = None
     groups: Sequence[list[int] | None] = (None,)
     rare: bool = True
+    dense: bool = False
     # Copies with another focus share these.
     _made: dict[tuple[object, ...], PTRMeasure] = field(default_factory=dict)
     _sums: dict[PTRMeasure, AdaptiveSum] = field(default_factory=dict)
@@ -74,7 +77,10 @@ class Measures:
 
     @cached_property
     def _full(self) -> PTRMeasure:
-        n = INTEGRATION.report_points * INTEGRATION.tail_points_factor
+        n = INTEGRATION.dense_points
+        if self.dense and self.focus is None:
+            more = on_more_points(self.report.environment, n, derive_seed(self.seed, REPORT_STREAM))
+            return self.report.replace(environment=more)
         return self._resampled(self.report, n, REPORT_STREAM)
 
     @cached_property

@@ -71,10 +71,12 @@ def adapt(
     """One proposal for the failures of `n_x x d_x` designs under each of some measures.
 
     Args:
-        thorough: Whether to search for missed regions until there are none, or just once.
+        thorough: Whether to search for missed regions until there are none, or just once. It
+            also gives the stages more points in many dimensions.
     """
     targets, proposal = Targets(measures, designs), wide_proposal(measures[0])
-    n = INTEGRATION.stage_points * math.ceil(len(proposal.origin) / INTEGRATION.stage_dimensions)
+    parts = math.ceil(len(proposal.origin) / INTEGRATION.stage_dimensions) if thorough else 1
+    n = INTEGRATION.stage_points * parts
     scores, log_ratios = replace(proposal, wide=False).draw(n, seed)
     cells = targets.cells(scores)
     if (targets.log_chances(cells).exp().mean(dim=-1) > INTEGRATION.common).all():

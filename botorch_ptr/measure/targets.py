@@ -77,6 +77,15 @@ class Targets:
         require_numbers(chances.failing, self.designs)
         return chances
 
+    def _own_blur(self, cells: Cells) -> float:
+        """A blur that is lost in the model's own doubt, so that further stages would be alike."""
+        ratios = [
+            (variance / scale).median(dim=-1).values.min()
+            for blocks, scales in zip(cells, self._scales, strict=True)
+            for (_, variance), scale in zip(blocks, scales, strict=True)
+        ]
+        return float(torch.stack(ratios).min().nan_to_num().sqrt()) / 2
+
     def log_target(self, log_chances: Tensor) -> Tensor:
         """The optimal proposal over p(w), in which each target that can fail has the same mass."""
         floor = min(_LOG_NEGLIGIBLE, float(self._totals.max()))
@@ -95,7 +104,7 @@ class Targets:
             return effective_size(weigh(blur).softmax(dim=0))
 
         least = INTEGRATION.least_efficiency * len(log_ratios)
-        if blur == 0 or size(0.0) >= least:
+        if blur == 0 or blur <= self._own_blur(cells) or size(0.0) >= least:
             return 0.0, weigh(0.0)
         blur *= INTEGRATION.sharpening
         while blur > _LEAST_BLUR and size(blur * INTEGRATION.sharpening) >= least:

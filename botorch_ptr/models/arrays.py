@@ -34,15 +34,6 @@ def invert(matrix: Any) -> tuple[Any, float]:
     return inverse_factor.T @ inverse_factor, half_log_determinant
 
 
-def whiten(matrix: Any, columns: np.ndarray) -> tuple[np.ndarray, float]:
-    """Divide `n x k` columns by such a matrix's Cholesky factor. Also half its log determinant."""
-    factor, half_log_determinant = _cholesky(matrix)
-    if isinstance(factor, Tensor):
-        solved = torch.linalg.solve_triangular(factor, upload(columns, factor.device), upper=False)
-        return fetched(solved), half_log_determinant
-    return lapack.dtrtrs(factor, columns, lower=True)[0], half_log_determinant
-
-
 def _cholesky(matrix: Any) -> tuple[Any, float]:
     is_tensor = isinstance(matrix, Tensor)
     factor, failed = torch.linalg.cholesky_ex(matrix) if is_tensor else lapack.dpotrf(matrix, True)

@@ -11,6 +11,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 from botorch_ptr.models.arrays import fetched, library_of, placed
+from botorch_ptr.models.powers import Region
 from botorch_ptr.tuning import PRIORS
 
 # At this inverse length scale, a term is an indicator of equal categories.
@@ -28,6 +29,7 @@ class Inputs:
         discrete: Whether every variable is a category.
         coded: The columns that hold the codes of categories, in place of one column for each.
         device: Where a kernel's matrices are computed, if not in NumPy.
+        box: The region of interest, if it is not the box around the runs.
     """
 
     rows: np.ndarray
@@ -36,9 +38,14 @@ class Inputs:
     discrete: bool = False
     coded: tuple[int, ...] = ()
     device: torch.device | None = None
+    box: Region | None = None
 
     def take(self, runs: np.ndarray) -> "Inputs":
-        return replace(self, rows=self.rows[runs])
+        return replace(self, rows=self.rows[runs], box=self.region)
+
+    @cached_property
+    def region(self) -> Region:
+        return self.box or Region.between(self.rows.min(axis=0), self.rows.max(axis=0))
 
     @cached_property
     def membership(self) -> np.ndarray:
@@ -94,7 +101,7 @@ class Kernel:
         """The `n x n` covariance, and its vector-Jacobian product with respect to `theta`."""
         precisions, variances = np.exp(-2 * theta[: self._count]), np.exp(theta[self._count :])
         device = self.inputs.device
-        correlation, slope = _profile(placed(precisions, device) @ self._distances, self.nu)
+        correlation, slope = profile(placed(precisions, device) @ self._distances, self.nu)
         covariance = float(variances[0]) * correlation
         if len(self._effects):
             covariance += placed(variances[1:], device) @ self._matches
@@ -112,8 +119,13 @@ class Kernel:
         inverse = np.vstack([np.exp(-theta[: self._count]), _DISTINCT * self._effects])
         return np.exp(theta[self._count :]), inverse @ self.inputs.membership
 
+    def fields(self, theta: np.ndarray) -> dict[str, Any]:
+        """Those of a `Member` that describe its kernel."""
+        variances, inverse_lengthscales = self.terms(theta)
+        return {"variances": variances, "inverse_lengthscales": inverse_lengthscales, "nu": self.nu}
 
-def _profile(squared: Any, nu: float) -> tuple[Any, Any]:
+
+def profile(squared: Any, nu: float) -> tuple[Any, Any]:
     """The correlation at squared distances, and −2 times its derivative in them."""
     library = library_of(squared)
     if math.isinf(nu):

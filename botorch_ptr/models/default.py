@@ -13,9 +13,11 @@ from botorch_ptr.errors import DetectionWarning, InputError, about, warn
 from botorch_ptr.kinds import CONTINUOUS, Kind, as_kind, strictness_note
 from botorch_ptr.models.covariance import Inputs
 from botorch_ptr.models.detection import describe_detection, detect_kind, suspected_code
-from botorch_ptr.models.fitting import Traits, fit_labels, fit_outcome
+from botorch_ptr.models.fitting import fit_labels, fit_outcome
 from botorch_ptr.models.outcomes import WHOLE_RUN, OutcomeModels
 from botorch_ptr.models.outliers import pull_in_outliers
+from botorch_ptr.models.powers import Region
+from botorch_ptr.models.traits import Traits
 from botorch_ptr.seeds import derive_seed
 from botorch_ptr.specs import Spec, SpecLike, as_specs
 from botorch_ptr.tuning import FITTING
@@ -72,10 +74,11 @@ def fit_model(
     specs = [None] * len(columns) if spec is None else as_specs(spec, len(columns))
     variance = None if noise is None else as_number("noise", noise, minimum=0) ** 2
     size, d = as_count("members", members), rows.shape[-1]
-    coded, widths = _read_columns("categorical", categorical, d), _widths(rows, bounds)
+    coded, box = _read_columns("categorical", categorical, d), _read_box(rows, bounds)
+    widths = np.where(box.upper > box.lower, box.upper - box.lower, 1.0)
     widths[list(coded)] = 1.0
-    variables = [[i] for i in range(d)]
-    inputs = Inputs(rows.double().cpu().numpy(), widths, variables, len(coded) == d, coded)
+    points, variables = rows.double().cpu().numpy(), [[i] for i in range(d)]
+    inputs = Inputs(points, widths, variables, len(coded) == d, coded, box=box)
     models, stated = [], _read_kinds(kinds, len(columns))
     scattered = _read_columns("scatter", scatter, len(columns))
     for output, (values, own) in enumerate(zip(columns, specs, strict=True)):
@@ -162,9 +165,9 @@ def _kind(
     return kind
 
 
-def _widths(rows: Tensor, bounds: Any) -> np.ndarray:
+def _read_box(rows: Tensor, bounds: Any) -> Region:
     box = rows if bounds is None else as_tensor("bounds", bounds, rows.device)
     if bounds is not None and (box.shape != (2, rows.shape[-1]) or not box.isfinite().all()):
         raise InputError(f"bounds must be finite, with the shape 2 x {rows.shape[-1]} of the rows.")
-    widths = np.ptp(box.double().cpu().numpy(), axis=0)
-    return np.where(widths > 0, widths, 1.0)
+    corners = box.double().cpu().numpy()
+    return Region.between(corners.min(axis=0), corners.max(axis=0))

@@ -1,19 +1,21 @@
 """The posterior of a model's hyperparameters: its mode, and draws from it."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
-from botorch_ptr.models.covariance import Inputs
+from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.members import Member
 from botorch_ptr.tuning import FITTING
 
 # Hyperparameters stay within this many prior standard deviations.
 _REACH = 4.0
 _IMPOSSIBLE = 1e10
-_HESSIAN_STEP = 0.02
+_HESSIAN_STEP, _DIVERGENT = 0.02, 30.0
 # A slope in the loss, for each prior standard deviation, that no mode has.
 _STEEP, _RESTARTS = 3.0, 3
 
@@ -28,16 +30,13 @@ class Mode(NamedTuple):
 class Evidence(ABC):
     """A likelihood over hyperparameters that have independent normal priors."""
 
+    kernel: Kernel
     prior_mean: np.ndarray
     prior_std: np.ndarray
 
     @abstractmethod
     def likelihood_loss(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus the log marginal likelihood, and its gradient. May raise `LinAlgError`."""
-
-    def likelihood_value(self, theta: np.ndarray) -> float:
-        """The same without the gradient."""
-        return self.likelihood_loss(theta)[0]
 
     @abstractmethod
     def member(self, theta: np.ndarray, inputs: Inputs, values: np.ndarray) -> Member:
@@ -52,14 +51,6 @@ class Evidence(ABC):
         if not np.isfinite(value + gradient.sum()):
             return _IMPOSSIBLE, scaled
         return value + scaled @ scaled / 2, gradient * self.prior_std + scaled
-
-    def value(self, scaled: np.ndarray) -> float:
-        """The same without the gradient."""
-        try:
-            value = self.likelihood_value(self.prior_mean + self.prior_std * scaled)
-        except np.linalg.LinAlgError:
-            return _IMPOSSIBLE
-        return value + scaled @ scaled / 2 if np.isfinite(value) else _IMPOSSIBLE
 
     def mode(self, start: np.ndarray | None = None) -> Mode:
         """Climb from `start`. If the likelihood cannot be computed, the prior's mode is left."""
@@ -97,20 +88,48 @@ class Evidence(ABC):
         return result
 
     def draws(self, mode: Mode, n: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """Draw by preconditioned Crank-Nicolson MCMC around the Laplace approximation."""
+        """Draw by Hamiltonian Monte Carlo, split around the Laplace approximation.
+
+        The normal part moves exactly, and only the rest is integrated (Shahbaba et al., 2014).
+        """
         center = (mode.theta - self.prior_mean) / self.prior_std
         slope = self.loss(center)[1]
         steps = _HESSIAN_STEP * np.eye(len(center))
         hessian = np.stack([self.loss(center + step)[1] - slope for step in steps]) / _HESSIAN_STEP
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        root = axes / np.sqrt(curvatures.clip(min=1.0))
-        state, excess, draws = np.zeros_like(center), mode.loss, []
-        for step in range(1, n * FITTING.steps_per_draw + 1):
-            stride = rng.uniform(0.4, 1.0)
-            proposal = np.sqrt(1 - stride**2) * state + stride * rng.standard_normal(len(state))
-            proposed = self.value(center + root @ proposal) - proposal @ proposal / 2
-            if rng.exponential() > proposed - excess:
-                state, excess = proposal, proposed
-            if step % FITTING.steps_per_draw == 0:
-                draws.append(self.prior_mean + self.prior_std * (center + root @ state))
-        return draws
+        root = axes / np.sqrt(np.abs(curvatures).clip(min=1.0))
+
+        def point(position: np.ndarray) -> _Point:
+            loss, gradient = self.loss(center + root @ position)
+            return _Point(position, loss, root.T @ gradient - position)
+
+        state, angle, draws = _Point(0 * center, mode.loss, root.T @ slope), FITTING.leap, []
+        for _ in range(FITTING.burn_in + n):
+            proposal, chance = _trajectory(point, state, rng.standard_normal(len(center)), angle)
+            state = proposal if rng.random() < chance else state
+            angle = min(angle * math.exp(chance - FITTING.acceptance), FITTING.leap)
+            draws.append(self.prior_mean + self.prior_std * (center + root @ state.position))
+        return draws[FITTING.burn_in :]
+
+
+class _Point(NamedTuple):
+    """A whitened position, its loss, and the gradient of that loss less the normal part's."""
+
+    position: np.ndarray
+    loss: float
+    rest: np.ndarray
+
+
+def _trajectory(
+    point: Callable[[np.ndarray], _Point], start: _Point, momentum: np.ndarray, angle: float
+) -> tuple[_Point, float]:
+    """Its end, and the chance with which to accept that."""
+    energy, end = start.loss + momentum @ momentum / 2, start
+    cosine, sine = math.cos(angle), math.sin(angle)
+    for _ in range(FITTING.leaps_per_draw):
+        momentum, before = momentum - angle / 2 * end.rest, end.position
+        end = point(cosine * before + sine * momentum)
+        momentum = cosine * momentum - sine * before - angle / 2 * end.rest
+        if (error := end.loss + momentum @ momentum / 2 - energy) > _DIVERGENT:
+            return start, 0.0
+    return end, math.exp(-max(error, 0.0))

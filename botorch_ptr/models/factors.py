@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import zip_longest
 from typing import Any, Self
 
@@ -11,10 +12,11 @@ from torch import Tensor
 
 from botorch_ptr.checks import upload
 from botorch_ptr.models.members import Member
-from botorch_ptr.posterior.ensemble import Kernels, SolvedTogether
+from botorch_ptr.models.powers import BatchFeatures, Features
+from botorch_ptr.posterior.ensemble import Kernels, SolvedTogether, TrendKernels
 from botorch_ptr.posterior.exact import Observations, Solved
-from botorch_ptr.posterior.kernels import PROFILES, Term
-from botorch_ptr.posterior.priors import CategoricalPrior, StationaryPrior
+from botorch_ptr.posterior.kernels import PROFILES, Term, Trend
+from botorch_ptr.posterior.priors import CategoricalPrior, SplitPrior
 from botorch_ptr.posterior.tiles import lasting
 
 # With more runs, one member's operations fill a device.
@@ -79,7 +81,19 @@ class Factors:
         data = Observations(self._rows, targets, noise, mean, spread, own_noise)
         if self._categorical:
             return Solved(CategoricalPrior(terms, self._categorical), data)
-        return Solved(StationaryPrior(None, terms), data)
+        if not len(member.center):
+            return Solved(SplitPrior(None, terms), data)
+        features = Features(member.center[0], member.powers, self._rows.device)
+        pairs = zip(
+            member.trend_variances / total,
+            upload(member.trend_scales, self._rows.device),
+            strict=True,
+        )
+        trends = [
+            Trend(tuple(own.tolist()), scales, i + 1) for i, (own, scales) in enumerate(pairs)
+        ]
+        data = replace(data, features=features(self._rows))
+        return Solved(SplitPrior(features, terms, trends), data)
 
 
 def solve_together(rows: Tensor, members: Sequence[Member]) -> SolvedTogether:
@@ -98,10 +112,26 @@ def solve_together(rows: Tensor, members: Sequence[Member]) -> SolvedTogether:
         stacked([[profile.is_rbf]] for profile in profiles),
     )
     run_noise = [m.noise.mean() if math.isnan(m.run_noise) else m.run_noise for m in members]
+    has_trends = any(len(member.center) for member in members)
     return SolvedTogether(
-        kernels,
+        _with_trends(kernels, members, rows) if has_trends else kernels,
         rows,
         stacked((member.targets - member.mean) / math.sqrt(total) for member, total in pairs),
         stacked(member.noise / total for member, total in pairs),
         stacked([[m.mean for m in members], np.sqrt(totals), np.divide(run_noise, totals)]),
     )
+
+
+def _with_trends(stationary: Kernels, members: Sequence[Member], rows: Tensor) -> TrendKernels:
+    """A member that lacks a trend gets one of zero variance."""
+    count, d = len(members), rows.shape[-1]
+    weights, coefficients = np.zeros((2, count, 1, d)), np.zeros((3, count, 1))
+    for i, member in enumerate(members):
+        if len(variances := np.divide(member.trend_variances, member.variances.sum())):
+            weights[0, i], coefficients[:, i, 0] = member.trend_scales[0] ** 2, variances[0]
+        if len(variances) > 1:
+            weights[1, i] = member.trend_scales[1] ** 4 * variances[1, 1]
+    center = next(member.center for member in members if len(member.center))
+    features = BatchFeatures(center.repeat(count, 0), [m.powers for m in members], rows.device)
+    on_device = (upload(part, rows.device) for part in (weights, coefficients))
+    return TrendKernels(stationary, features, *on_device)

@@ -1,4 +1,4 @@
-"""Fit one outcome: choose a warp, weigh the kernels, and draw hyperparameters."""
+"""Fit one outcome: weigh the kernels, and draw hyperparameters."""
 
 import math
 from collections.abc import Sequence
@@ -11,45 +11,17 @@ from scipy.spatial import KDTree
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from botorch_ptr.kinds import CONTINUOUS, Binary, Kind
+from botorch_ptr.kinds import CONTINUOUS, Binary
 from botorch_ptr.models.covariance import Inputs, Kernel
-from botorch_ptr.models.evidence import Evidence, Mode
-from botorch_ptr.models.latent import LatentRegression
+from botorch_ptr.models.evidence import Mode
 from botorch_ptr.models.members import SinhWarp
 from botorch_ptr.models.mixture import GPMixture
-from botorch_ptr.models.regression import Regression, WarpedRegression, starting_warps
+from botorch_ptr.models.regression import Regression
+from botorch_ptr.models.selection import Candidate, compare_kernels
+from botorch_ptr.models.traits import Traits
 from botorch_ptr.tuning import FITTING
 
 _GOLDEN_RATIO = 0.618034
-
-
-@dataclass(frozen=True)
-class Traits:
-    """What is known about an outcome besides its values.
-
-    Attributes:
-        limits: Those of its spec.
-        noise: The known variance of its measurement noise, or None.
-        scatter: Whether repeats really differ.
-    """
-
-    limits: tuple[float, float] = (-math.inf, math.inf)
-    noise: float | None = None
-    kind: Kind = CONTINUOUS
-    scatter: bool = False
-
-    @property
-    def is_latent(self) -> bool:
-        return self.scatter or self.kind != CONTINUOUS
-
-    def observations(self, values: np.ndarray) -> np.ndarray:
-        """What the likelihood sees: `n` values, or `n x 2` intervals of a latent outcome."""
-        if self.is_latent:
-            return self.kind.intervals(values)
-        # An exact value on a limit fails, so it is moved to the failing side.
-        scale = 0.0 if self.noise else float(np.ptp(values) and values.std()) or 1.0
-        sides = (values == self.limits[1]).astype(float) - (values == self.limits[0])
-        return values + FITTING.nudge * scale * sides
 
 
 @dataclass(frozen=True)
@@ -61,11 +33,11 @@ class FittedOutcome:
     values: np.ndarray
     traits: Traits
     warp: SinhWarp
-    candidates: Sequence[tuple[Evidence, Mode]]
+    candidates: Sequence[Candidate]
 
     @property
     def weights(self) -> np.ndarray:
-        losses = np.array([mode.loss for _, mode in self.candidates])
+        losses = np.array([candidate.loss for candidate in self.candidates])
         weights = np.exp((losses.min() - losses) / FITTING.temperature)
         weights[weights < FITTING.least_weight] = 0
         return weights / weights.sum()
@@ -131,27 +103,15 @@ def fit_outcome(
     """Fit `n` finite values. The order of the runs does not matter."""
     if traits.kind == CONTINUOUS and np.ptp(values) <= 1e-12 * np.abs(values).max():
         return _fit_constant(train_X, inputs, values, replace(traits, scatter=False))
-    observed, labels = traits.observations(values), isinstance(traits.kind, Binary)
+    observed = traits.observations(values)
     most = FITTING.most_runs if traits.kind == CONTINUOUS else FITTING.most_labels
     runs = _fitted_runs(inputs, values, most)
-    some, candidates = inputs.take(runs), list[tuple[Evidence, Mode]]()
+    some = inputs.take(runs)
     is_large = len(runs) >= FITTING.least_runs_on_a_device and not traits.is_latent
     if is_large and train_X.device.type != "cpu":
         some = replace(some, device=train_X.device)
-    smoothnesses = FITTING.smoothnesses[:1] if labels else FITTING.smoothnesses
     with _one_thread():
-        warp, start = _fit_warp(some, observed[runs], traits)
-        for nu in [math.inf] if inputs.discrete else smoothnesses:
-            arguments = Kernel(some, nu), warp(observed[runs]), traits.noise
-            evidence = (
-                LatentRegression(*arguments, traits.scatter, labels)
-                if traits.is_latent
-                else Regression(*arguments)
-            )
-            if start is not None and not inputs.discrete:
-                start = _adapt_start(start, len(inputs.variables), nu)
-            candidates.append((evidence, evidence.mode(start)))
-            start = candidates[0][1].theta
+        warp, candidates = compare_kernels(some, observed[runs], traits)
     return FittedOutcome(train_X, inputs, values, traits, warp, candidates)
 
 
@@ -166,8 +126,6 @@ class _PriorOnly(Regression):
     def likelihood_loss(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         return 0.0, np.zeros_like(theta)
 
-    likelihood_value = Evidence.likelihood_value
-
 
 def _fit_constant(
     train_X: Tensor, inputs: Inputs, values: np.ndarray, traits: Traits
@@ -180,41 +138,8 @@ def _fit_constant(
     runs = _fitted_runs(inputs, values, FITTING.most_runs)
     kernel = Kernel(inputs.take(runs), FITTING.smoothnesses[0])
     evidence = _PriorOnly(kernel, values[runs], traits.noise or 0.0, spread=margin / 2)
-    candidates = [(evidence, Mode(evidence.prior_mean, 0.0))]
+    candidates = [Candidate(evidence, Mode(evidence.prior_mean, 0.0))]
     return FittedOutcome(train_X, inputs, values, traits, SinhWarp(), candidates)
-
-
-def _fit_warp(
-    inputs: Inputs, observed: np.ndarray, traits: Traits
-) -> tuple[SinhWarp, np.ndarray | None]:
-    """A warp of the exact values, and hyperparameters from which a regression can go on."""
-    ends = observed.reshape(len(observed), -1)
-    exact = np.flatnonzero(ends[:, 0] == ends[:, -1])
-    inputs, values = inputs.take(exact), ends[exact, 0]
-    if traits.noise or len(values) < FITTING.least_runs_to_warp:
-        return SinhWarp(), None
-    if 1 - len(np.unique(values)) / len(values) > FITTING.most_tied_share:
-        return SinhWarp(), None
-    kernel, noise = (
-        Kernel(inputs, FITTING.smoothnesses[0]),
-        None if traits.scatter else traits.noise,
-    )
-    warps = starting_warps(values)
-    options = [WarpedRegression(kernel, values, noise, warp) for warp in warps]
-    likeliest = min(options, key=lambda option: option.loss(0 * option.prior_mean)[0])
-    modes = {}
-    # A narrow warp that calls the rest noise can be a local optimum, so the mildest competes.
-    for evidence in dict.fromkeys([likeliest, options[0]]):
-        start = evidence.prior_mean.copy()
-        start[-3] = math.log(1e-2)  # Tiny noise is one too, which interpolates real noise.
-        modes[evidence] = evidence.mode(start)
-    trapped = modes[options[0]].loss < modes[likeliest].loss - FITTING.least_warp_gain
-    theta, loss = modes[evidence := options[0] if trapped else likeliest]
-    if traits.is_latent:
-        plain = Regression(kernel, values, None).mode(theta[:-2])
-        if plain.loss - loss < FITTING.least_warp_gain:
-            return SinhWarp(), None
-    return evidence.warp(theta), None if traits.is_latent else theta[:-2]
 
 
 def _witnesses(inputs: Inputs) -> np.ndarray:
@@ -225,13 +150,6 @@ def _witnesses(inputs: Inputs) -> np.ndarray:
     gaps = KDTree(points).query(points, k=[3])[0][:, 0]
     count = max(2 * len(inputs.variables) + 1, FITTING.least_runs_for_inflation)
     return positions[np.argsort(-gaps, kind="stable")[:count]]
-
-
-def _adapt_start(theta: np.ndarray, n_variables: int, nu: float) -> np.ndarray:
-    """Carry a Matérn-5/2's mode over to a kernel whose length scales mean something else."""
-    start = theta.copy()
-    start[:n_variables] += {1.5: 0.3, 2.5: 0.0, math.inf: -0.6}[nu]
-    return start
 
 
 def _fitted_runs(inputs: Inputs, values: np.ndarray, most: int) -> np.ndarray:

@@ -70,6 +70,10 @@ class Member:
         one_hot: Whether all inputs are indicators of categories.
         scatter_field: How the scatter varies, as `ScatteredPosterior` takes it.
         run_noise: The noise variance of a new run, or NaN for that of the average one.
+        center: Its `1 x d` value is taken off the features, if there is a trend.
+        trend_variances: The three coefficients of each `Trend`, whose powers are 1 and then 2.
+        trend_scales: Their `d` stretches.
+        powers: A row for each input that has one: see `Features`.
     """
 
     variances: np.ndarray
@@ -82,25 +86,31 @@ class Member:
     one_hot: bool = False
     scatter_field: Any = ()
     run_noise: float = math.nan
+    center: Any = ()
+    trend_variances: Any = ()
+    trend_scales: Any = ()
+    powers: Any = ()
 
     def __deepcopy__(self, memo: Any) -> "Member":
         return self  # It never changes, and copies of a model find its factor by its identity.
 
     def widened(self, factor: float) -> "Member":
         """The same posterior mean, with `factor` times the standard deviation."""
-        variances, noise = factor**2 * self.variances, factor**2 * self.noise
-        return replace(self, variances=variances, noise=noise, run_noise=factor**2 * self.run_noise)
+        names = "variances", "trend_variances", "noise", "run_noise"
+        return replace(self, **{n: np.multiply(factor**2, getattr(self, n)) for n in names})
 
 
 STATE_KEYS = (*(field.name for field in fields(Member)), "weights", "warp")
+# Members differ in the numbers of their rows, which NaN evens out.
+_RAGGED = ("center", "trend_variances", "trend_scales", "powers")
 
 
 def to_state(members: Sequence[Member], weights: np.ndarray, warp: SinhWarp) -> dict[str, Tensor]:
     """Stack the members' fields. A width of zero stands for no warp."""
     columns = [[getattr(member, field.name) for member in members] for field in fields(Member)]
-    values = [*columns, weights, [warp.center, warp.width or 0.0]]
+    values: list[Any] = [*columns, weights, [warp.center, warp.width or 0.0]]
     return {
-        key: torch.from_numpy(np.array(value, dtype=np.float64))
+        key: torch.from_numpy(_padded(value) if key in _RAGGED else np.array(value, np.float64))
         for key, value in zip(STATE_KEYS, values, strict=True)
     }
 
@@ -111,8 +121,23 @@ def from_state(state: Mapping[str, Tensor]) -> tuple[list[Member], np.ndarray, S
         state[key].detach().double().cpu().numpy().copy() for key in STATE_KEYS
     )
     rows: Any = ([v if v.ndim else v.item() for v in row] for row in zip(*columns, strict=True))
-    members = [replace(m, one_hot=bool(m.one_hot)) for m in (Member(*row) for row in rows)]
+    members = [
+        replace(m, one_hot=bool(m.one_hot), **{key: _trimmed(getattr(m, key)) for key in _RAGGED})
+        for m in (Member(*row) for row in rows)
+    ]
     return members, weights, SinhWarp(float(center), float(width) or None)
+
+
+def _padded(tables: Sequence[Any]) -> np.ndarray:
+    longest = max(tables, key=len)
+    padded = np.full((len(tables), *np.shape(longest)), np.nan)
+    for own, table in zip(padded, tables, strict=True):
+        own[: len(table)] = np.reshape(table, (len(table), *own.shape[1:]))
+    return padded
+
+
+def _trimmed(table: np.ndarray) -> Any:
+    return table[~np.isnan(table[:, 0])] if len(table) else ()
 
 
 def kind_to_state(kind: Kind) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_ptr.models.arrays import fetched, invert, placed, whiten
+from botorch_ptr.models.arrays import fetched, invert, placed
 from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence
 from botorch_ptr.models.members import Member, SinhWarp
@@ -21,6 +21,7 @@ class _Solution(NamedTuple):
     gradient: np.ndarray
     # The gradient in the targets.
     coefficients: np.ndarray
+    mean: float
 
 
 class Regression(Evidence):
@@ -44,9 +45,6 @@ class Regression(Evidence):
     def likelihood_loss(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         return self.solve(theta, self._targets)[:2]
 
-    def likelihood_value(self, theta: np.ndarray) -> float:
-        return self._loss_and_mean(theta)[0]
-
     def solve(self, theta: np.ndarray, targets: np.ndarray) -> _Solution:
         """Evaluate the likelihood of standardized targets, with the best constant mean."""
         covariance, pull_back = self._covariance(theta)
@@ -56,41 +54,32 @@ class Regression(Evidence):
         coefficients = inverse @ (values - mean)
         slope = (inverse - coefficients[:, None] * coefficients) / 2
         trace, coefficients = float(slope.trace()), fetched(coefficients)
-        slope[0, 0] += _NUGGET * trace
+        slope.ravel()[:: len(slope) + 1] += _NUGGET * trace / len(slope)
         in_noise = trace * self._noise_variance(theta) if self._noise is None else 0.0
         loss = half_log_determinant + coefficients @ targets / 2
-        return _Solution(float(loss), np.append(pull_back(slope), in_noise), coefficients)
-
-    def _loss_and_mean(self, theta: np.ndarray) -> tuple[float, float]:
-        """Without a gradient they need no inverse."""
-        columns = np.column_stack([np.ones_like(self._targets), self._targets])
-        whitened, half_log_determinant = whiten(self._covariance(theta)[0], columns)
-        (ones, mixed), (_, targets) = whitened.T @ whitened
-        mean = mixed / (ones + PRIORS.mean_precision)
-        return float(half_log_determinant + (targets - mean * mixed) / 2), float(mean)
+        gradient = np.append(pull_back(slope), in_noise)
+        return _Solution(float(loss), gradient, coefficients, float(mean))
 
     def _covariance(self, theta: np.ndarray) -> tuple[Any, Callable[[Any], np.ndarray]]:
         covariance, pull_back = self.kernel.matrix(theta[:-1])
         diagonal = covariance.ravel()[:: len(covariance) + 1]
-        diagonal += self._noise_variance(theta) + _NUGGET * covariance[0, 0]
+        diagonal += self._noise_variance(theta) + _NUGGET * diagonal.mean()
         return covariance, pull_back
 
     def member(self, theta: np.ndarray, inputs: Inputs, values: np.ndarray) -> Member:
-        variances, inverse_lengthscales = self.kernel.terms(theta[:-1])
         try:
-            mean = self._loss_and_mean(theta)[1]
+            mean = self.solve(theta, self._targets).mean
         except np.linalg.LinAlgError:
             mean = 0.0
-        noise = self._noise_variance(theta) + _NUGGET * variances.sum()
-        return Member(
-            variances * self._spread**2,
-            inverse_lengthscales,
-            self.kernel.nu,
-            self._center + self._spread * mean,
-            values,
-            np.full(len(values), noise * self._spread**2),
+        prior_variance = float(self.kernel.matrix(theta[:-1])[0].diagonal().mean())
+        standardized = Member(
+            mean=self._center + self._spread * mean,
+            targets=values,
+            noise=np.full(len(values), self._noise_variance(theta) + _NUGGET * prior_variance),
             one_hot=inputs.discrete,
+            **self.kernel.fields(theta[:-1]),
         )
+        return standardized.widened(self._spread)
 
     def _noise_variance(self, theta: np.ndarray) -> float:
         return math.exp(theta[-1]) if self._noise is None else self._noise / self._spread**2
@@ -98,8 +87,6 @@ class Regression(Evidence):
 
 class WarpedRegression(Regression):
     """Two more hyperparameters move the center and scale the width of a warp."""
-
-    likelihood_value = Evidence.likelihood_value
 
     def __init__(
         self, kernel: Kernel, values: np.ndarray, noise: float | None, start: SinhWarp
@@ -121,7 +108,7 @@ class WarpedRegression(Regression):
         warped, squared_slope = np.arcsinh(u), 1 / (1 + u * u)
         deviation = warped.std()
         targets = (warped - warped.mean()) / deviation
-        loss, gradient, coefficients = self.solve(theta[:-2], targets)
+        loss, gradient, coefficients, _ = self.solve(theta[:-2], targets)
         # The Jacobian makes the likelihoods of different warps comparable.
         unit = self._start[1] / self._spread
         loss += n * math.log(deviation * unit / stretch) - np.log(squared_slope).sum() / 2
@@ -130,12 +117,16 @@ class WarpedRegression(Regression):
         return loss, np.r_[gradient, -stretch * in_u.sum(), n - in_u @ u]
 
 
-def starting_warps(values: np.ndarray) -> list[SinhWarp]:
-    """Nearly no warp, one that tames both tails, and a logarithm if the outcomes keep one sign."""
+def starting_warps(values: np.ndarray, power_law: bool = False) -> list[SinhWarp]:
+    """Nearly no warp, one that tames both tails, and a logarithm if the outcomes keep one sign.
+
+    A `power_law` needs a true logarithm, however little the outcomes vary.
+    """
     median = float(np.median(values))
     typical = float(np.median(np.abs(values - median)))
     warps = [SinhWarp(median, 2 * float(values.std())), SinhWarp(median, 2 * typical)]
     if (values > 0).all() or (values < 0).all():
         smallest, largest = np.abs(values).min(), np.abs(values).max()
-        warps += [SinhWarp(0.0, float(smallest))] if largest > 4 * smallest else []
+        if power_law or largest > 4 * smallest:
+            warps.append(SinhWarp(0.0, float(smallest) * (0.3 if power_law else 1)))
     return warps

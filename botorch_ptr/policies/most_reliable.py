@@ -10,12 +10,14 @@ from botorch_ptr.acquisition.challengers import ChallengerLookahead
 from botorch_ptr.acquisition.lookahead import expected_excess
 from botorch_ptr.acquisition.scores import MomentScorer, UpperLimit
 from botorch_ptr.checks import upload
+from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.doubtful import draw_lots, priority_sample
 from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.intervals import regret_limit
 from botorch_ptr.measure.measures import Measures
-from botorch_ptr.optim.evolution import evolve
+from botorch_ptr.optim.evolution import evolve, rank
+from botorch_ptr.optim.gradients import climb_from
 from botorch_ptr.optim.polishing import polish
 from botorch_ptr.optim.search import best_design, best_first, by_score
 from botorch_ptr.optim.space import DesignSpace
@@ -24,7 +26,7 @@ from botorch_ptr.policies.base import Choice, Policy
 from botorch_ptr.policies.plan import Plan, Probing
 from botorch_ptr.policies.step import Step
 from botorch_ptr.posterior.tiles import search_breadth
-from botorch_ptr.tuning import ANSWERING, INTEGRATION, SUGGESTING, Budget
+from botorch_ptr.tuning import ANSWERING, EVOLUTION, INTEGRATION, SUGGESTING, Budget
 
 
 class MostReliable(Policy):
@@ -44,6 +46,8 @@ class MostReliable(Policy):
 
     def _choose(self, level: float) -> Choice:
         ranked, measures = self._shortlist()
+        if len(ranked) == 1:
+            return Choice(self.space.settable(ranked), measures)
         # Log-spaced ranks, so that the finalists are not all neighbors of the leader.
         n, count = len(ranked), ANSWERING.finalists // (3 if measures.in_the_tails else 1)
         spread = np.geomspace(1, min(n, 8 * ANSWERING.finalists), count).astype(int) - 1
@@ -60,13 +64,18 @@ class MostReliable(Policy):
     def _shortlist(self) -> tuple[Tensor, Measures]:
         """Designs in the order of their means, and the measures to report with."""
         ranked = by_mean(self.measures, self.space)
-        rare = self.can_resample and self.measures.quick()(ranked[:1]).mean > 1 - INTEGRATION.rare
-        if not rare and not self.expects_rare_failures:
+        if not self.can_resample:
             return ranked, self.measures
+        mean, bound = torch.cat(self.measures.quick().belief.tight_estimate(ranked[:1])).tolist()
+        if mean <= 1 - INTEGRATION.rare and not self.expects_rare_failures:
+            if len(ranked) == 1 or INTEGRATION.typical_deviation * bound**0.5 > INTEGRATION.sure:
+                return ranked, self.measures
+            measures = replace(self.measures, dense=True)
+            return torch.cat([self._polished(measures, ranked[:1]), ranked]), measures
+        if len(ranked) == 1:
+            return ranked, replace(self.measures, focus=ranked)
         ranked = by_mean(replace(self.measures, focus=ranked[:1]), self.space)
         measures = replace(self.measures, focus=ranked[:1])
-        if len(ranked) == 1:
-            return ranked, measures
         for _ in range(ANSWERING.refocusings):
             ranked = torch.cat([self._polished(measures, ranked[:1]), ranked])
             measures = replace(measures, focus=ranked[:1])
@@ -112,7 +121,19 @@ def by_mean(measures: Measures, space: DesignSpace) -> Tensor:
     """Designs in the order of their means under the quick measure."""
     scorer = MomentScorer(measures.quick().belief, UpperLimit())
     final = measures.search is measures.report and not measures.in_the_tails
-    return best_first(scorer, space, measures.seed, ANSWERING.search, only_best=final)
+    ranked = best_first(scorer, space, measures.seed, ANSWERING.search, only_best=final)
+    if not len(tops := _climbed(measures.quick().belief, space, ranked, ANSWERING.climbing_steps)):
+        return ranked
+    leaders = torch.cat([tops, ranked[:1]])
+    return torch.cat([rank(by_score(scorer), leaders), ranked[1:]])
+
+
+def _climbed(belief: Belief, space: DesignSpace, ranked: Tensor, steps: int) -> Tensor:
+    """Where gradients lead the first few designs, if there are too many variables for evolution."""
+    is_few = len(space.variables) < EVOLUTION.least_variables_to_climb
+    if is_few or space.choices is not None or space.optimizer is not None:
+        return ranked[:0]
+    return climb_from(belief.smooth_log_odds, space, ranked, steps)
 
 
 def _contenders(step: Step) -> tuple[Tensor, float]:
@@ -126,7 +147,9 @@ def _contenders(step: Step) -> tuple[Tensor, float]:
         )
         return hope.unsqueeze(-1)
 
-    step.evolve(hopeful, SUGGESTING.contenders)
+    ranked = step.evolve(hopeful, SUGGESTING.contenders)
+    if len(tops := _climbed(belief, step.space, ranked, SUGGESTING.climbing_steps)):
+        hopeful(tops)
     X, means, variances = map(torch.cat, zip(*seen, strict=True))
     failure = 1 - (highest := float(means.max()))
     if len(X) == 1:

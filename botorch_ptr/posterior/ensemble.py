@@ -36,12 +36,72 @@ class Kernels(NamedTuple):
         for left, right, own in zip(*(p.split(_COLUMNS_AT_ONCE, -1) for p in parts), strict=True):
             gaps = (left - right).square()  # All members share them.
             squared = torch.addmm(squared, own, gaps.flatten(0, -2).T)
-        squared = squared.unflatten(0, self.stretches.shape[:2])
+        return self.profile(squared.unflatten(0, self.stretches.shape[:2])).unflatten(
+            -1, gaps.shape[:-1]
+        )
+
+    def variance(self, rows: Tensor) -> Tensor | float:
+        """The `members x k` prior variances at `k x d` rows."""
+        return 1.0
+
+    @property
+    def floats_per_pair(self) -> int:
+        members, terms, d = self.stretches.shape
+        return max(members * terms, min(d, _COLUMNS_AT_ONCE))
+
+    def profile(self, squared: Tensor) -> Tensor:
+        """Map `members x t x pairs` squared distances to `members x pairs` values."""
         halvings = squared.where(self.is_rbf, squared.sqrt()).clamp_max(MOST_HALVINGS)
         *rest, total = self.polynomials.unbind()
         for coefficients in reversed(rest):
             total = torch.addcmul(coefficients, total, halvings)
-        return (total * torch.exp2(-halvings)).sum(dim=1).unflatten(-1, gaps.shape[:-1])
+        return (total * torch.exp2(-halvings)).sum(dim=1)
+
+
+class TrendKernels(NamedTuple):
+    """The same with one stationary term, on each member's own features, and two `Trend`s.
+
+    Attributes:
+        features: Maps `k x d` rows to `members x k x d`.
+        weights: The `2 x members x 1 x d` factors on the features' products, and on their squares'.
+        coefficients: The first trend's, `3 x members x 1`. The second's is in its weights.
+    """
+
+    stationary: Kernels
+    features: Callable[[Tensor], Tensor]
+    weights: Tensor
+    coefficients: Tensor
+
+    def __call__(self, rows: Tensor, others: Tensor) -> Tensor:
+        ndim = max(rows.ndim, others.ndim)
+        a = self._features_in(rows, ndim)
+        b = a if others is rows else self._features_in(others, ndim)
+        stretches, linear, squares = (
+            part.view(len(a), *[1] * (ndim - 1), -1)
+            for part in (self.stationary.stretches, *self.weights.unbind())
+        )
+        a_squared, b_squared = a.square(), b.square().mT
+        # The features are centered and the kernels smooth at zero, so this form loses little.
+        squared = (a_squared @ stretches.mT + stretches @ b_squared) - (2 * stretches * a) @ b.mT
+        total = self.stationary.profile(squared.flatten(1)[:, None].clamp_min(MIN_SQUARED_DISTANCE))
+        total = total + self._trend(((a * linear) @ b.mT).flatten(1))
+        return total.view_as(squared) + (a_squared * squares) @ b_squared
+
+    def variance(self, rows: Tensor) -> Tensor:
+        linear, squares = (self.weights * (squared := self.features(rows).square())).unbind()
+        return 1 + self._trend(linear.sum(dim=-1)) + (squares * squared).sum(dim=-1)
+
+    @property
+    def floats_per_pair(self) -> int:
+        return 2 * len(self.stationary.stretches)
+
+    def _features_in(self, rows: Tensor, ndim: int) -> Tensor:
+        shape = *[1] * (ndim - rows.ndim), *rows.shape[:-1]
+        return self.features(rows.flatten(0, -2)).unflatten(1, shape)
+
+    def _trend(self, products: Tensor) -> Tensor:
+        constant, linear, quadratic = self.coefficients.unbind()
+        return torch.addcmul(constant, torch.addcmul(linear, quadratic, products), products)
 
 
 class SolvedTogether:
@@ -54,11 +114,18 @@ class SolvedTogether:
     """
 
     def __init__(
-        self, kernels: Kernels, runs: Tensor, targets: Tensor, noise: Tensor, scalars: Tensor
+        self,
+        kernels: Kernels | TrendKernels,
+        runs: Tensor,
+        targets: Tensor,
+        noise: Tensor,
+        scalars: Tensor,
     ) -> None:
         self.kernels, self.runs = kernels, runs
         self.offset, self.spread, self.run_noise = scalars.unsqueeze(-1).unbind()
-        self.factor = cholesky(kernels(runs, runs) + noise.diag_embed())
+        covariance = kernels(runs, runs)
+        self.scale = covariance.diagonal(0, 1, 2).mean(dim=-1, keepdim=True) * self.spread.square()
+        self.factor = cholesky(covariance + noise.diag_embed())
         self.whitened_targets = self._solve(targets.unsqueeze(-1)).mT
 
     def whiten(self, rows: Tensor) -> Tensor:
@@ -80,9 +147,9 @@ class EnsemblePosterior(Posterior):
         self, layout: Layout, solved: SolvedTogether, apart: Callable[[], Posterior]
     ) -> None:
         self.layout, self._solved, self._make_apart = layout, solved, apart
-        members, terms, d = solved.kernels.stretches.shape
-        self.shape, self.scale = (members, 1), solved.spread.square()
-        self.floats_per_pair = max(members * terms, min(d, _COLUMNS_AT_ONCE))
+        self.shape, self._unit = (len(solved.spread), 1), solved.spread.square()
+        self.scale, self.floats_per_pair = solved.scale, solved.kernels.floats_per_pair
+        self._least = EPS * self.scale
         self.floats_per_row = len(solved.runs) * self.floats_per_pair
 
     def process(self, member: int, output: int) -> Posterior:
@@ -90,7 +157,8 @@ class EnsemblePosterior(Posterior):
 
     def marginals(self, rows: Tensor) -> Moments:
         mean = self._mean(whitened := self._solved.whiten(rows))
-        variance = (1 - whitened.square().sum(dim=-2)).clamp_min(EPS) * self.scale
+        left = self._solved.kernels.variance(rows.flatten(0, -2)) - whitened.square().sum(dim=-2)
+        variance = (left * self._unit).maximum(self._least)
         return Moments(*(part.view(*self.shape, *rows.shape[:-1]) for part in (mean, variance)))
 
     def covariance(self, rows: Tensor, others: Tensor) -> Tensor:
@@ -104,7 +172,7 @@ class EnsemblePosterior(Posterior):
         return mean, self._covariance(rows, rows, whitened, whitened)
 
     def noise(self, rows: Tensor) -> Tensor:
-        noise = (self._solved.run_noise * self.scale).view(*self.shape, *[1] * (rows.ndim - 1))
+        noise = (self._solved.run_noise * self._unit).view(*self.shape, *[1] * (rows.ndim - 1))
         return noise.expand(*self.shape, *rows.shape[:-1])
 
     def _mean(self, whitened: Tensor) -> Tensor:
@@ -119,7 +187,7 @@ class EnsemblePosterior(Posterior):
             return whitened.unflatten(-1, shape).movedim(1, -2)
 
         latent = prior - in_batches(left, rows).mT @ in_batches(right, others)
-        return (latent.flatten(1) * self.scale).view(*self.shape, *latent.shape[1:])
+        return (latent.flatten(1) * self._unit).view(*self.shape, *latent.shape[1:])
 
     @cached_property
     def _apart(self) -> Posterior:

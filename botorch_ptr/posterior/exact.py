@@ -15,7 +15,7 @@ from botorch_ptr.posterior.linalg import (
     try_cholesky_in_place,
     with_least_jitter,
 )
-from botorch_ptr.posterior.priors import Prior, StationaryPrior
+from botorch_ptr.posterior.priors import Prior, SplitPrior
 from botorch_ptr.posterior.tiles import needs_grad
 
 _BULK_ROWS = 512
@@ -156,10 +156,10 @@ class ExactPosterior(Posterior):
 
     def _fused(self, features: Tensor, used: int) -> Moments:
         """The means at `k x d_f` features, and the variances given the first `used` runs."""
-        assert isinstance(self.prior, StationaryPrior)
+        assert isinstance(self.prior, SplitPrior)
         fit = self.data.features, self.coefficients, self.factor
         mean, explained = self.prior.fused.moments(fit, features.new_empty(1, 0), features, used)
-        return self.to_outcome(mean[0], 1 - explained[0])
+        return self.to_outcome(mean[0], self.prior.variance(features) - explained[0])
 
     def _whiten(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         features = self.prior.features(rows)

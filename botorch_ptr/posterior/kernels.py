@@ -1,9 +1,9 @@
-"""RBF and Matérn kernels as functions of a squared distance that splits into x and w."""
+"""Kernels as functions of a squared distance or a dot product, which both split into x and w."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -19,11 +19,15 @@ MOST_HALVINGS = 200.0
 
 
 class Profile(NamedTuple):
-    """A kernel as `polynomial(h) 2^-h`, where h is the distance times `stretch`, or its square."""
+    """A kernel as `polynomial(h) 2^-h`, where h is the distance times `stretch`, or its square.
+
+    With a `power`, it stands for a `Trend` of that power instead.
+    """
 
     stretch: float
     polynomial: tuple[float, ...]
     is_rbf: bool = False
+    power: int = 0
 
 
 def _matern_profile(nu: float, *coefficients: float) -> Profile:
@@ -87,6 +91,15 @@ class Term:
         """Scales features so that the kernel's exponential has base two and no constant."""
         return self.inverse_lengthscales * self.shape.stretch
 
+    @property
+    def coefficients(self) -> tuple[float, float, float]:
+        """The numbers that the fused back end takes at each call."""
+        return self.variance, 0.0, 0.0
+
+    def part(self, a: Tensor, b: Tensor) -> Tensor:
+        """The `... x k x j` share of some stretched columns in what `profile` takes."""
+        return squared_distances(a, b)
+
     def covariance(self, features: Tensor, others: Tensor) -> Tensor:
         """The `... x k x j` kernel between two sets of features."""
         a, b = features * self.stretch, others * self.stretch
@@ -111,6 +124,48 @@ class Term:
         """The kernel at squared distances between stretched features, which it overwrites."""
         values = rbf(squared) if self.separable else _matern(squared, self.shape.polynomial)
         return values if self.variance == 1 else values * self.variance
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A polynomial with normal coefficients: a quadratic in the dot product of two points.
+
+    Attributes:
+        coefficients: The quadratic's, from the constant on.
+        stretch: A factor on each feature, and zero for those that it ignores.
+        power: 1, or 2 to square each stretched feature before the product.
+    """
+
+    coefficients: tuple[float, float, float]
+    stretch: Tensor
+    power: int
+    separable = False
+
+    @property
+    def shape(self) -> Profile:
+        return Profile(1.0, (), power=self.power)
+
+    def part(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.raised(a) @ self.raised(b).mT
+
+    def covariance(self, features: Tensor, others: Tensor) -> Tensor:
+        return self.profile(self.part(features * self.stretch, others * self.stretch))
+
+    bulk_covariance = covariance
+
+    def own_part(self, stretched: Tensor) -> Tensor:
+        """The diagonal of `part`."""
+        return self.raised(stretched).square().sum(dim=-1)
+
+    def profile(self, product: Tensor) -> Tensor:
+        constant, linear, quadratic = self.coefficients
+        return (product * quadratic).add_(linear).mul(product).add_(constant)
+
+    def raised(self, stretched: Tensor) -> Tensor:
+        return stretched if self.power == 1 else stretched.square()
+
+
+AnyTerm: TypeAlias = Term | Trend
 
 
 def _matern(squared: Tensor, polynomial: tuple[float, ...]) -> Tensor:

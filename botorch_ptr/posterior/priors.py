@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from botorch_ptr.posterior.fused.calls import FusedKernel, can_fuse
-from botorch_ptr.posterior.kernels import Term, squared_distances
+from botorch_ptr.posterior.kernels import AnyTerm, Term, Trend, squared_distances
 
 # Fewer would leave most lanes of its vectors empty.
 _LEAST_FUSED_COLUMNS = 8
@@ -69,28 +69,35 @@ class ModulePrior(Prior):
         return self._kernel(features, others).to_dense()
 
 
-class StationaryPrior(Prior):
-    """A zero mean and a sum of RBF and Matérn terms whose variances add up to one.
+class SplitPrior(Prior):
+    """A zero mean, RBF and Matérn terms whose variances add up to one, and any trends.
 
     Its input transform must treat each column on its own.
     """
 
-    def __init__(self, transform: nn.Module | None, terms: Sequence[Term]) -> None:
+    def __init__(
+        self,
+        transform: Callable[[Tensor], Tensor] | None,
+        stationary: Sequence[Term],
+        trends: Sequence[Trend] = (),
+    ) -> None:
         super().__init__(transform)
-        self.terms = terms
+        self.stationary, self.trends = stationary, trends
+        self.terms: list[AnyTerm] = [*stationary, *trends]
 
     def mean(self, features: Tensor) -> Tensor:
         return features.new_zeros(features.shape[:-1])
 
     def variance(self, features: Tensor) -> Tensor:
-        return features.new_ones(features.shape[:-1])
+        parts = (t.profile(t.own_part(features * t.stretch)) for t in self.trends)
+        return sum(parts, features.new_ones(features.shape[:-1]))
 
     @cached_property
     def fused(self) -> FusedKernel:
         return FusedKernel(self.terms)
 
     def can_fuse(self, *features: Tensor) -> bool:
-        return can_fuse(self.terms, *features)
+        return not self.stationary[0].one_hot and can_fuse(self.terms, *features)
 
     def covariance(self, features: Tensor, others: Tensor) -> Tensor:
         batches = {part.shape[:-2] for part in (features, others) if part.ndim > 2}
@@ -103,13 +110,13 @@ class StationaryPrior(Prior):
         return sum(parts[1:], parts[0])
 
     def bulk_covariance(self, features: Tensor, others: Tensor) -> Tensor:
-        if any(term.nu < 1 for term in self.terms):
+        if any(term.nu < 1 for term in self.stationary):
             return self.covariance(features, others)
         parts = [term.bulk_covariance(features, others) for term in self.terms]
         return sum(parts[1:], parts[0])
 
 
-class CategoricalPrior(StationaryPrior):
+class CategoricalPrior(SplitPrior):
     """The same, where two values in a `categorical` column are one unit apart unless equal."""
 
     bulk_covariance, can_fuse = Prior.bulk_covariance, Prior.can_fuse
@@ -125,7 +132,7 @@ class CategoricalPrior(StationaryPrior):
         # Codes may have been rounded to float32.
         unequal = (codes[0].float().unsqueeze(-2) != codes[1].float().unsqueeze(-3)).to(features)
         parts = []
-        for term in self.terms:
+        for term in self.stationary:
             stretch = term.stretch * (1 - self._mask)
             squared = squared_distances(features * stretch, others * stretch)
             parts.append(term.profile(squared + unequal @ term.stretch[self._columns].square()))

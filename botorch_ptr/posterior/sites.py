@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_ptr.environment import Layout
 from botorch_ptr.posterior.base import map_grid
-from botorch_ptr.posterior.kernels import Term, rbf, squared_distances
+from botorch_ptr.posterior.kernels import AnyTerm, rbf
 from botorch_ptr.posterior.tiles import map_tiles, with_tiled_gradient
 
 
@@ -15,7 +15,8 @@ class Sites:
     """Points such as the observations, with their distances to the environment worked out once.
 
     A squared distance to a cell is a part in x plus a part in w, and an RBF is a product of two
-    such parts. The *parts* held here are the RBF's factors, or the Matérn's distances.
+    such parts. The *parts* held here are an RBF's factors, a Matérn's distances, or a trend's dot
+    products.
 
     Args:
         layout: Tells x from w.
@@ -25,24 +26,24 @@ class Sites:
     """
 
     def __init__(
-        self, layout: Layout, terms: Sequence[Term], features: Tensor, w_features: Tensor
+        self, layout: Layout, terms: Sequence[AnyTerm], features: Tensor, w_features: Tensor
     ) -> None:
         self.terms, self.n_w, self.shared = terms, len(w_features), features.ndim == 2
         self._x, w = layout.split(features)
         self._x_stretches, self.w_parts = [], []
         for term in terms:
             x_stretch, w_stretch = layout.split(term.stretch)
-            squared = squared_distances(w * w_stretch, w_features * w_stretch)
+            part = term.part(w * w_stretch, w_features * w_stretch)
             self._x_stretches.append(x_stretch)
-            self.w_parts.append(term.profile(squared) if term.separable else squared)
+            self.w_parts.append(term.profile(part) if term.separable else part)
 
     def x_parts(self, x_features: Tensor) -> list[Tensor]:
         """Each term's `n_x x s` part in x."""
         designs = x_features if self.shared else x_features.unsqueeze(-2)
         parts = []
         for term, stretch in zip(self.terms, self._x_stretches, strict=True):
-            squared = squared_distances(designs * stretch, self._x * stretch).flatten(1)
-            parts.append(rbf(squared) if term.separable else squared)
+            part = term.part(designs * stretch, self._x * stretch).flatten(1)
+            parts.append(rbf(part) if term.separable else part)
         return parts
 
     def kernel(self, x_parts: Sequence[Tensor], designs: slice, points: slice, s: int) -> Tensor:
@@ -74,7 +75,7 @@ class Sites:
 
         return map_tiles(tile, len(x_part), weights.shape[1:].numel(), x_part, dim=0)[0]
 
-    def _tiled_sums(self, term: Term, x_part: Tensor, w_part: Tensor, weights: Tensor) -> Tensor:
+    def _tiled_sums(self, term: AnyTerm, x_part: Tensor, w_part: Tensor, weights: Tensor) -> Tensor:
         def sums(x_part: Tensor, w_part: Tensor, weights: Tensor) -> list[Tensor]:
             def tile(designs: slice, points: slice) -> tuple[Tensor]:
                 kernel = term.profile(x_part[designs].unsqueeze(-1) + w_part[designs, :, points])

@@ -42,6 +42,9 @@ class StackedPosterior(Posterior):
     def surface(self, X: Tensor) -> Moments:
         return self._stack_moments([process.surface(X) for process in self._processes])
 
+    def surface_on(self, layout: Layout, X: Tensor) -> Moments:
+        return self._stack_moments([process.surface_on(layout, X) for process in self._processes])
+
     def surface_near(self, layout: Layout, X: Tensor, levels: Sequence[Sequence[float]]) -> Moments:
         pairs = zip(self._processes, [*levels] * self.shape[0], strict=True)
         return self._stack_moments([p.surface_near(layout, X, [own]) for p, own in pairs])

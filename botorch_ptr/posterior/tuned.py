@@ -14,7 +14,8 @@ from botorch_ptr.posterior.features import FourierDraw
 from botorch_ptr.posterior.fused.calls import FLOPS_PER_VALUE, FusedKernel
 from botorch_ptr.posterior.linalg import normals, solve
 from botorch_ptr.posterior.low_rank import LowRankFactor
-from botorch_ptr.posterior.priors import StationaryPrior
+from botorch_ptr.posterior.polynomials import PolynomialDraws
+from botorch_ptr.posterior.priors import SplitPrior
 from botorch_ptr.posterior.sites import Sites
 from botorch_ptr.posterior.tiles import lasting, map_tiles, needs_grad, with_tiled_gradient
 from botorch_ptr.posterior.whitening import Whitener, fastest_whitener, float32_is_ieee
@@ -34,7 +35,7 @@ _SHARE_TO_BEAT_FUSED = 0.4
 
 def exact_posterior(layout: Layout, solved: Solved, tile_dtype: torch.dtype) -> ExactPosterior:
     """The tuned path, unless the kernel or tolerances keep a distance from splitting."""
-    if layout.separable and type(solved.prior) is StationaryPrior:
+    if layout.separable and type(solved.prior) is SplitPrior:
         return TunedPosterior(layout, solved, tile_dtype)
     return ExactPosterior(layout, solved)
 
@@ -42,7 +43,7 @@ def exact_posterior(layout: Layout, solved: Solved, tile_dtype: torch.dtype) -> 
 class TunedPosterior(ExactPosterior):
     """An exact posterior whose surfaces come from separate parts in x and in w."""
 
-    prior: StationaryPrior
+    prior: SplitPrior
 
     def __init__(self, layout: Layout, solved: Solved, tile_dtype: torch.dtype) -> None:
         super().__init__(layout, solved)
@@ -53,9 +54,7 @@ class TunedPosterior(ExactPosterior):
     @cached_property
     @lasting()
     def w_features(self) -> Tensor:
-        # The transform treats columns separately, so any design will do beside the points.
-        rows = self.layout.join(self.layout.points.new_ones(self.layout.d_x), self.layout.points)
-        return self.layout.split(self.prior.features(rows))[1]
+        return self._w_features(self.layout)
 
     @cached_property
     @lasting()
@@ -69,6 +68,11 @@ class TunedPosterior(ExactPosterior):
 
     def surface(self, X: Tensor) -> Moments:
         return self._surface(X, len(self.factor))
+
+    def surface_on(self, layout: Layout, X: Tensor) -> Moments:
+        if not layout.separable or not self.prior.can_fuse(X):
+            return super().surface_on(layout, X)
+        return self._fused_surface(layout, X, len(self.factor))
 
     def has_bound(self, effort: float) -> bool:
         return effort * len(self.factor) >= _MIN_OBSERVATIONS_FOR_BOUND
@@ -89,24 +93,33 @@ class TunedPosterior(ExactPosterior):
 
     def grid_draws(self, X: Tensor, n: int, generator: torch.Generator) -> Tensor | None:
         x_features = self.x_features(X)
+        axes = x_features, self.w_features
         prior = kronecker.prior_draws(
-            self.layout, self.prior.terms, self.data, (x_features, self.w_features), n, generator
+            self.layout, self.prior.stationary, self.data, axes, n, generator
         )
         if prior is None:
             return None
         on_grid, at_observations = prior
+        for trend in self.prior.trends:
+            draws = PolynomialDraws(self.layout, trend, n, generator)
+            on_grid += draws.on_grid(*axes)
+            at_observations += draws.at(self.data.features)
         weights = self._matheron_weights(at_observations, generator)
         update = self.sites.weighted_sums(self.sites.x_parts(x_features), weights)
         return on_grid.add_(update.transpose(0, 1)).mul_(self.data.spread).add_(self.data.offset)
 
     def feature_path(self, generator: torch.Generator) -> Path:
-        draw = FourierDraw(self.layout, self.prior.terms, self.data, self.w_features, generator)
-        weights = self._matheron_weights(draw.at_observations.unsqueeze(0), generator)
+        layout, w_features = self.layout, self.w_features
+        waves = FourierDraw(layout, self.prior.stationary, self.data, w_features, generator)
+        trends = [PolynomialDraws(layout, trend, 1, generator) for trend in self.prior.trends]
+        observed = sum((own.at(self.data.features) for own in trends), waves.at_observations[None])
+        weights = self._matheron_weights(observed, generator)
 
         def path(X: Tensor) -> Tensor:
             x_features = self.x_features(X)
             update = self.sites.weighted_sums(self.sites.x_parts(x_features), weights)
-            return self.data.offset + self.data.spread * (draw(x_features) + update.squeeze(-2))
+            draw = sum((t.on_grid(x_features, w_features)[0] for t in trends), waves(x_features))
+            return self.data.offset + self.data.spread * (draw + update.squeeze(-2))
 
         return path
 
@@ -122,16 +135,18 @@ class TunedPosterior(ExactPosterior):
         n, n_w = len(self.factor), self.layout.n_w
         low_rank = self._low_rank_for(X) if used == n else None
         if low_rank is None and self.prior.can_fuse(X):
-            return self._fused_surface(X, used)
+            return self._fused_surface(self.layout, X, used)
         whitener = self._whitener if self._takes_shortcuts(X) else Whitener(self.factor)
 
         def block(designs: Tensor) -> Moments:
-            x_parts = self.sites.x_parts(self.x_features(designs))
+            x_parts = self.sites.x_parts(x_features := self.x_features(designs))
             if low_rank is None:
                 mean, explained = self._tiled_moments(x_parts, whitener, used)
             else:
                 mean, explained = self._mean(x_parts), low_rank.explained(x_parts[0], whitener)
-            return self.to_outcome(mean, 1 - explained)
+            return self.to_outcome(
+                mean, self._prior_variance(x_features, self.w_features) - explained
+            )
 
         def blocks(X: Tensor) -> Sequence[Tensor]:
             floats = n if low_rank is None else max(n, len(low_rank.basis) ** 2 / 4)
@@ -152,13 +167,28 @@ class TunedPosterior(ExactPosterior):
         low_rank, most = self._low_rank, _SHARE_TO_BEAT_FUSED if self.prior.can_fuse(X) else 1
         return low_rank if low_rank is not None and low_rank.share_of_work <= most else None
 
-    def _fused_surface(self, X: Tensor, used: int) -> Moments:
-        x, w = self.x_features(X), self.w_features
-        if len(w) < min(len(x), _MIN_POINTS_IN_LANES):
-            return self.surface_on(self.layout, X)
+    def _w_features(self, layout: Layout) -> Tensor:
+        # The transform treats columns separately, so any design will do beside the points.
+        rows = layout.join(layout.points.new_ones(layout.d_x), layout.points)
+        return layout.split(self.prior.features(rows))[1]
+
+    def _fused_surface(self, layout: Layout, X: Tensor, used: int) -> Moments:
+        if layout.n_w < min(len(X), _MIN_POINTS_IN_LANES):
+            return super().surface_on(layout, X)
+        x = self.x_features(X)
+        w = self.w_features if layout is self.layout else self._w_features(layout)
         kernel, sites = self._x_first
         mean, explained = kernel.moments((sites, self.coefficients, self.factor), x, w, used)
-        return self.to_outcome(mean, 1 - explained)
+        return self.to_outcome(mean, self._prior_variance(x, w) - explained)
+
+    def _prior_variance(self, x_features: Tensor, w_features: Tensor) -> Tensor | float:
+        """That of the `n_x x n_w` cells."""
+        total: Tensor | float = 1.0
+        for trend in self.prior.trends:
+            x_stretch, w_stretch = self.layout.split(trend.stretch)
+            in_x = trend.own_part(x_features * x_stretch).unsqueeze(-1)
+            total = trend.profile(in_x + trend.own_part(w_features * w_stretch)) + total
+        return total
 
     @cached_property
     def _x_first(self) -> tuple[FusedKernel, Tensor]:

@@ -61,12 +61,13 @@ def fastest_whitener(factor: Tensor, noise: Tensor, tile_dtype: torch.dtype) -> 
     probes = noise.argsort()[:: max(len(noise) // _PROBES, 1)]
     kernel = factor @ factor[probes].T - noise.diag_embed()[:, probes]
     expected = solver.explained(kernel)
+    variance = kernel.gather(0, probes.unsqueeze(0))[0] - expected
     candidates = [(torch.float64, _FLOAT64_TOLERANCE)]
     if tile_dtype == torch.float32:
         candidates.insert(0, (torch.float32, _FLOAT32_TOLERANCE))
     for dtype, tolerance in candidates:
         whitener = StripWhitener(factor, dtype)
-        if ((whitener.explained(kernel) - expected).abs() <= tolerance * (1 - expected)).all():
+        if ((whitener.explained(kernel) - expected).abs() <= tolerance * variance).all():
             return whitener
     return solver
 

@@ -30,6 +30,13 @@ class NumberAxis:
     log: bool
     width = 1
 
+    @property
+    def log_ratio(self) -> float:
+        """The logarithm of its upper end over its lower one, or zero unless they are positive."""
+        if self.log:
+            return self.high - self.low
+        return float(np.log(self.high / self.low)) if self.low > 0 else 0.0
+
     def encode(self, values: np.ndarray) -> np.ndarray:
         numbers = values.astype(np.float64)
         scaled = np.log(numbers.clip(min=1e-300)) if self.log else numbers
@@ -52,6 +59,7 @@ class CategoryAxis:
     """One column for each category."""
 
     categories: Sequence[Value]
+    log, log_ratio = False, 0.0
 
     @property
     def width(self) -> int:
@@ -85,6 +93,12 @@ class Encoding:
         edges = np.cumsum([0, *(axis.width for axis in self.axes.values())]).tolist()
         self.columns = {name: list(range(*edges[i : i + 2])) for i, name in enumerate(self.axes)}
         self.d, self.d_x = edges[-1], edges[len(question.designs.variables)]
+
+    @property
+    def scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's `log_ratio`, and whether it is logarithmic."""
+        axes = [axis for axis in self.axes.values() for _ in range(axis.width)]
+        return np.array([axis.log_ratio for axis in axes]), np.array([axis.log for axis in axes])
 
     def can_encode(self, name: str, value: Value) -> bool:
         axis = self.axes[name]

@@ -24,7 +24,7 @@ from botorch_ptr.errors import InputError
 from botorch_ptr.posterior.base import Posterior
 from botorch_ptr.posterior.exact import ExactPosterior, Observations, Solved
 from botorch_ptr.posterior.kernels import Term
-from botorch_ptr.posterior.priors import ModulePrior, StationaryPrior
+from botorch_ptr.posterior.priors import ModulePrior, SplitPrior
 from botorch_ptr.posterior.stack import StackedPosterior
 from botorch_ptr.posterior.tuned import exact_posterior
 from botorch_ptr.reading.copies import frozen_copy
@@ -124,7 +124,7 @@ def _read_process(
             constant = _pick(mean.constant, place, 0) if type(mean) is ConstantMean else 0.0
             total = sum(term.variance for term in terms)
             _require_finite(model, data, *(term.inverse_lengthscales * total for term in terms))
-            prior = StationaryPrior(
+            prior = SplitPrior(
                 transform, [replace(term, variance=term.variance / total) for term in terms]
             )
             return exact_posterior(

@@ -15,6 +15,7 @@ from botorch_ptr.errors import InputError
 from botorch_ptr.goals import Requirement
 from botorch_ptr.measure.drivers import BINS, bins_between, find_failures
 from botorch_ptr.measure.estimate import Interval
+from botorch_ptr.measure.importance import importance_table
 from botorch_ptr.measure.measures import REPORT_STREAM, SEARCH_STREAM, Measures
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.policies import policy_of
@@ -177,6 +178,15 @@ class Answers:
             }
             rows.append(design | head | numbers)
         return pd.DataFrame(rows)
+
+    @torch.no_grad()
+    def variable_importance(self) -> pd.DataFrame:
+        """A row for each outcome with a spec and each variable."""
+        designs = self.policy.space.spread(ANSWERING.importance_pairs, self.fit.seed)
+        belief, names = self.policy.measures.report.belief, list(self.fit.question.specs)
+        table = importance_table(belief, designs, self.fit.encoding.columns)
+        table.insert(0, "outcome", [names[output] for output in table.pop("output")])
+        return table
 
     def failure_drivers(self, design: Columns) -> pd.DataFrame:
         """A row for each variable and tolerance, the most important first."""

@@ -57,12 +57,12 @@ def leave_one_out(fit: Fit) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
 
 
-def reasons_to_doubt(answers: Answers, start_size: int) -> list[str]:
+def reasons_to_doubt(answers: Answers, least_runs: int) -> list[str]:
     """Everything that a reader of the answer should be told."""
     fit = answers.fit
     fewest = min(map(fit.count, fit.question.outcomes))
-    if fewest < start_size:
-        return [f"The answer rests on only {fewest} runs. Make at least {start_size} first."]
+    if fewest < least_runs:
+        return [f"The answer rests on only {fewest} runs. Make at least {least_runs} first."]
     names = [name for name, columns in fit.encoding.columns.items() for _ in columns]
     return [
         *_beyond_the_runs(fit),
@@ -71,7 +71,7 @@ def reasons_to_doubt(answers: Answers, start_size: int) -> list[str]:
         *_left_out(fit),
         *_misfits(fit),
         *_failures_taken_for_noise(answers),
-        *_swings(answers, start_size),
+        *_swings(answers, least_runs),
     ]
 
 
@@ -183,10 +183,10 @@ def _odd_values(fit: Fit) -> Iterator[str]:
             )
 
 
-def _swings(answers: Answers, start_size: int) -> Iterator[str]:
+def _swings(answers: Answers, least_runs: int) -> Iterator[str]:
     fit, choice = answers.fit, answers.policy.choose()
     earlier = fit.before(DOUBTS.swing_runs)
-    if not choice.measures.in_the_tails or min(map(earlier.count, fit.values)) < start_size:
+    if not choice.measures.in_the_tails or min(map(earlier.count, fit.values)) < least_runs:
         return
     search = choice.measures.search
     before = AdaptiveSum(search.replace(model=earlier.model("mode")), fit.seed)

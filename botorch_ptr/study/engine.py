@@ -27,7 +27,7 @@ from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.batch import Batch, HasRoom
 from botorch_ptr.study.diagnostics import contradictions, crashes, reasons_to_doubt, refusals
 from botorch_ptr.study.fit import Fit
-from botorch_ptr.study.planner import least_values, propose, start_size
+from botorch_ptr.study.planner import least_runs_to_trust, least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
@@ -114,7 +114,8 @@ class Engine:
         """The reasons to doubt the current answer."""
         answers, trials = self.answers(), self.recorder.trials()
         if answers.doubts is None:
-            answers.doubts = reasons_to_doubt(answers, start_size(self.question, self.settings))
+            least = least_runs_to_trust(self.question, self.settings)
+            answers.doubts = reasons_to_doubt(answers, least)
         return [
             *answers.doubts,
             *refusals(trials),

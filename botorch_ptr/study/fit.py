@@ -19,14 +19,11 @@ from botorch_ptr.kinds import CONTINUOUS, Kind
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.models.covariance import Inputs
 from botorch_ptr.models.detection import detect_kind, suspected_code
-from botorch_ptr.models.fitting import (
-    FittedOutcome,
-    Traits,
-    fit_labels,
-    fit_outcome,
-)
+from botorch_ptr.models.fitting import FittedOutcome, fit_labels, fit_outcome
 from botorch_ptr.models.outcomes import OutcomeModels
 from botorch_ptr.models.outliers import sort_outcomes
+from botorch_ptr.models.powers import Region
+from botorch_ptr.models.traits import Traits
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.problem.encoding import Encoding
 from botorch_ptr.problem.question import Question
@@ -278,7 +275,9 @@ class Fit:
         # The runs of an earlier question may reach far beyond today's ranges.
         widths = np.maximum(np.subtract(*np.quantile(rows, [0.9, 0.1], axis=0)), 1.0)
         categorical = all(variable.categories for variable in variables)
-        return Inputs(rows, widths, list(self.encoding.columns.values()), categorical)
+        columns, d = list(self.encoding.columns.values()), self.encoding.d
+        box = Region(np.zeros(d), np.ones(d), *self.encoding.scales)
+        return Inputs(rows, widths, columns, categorical, box=box)
 
 
 def _last_refit(count: int) -> int:

@@ -29,7 +29,12 @@ _START, _TRIAL = 0, 1
 
 def start_size(question: Question, settings: Settings) -> int:
     """The number of space-filling runs."""
-    return settings.initial or max(6, 2 * len(question.variables) + 1)
+    return settings.initial or int(np.clip(2 * len(question.variables) + 1, *SUGGESTING.start))
+
+
+def least_runs_to_trust(question: Question, settings: Settings) -> int:
+    """With fewer, the runs could not even show that a linear trend is wrong."""
+    return settings.initial or max(start_size(question, settings), len(question.variables) + 2)
 
 
 def least_values(question: Question, settings: Settings) -> int:
@@ -119,7 +124,8 @@ def _fill_space(
     n, k, rest = len(trials) + _SPARE_POINTS, len(designs.variables), slice(len(trials), None)
     levels = sobol_uniforms(n, k + conditions.dimension, seed)[rest, k:]
     if question.expects_rare_failures:
-        levels = special.ndtr(SUGGESTING.wider_start * special.ndtri(levels))
+        variance = 1 + SUGGESTING.start_excess / max(conditions.dimension, 1)
+        levels = special.ndtr(min(variance**0.5, SUGGESTING.wider_start) * special.ndtri(levels))
     drawn = conditions.runnable(conditions.quantile(levels), today)
     tables = [conditions.runs(take(designs.sample(n, seed), rest), drawn)]
     if designs.listed is not None and conditions.support is not None:

@@ -69,7 +69,7 @@ class Study:
         rho: Answer for the worst p(w) within this L1 distance of the given one.
         noise: The standard deviation of measurement noise, or one for each outcome by name.
             0 means deterministic. By default it is inferred.
-        initial: The number of space-filling runs. By default 2 × variables + 1, and at least 6.
+        initial: The number of space-filling runs. By default 2 × variables + 1, from 6 to 10.
         strategy: A `Strategy`, to choose runs in another way.
         model: A function from `train_X` and one outcome's `train_Y` to a fitted BoTorch model.
         device: Where to compute, such as "cuda".
@@ -333,6 +333,15 @@ class Study:
         """
         chosen = self._design(design)
         return self._engine.checked_answers().failure_drivers(to_columns([chosen], list(chosen)))
+
+    def variable_importance(self) -> pd.DataFrame:
+        """Which variables each outcome with a spec depends on, over all designs and p(w).
+
+        `share` is the variable's total Sobol index as far as the runs have shown it, and `at_most`
+        adds the model's doubt. The `verdict` is "matters", "negligible" (under 1%) or "undecided".
+        A condition's share is of the variance at a fixed design.
+        """
+        return self._engine.enough_answers().variable_importance()
 
     def precision(self, level: float = 0.95) -> Precision:
         """How far the answer may still be from the truth. Print it for a sentence."""

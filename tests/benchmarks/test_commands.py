@@ -31,6 +31,8 @@ def invoke(module, *arguments):
         ("stops", "| RP22 |"),
         ("lookahead", "| Sparse 5+5 |"),
         pytest.param("stock.__main__", "| qKG aimed |", marks=NEEDS_NGSPICE),
+        ("physical", "best: the geometric mean"),
+        pytest.param("opamp", "Median true yield", marks=NEEDS_NGSPICE),
         pytest.param("amplifier.__main__", "Median true yield", marks=NEEDS_NGSPICE),
     ],
 )

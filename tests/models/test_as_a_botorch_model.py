@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from scipy import stats
 
 import botorch_ptr as ptr
 from tests.support.examples import BOUNDS, data, designs, environment, outcome, tensor, uniform
+from tests.support.members import member_kernel
 
 NEW = uniform(3, 3, seed=8)
 
@@ -74,13 +76,7 @@ def test_a_state_dict_without_a_fit_warns_and_changes_nothing():
 
 def member_normal(member, train_X, rows):
     """A dense GP in NumPy."""
-
-    def kernel(a, b):
-        r = np.linalg.norm((a[:, None] - b).numpy() * member.inverse_lengthscales[0], axis=-1)
-        s = np.sqrt(2 * min(member.nu, 9)) * r
-        shape = {1.5: (1 + s) * np.exp(-s), 2.5: (1 + s + s * s / 3) * np.exp(-s)}
-        return member.variances[0] * shape.get(member.nu, np.exp(-r * r / 2))
-
+    kernel = partial(member_kernel, member)
     gain = np.linalg.solve(
         kernel(train_X, train_X) + np.diag(member.noise), kernel(train_X, rows)
     ).T

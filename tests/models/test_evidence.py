@@ -1,10 +1,10 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from scipy import stats
-from sklearn.gaussian_process.kernels import Matern
 
 import botorch_ptr as ptr
 from botorch_ptr.kinds import Binary, Clipped
@@ -12,6 +12,7 @@ from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.fitting import Traits, fit_outcome
 from botorch_ptr.models.latent import LatentRegression
 from botorch_ptr.models.regression import Regression, WarpedRegression, starting_warps
+from tests.support.members import member_kernel
 
 RNG = np.random.default_rng(0)
 ROWS = np.column_stack([RNG.random((20, 2)), np.eye(3)[RNG.integers(3, size=20)]])
@@ -50,13 +51,13 @@ def test_gradients_match_finite_differences(evidence):
 def test_a_fitted_model_predicts_as_a_dense_solve_with_its_hyperparameters_does():
     rows, inputs = ROWS[:, :2], Inputs(ROWS[:, :2], np.ones(2), [[0], [1]])
     model = fit_outcome(torch.tensor(rows), inputs, VALUES, Traits()).ensemble(6, seed=0)
-    points = np.linspace(0, 1, 7)
+    points = np.linspace(0.1, 1, 7)
     cells, chances = np.column_stack([np.full(7, 0.3), points]), []
     for member in model.members:
-        k = member.variances[0] * Matern(1 / member.inverse_lengthscales[0], nu=member.nu)
-        solved = np.linalg.solve(k(rows) + np.diag(member.noise), k(rows, cells))
+        k = partial(member_kernel, member)
+        solved = np.linalg.solve(k(rows, rows) + np.diag(member.noise), k(rows, cells))
         mean = member.mean + solved.T @ (member.targets - member.mean)
-        deviation = np.sqrt(k.diag(cells) - (solved * k(rows, cells)).sum(axis=0))
+        deviation = np.sqrt(k(cells, cells).diagonal() - (solved * k(rows, cells)).sum(axis=0))
         chances.append(stats.norm.sf(model.warp(4.5), mean, deviation).mean())
     found = ptr.PTRMeasure(model, ptr.Environment(points), 4.5)([[0.3]]).mean.item()
     assert found == pytest.approx(model.weights @ chances, abs=1e-6) and 0.1 < found < 0.9

@@ -98,7 +98,7 @@ def test_each_kernel_of_a_clipped_outcome_is_climbed_to_a_mode(seed):
     for evidence, mode in fitted.candidates:
         start = (mode.theta - evidence.prior_mean) / evidence.prior_std
         further = minimize(
-            evidence.value,
+            lambda scaled, own=evidence: own.loss(scaled)[0],
             start,
             method="Nelder-Mead",
             bounds=[(-4, 4)] * 4,

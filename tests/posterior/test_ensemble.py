@@ -18,7 +18,7 @@ def test_members_in_one_batch_are_the_members_one_by_one(d, kind):
     rows, new = torch.rand(30, d, dtype=torch.float64), torch.rand(2, 9, d, dtype=torch.float64)
     Y = (4 * rows[:, :3].sum(dim=-1)).sin()
     model = ptr.fit_model(rows, Y if kind is None else Y.clamp_min(0), kinds=kind, members=4)
-    kernels = zip(model.members, [0.5, 1.5, 2.5, torch.inf], strict=False)
+    kernels = zip(model.members, [1.5 if kind is None else 0.5, 1.5, 2.5, torch.inf], strict=False)
     model = model.with_members([replace(member, nu=nu) for member, nu in kernels], [0.25] * 4)
     layout = Layout(ptr.Environment(rows[:7, -1:]), d, rows.device)
     apart = model.read(layout, torch.float64)[0]

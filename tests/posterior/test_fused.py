@@ -126,8 +126,10 @@ def test_factors_follow_a_change_of_the_runs():
     model, X = ptr.fit_model(gp.rows, gp.Y), gp.designs(3)
     before = ptr.PTRMeasure(model, gp.environment, 0.0)(X).mean
     next(model.buffers())[:, 0] += 0.25
-    moved = ptr.PTRMeasure(model, gp.environment, 0.0)(X + torch.tensor([0.25, 0])).mean
-    torch.testing.assert_close(moved, before)
+    unfactored = pickle.loads(pickle.dumps(model))
+    moved, expected = (ptr.PTRMeasure(m, gp.environment, 0.0)(X).mean for m in (model, unfactored))
+    torch.testing.assert_close(moved, expected)
+    assert (moved - before).abs().max() > 0.01
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -335,7 +335,7 @@ def test_a_list_of_conditions_that_all_pass_within_rho_gives_no_warning():
 def test_a_wide_interval_from_few_runs_in_many_variables():
     study = ptr.Study({}, {f"w{i}": NORMAL for i in range(8)}, {"g": 0.0})
     for w in 1.7 * np.random.default_rng(0).standard_normal((40, 8)):
-        study.add(dict(zip(study.question.variables, w, strict=True)), 30 - w @ w)
+        study.add(dict(zip(study.question.variables, w, strict=True)), 5.5 - np.abs(w).sum() / 2.5)
     with pytest.warns(ptr.StudyWarning) as caught:
         study.recommend()
     assert any("40 runs are few for 8" in str(warning.message) for warning in caught)

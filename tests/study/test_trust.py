@@ -52,7 +52,7 @@ def test_warns_of_runs_that_contradict_the_rest():
     for trial in study.ask(60):
         sag = beam.simulate(trial.parameters)["sag"]
         study.tell(trial, 5 - sag if trial.id in (11, 30, 47) else sag)
-    with pytest.warns(ptr.StudyWarning, match="does not fit 'sag'"):
+    with pytest.warns(ptr.StudyWarning, match=r"trials \[((11|30|47)(, )?)+\]"):
         study.recommend()
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_ptr.errors import InputError, warn
-from botorch_ptr.posterior.kernels import Profile, Term
+from botorch_ptr.posterior.kernels import AnyTerm, Profile
 from botorch_ptr.posterior.tiles import is_transformed, needs_grad
 
 if TYPE_CHECKING:
@@ -34,11 +34,11 @@ _FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 class FusedKernel:
     """A sum of terms, with its features in the order of `columns`."""
 
-    def __init__(self, terms: Sequence[Term], columns: Sequence[int] | None = None) -> None:
+    def __init__(self, terms: Sequence[AnyTerm], columns: Sequence[int] | None = None) -> None:
         self._profiles = tuple(term.shape for term in terms)
         stretches = torch.stack([term.stretch for term in terms])
         self._stretches = _plain(stretches if columns is None else stretches[:, columns])
-        self._variances = self._stretches.new_tensor([term.variance for term in terms])
+        self._weights = self._stretches.new_tensor([term.coefficients for term in terms])
 
     def matrix(self, sites: Tensor, cells: Tensor) -> Tensor:
         """Map `[g] x n x d` and `[g] x k x d` features to their `g x n x k` kernel."""
@@ -97,14 +97,14 @@ class FusedKernel:
         """Pass everything in the order of `programs.Argument`."""
         terms, d = self._stretches.shape
         size = program.scratch(arrays[2].shape[-2], d, terms)
-        scratch = self._variances.new_empty(threads * size + _CACHE_LINE)
+        scratch = self._weights.new_empty(threads * size + _CACHE_LINE)
         aligned = scratch.data_ptr() + -scratch.data_ptr() % (8 * _CACHE_LINE)
-        addresses = [array.data_ptr() for array in (self._stretches, self._variances, *arrays)]
+        addresses = [array.data_ptr() for array in (self._stretches, self._weights, *arrays)]
         values = [0, 0, *sizes, size, aligned, *addresses]
         _run(program.address, (ctypes.c_int64 * len(values))(*values), threads)
 
 
-def can_fuse(terms: Sequence[Term], *features: Tensor) -> bool:
+def can_fuse(terms: Sequence[AnyTerm], *features: Tensor) -> bool:
     """Whether the fused back end serves these terms at these features."""
     return (
         not is_transformed()
@@ -112,7 +112,6 @@ def can_fuse(terms: Sequence[Term], *features: Tensor) -> bool:
         and not needs_grad(*features)
         and os.environ.get(SWITCH) != "0"
         and len(terms) <= _MOST_TERMS
-        and not terms[0].one_hot
         and _program(tuple(term.shape for term in terms), True) is not None
     )
 

@@ -25,8 +25,8 @@ class Argument(enum.IntEnum):
     GROUPS, CELLS, D_SHARED, D_OWN, N, USED, RUN = range(2, 9)
     # From one group's sites and own features to the next's, and from one thread's scratch.
     SITES_STRIDE, OWN_STRIDE, SCRATCH_STRIDE, SCRATCH = range(9, 13)
-    # terms x d, terms, groups x d_shared, cells x d_own, and n x d.
-    STRETCHES, VARIANCES, SHARED, OWN, SITES = range(13, 18)
+    # terms x d, terms x 3, groups x d_shared, cells x d_own, and n x d.
+    STRETCHES, WEIGHTS, SHARED, OWN, SITES = range(13, 18)
     # Results have their cells in whole blocks. A matrix takes the place of the means.
     MEANS, EXPLAINED, COEFFICIENTS, FACTOR = range(18, 22)
 
@@ -88,33 +88,48 @@ class _Blocks(ABC):
         return self._features + (self._d + (self._n + _SITES) * number) * self.block
 
     def _distances(self, term: int, points: _Points, number: Value, target: Array) -> None:
-        """Fill a buffer with the squared distances from the sites to a block of points."""
-        writer = self._writer
+        """Fill a buffer with the squared distances from the sites to a block of points.
+
+        A trend takes dot products in their place.
+        """
+        writer, power = self._writer, self._profiles[term].power
+
+        def stretched(feature: Value, stretch: Value) -> Value:
+            value = feature * stretch
+            return value * value if power == 2 else value
+
         stretches = writer.array(Argument.STRETCHES) + self._d * term + points.column
         with writer.loop(self._zero, writer.constant(self.block)) as lane:
             row = (number * self.block + lane).at_most(points.size - 1)  # The last fills the rest.
             with writer.loop(self._zero, points.width) as column:
                 feature = points.features[row * points.width + column]
-                self._features[column * self.block + lane] = feature * stretches[column]
+                self._features[column * self.block + lane] = stretched(feature, stretches[column])
         with writer.loop(self._zero, self._n, step=lambda top: top + _SITES) as top:
             sites = [(top + i).at_most(self._n - 1) * self._d for i in range(_SITES)]
             positions = [self._sites + site + points.column for site in sites]
             sums = [writer.zeros(self.block)] * _SITES
             with writer.loop(self._zero, points.width, sums) as column:
                 features = self._load(self._features, column)
-                gaps = [features - own[column] * stretches[column] for own in positions]
-                sums[:] = [total + gap * gap for total, gap in zip(sums, gaps, strict=True)]
+                for i, own in enumerate(positions):
+                    theirs = stretched(own[column], stretches[column])
+                    gap = features - theirs
+                    sums[i] = sums[i] + (features * theirs if power else gap * gap)
             for i, total in enumerate(sums):
                 target[(top + i) * self.block] = total
 
     def _correlation(self, term: int, squared: Value) -> Value:
-        profile = self._profiles[term]
+        if (profile := self._profiles[term]).power:
+            return squared
         halvings = (squared if profile.is_rbf else squared.sqrt()).at_most(MOST_HALVINGS)
         return halvings.polynomial(profile.polynomial) * (-halvings).exp2()
 
     def _with_term(self, term: int, site: Value, correlations: Value) -> Value:
         """The kernel's sum at a site, up to this term."""
-        values = correlations * self._writer.array(Argument.VARIANCES)[term]
+        weights = self._writer.array(Argument.WEIGHTS) + 3 * term
+        if self._profiles[term].power:
+            values = (correlations * weights[2] + weights[1]) * correlations + weights[0]
+        else:
+            values = correlations * weights[0]
         return values + self._load(self._kernel, site) if term else values
 
     def _load(self, blocks: Array, number: Value) -> Value:

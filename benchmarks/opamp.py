@@ -1,0 +1,40 @@
+"""Print the table of docs/benchmarks.md on the op-amp. It needs ngspice."""
+
+import time
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks import display
+from benchmarks.problems import opamp
+from benchmarks.runner import Job, Options, Table, command
+from botorch_ptr import Study
+
+RUNS, SEEDS = 50, 10
+
+
+def run(job: Job, options: Options) -> dict[str, list[float]]:
+    question, start = (opamp.DESIGN, opamp.ENVIRONMENT, opamp.SPECS), time.process_time()
+    noise, runs = dict.fromkeys(opamp.SPECS, 0.0), 11 if options.quick else RUNS
+    study = Study(*question, noise=noise, seed=job.seed, device=options.device)
+    study.optimize(opamp.simulate, runs, progress=False)
+    seconds, best = time.process_time() - start, study.recommend()
+    return {
+        "runs": [runs],
+        "seconds": [seconds],
+        "true yield": [opamp.true_yield(best.design, 16 if options.quick else 2048)],
+        "reported": [best.probability],
+        "lower": [best.interval.lower],
+        "upper": [best.interval.upper],
+    }
+
+
+def show(results: pd.DataFrame, folder: Path) -> None:
+    table = results.drop(columns=["problem", "method"]).set_index("seed").sort_index()
+    display.print_table(f"Median true yield {table['true yield'].median():.3f}", table.round(3))
+
+
+main = command(Table("opamp", [("Op-amp", "Default", SEEDS)], run, show))
+
+if __name__ == "__main__":
+    main()

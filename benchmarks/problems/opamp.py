@@ -1,0 +1,101 @@
+"""A two-stage Miller op-amp in ngspice, with 4 design variables and 30 random ones.
+
+The random ones are standard normal: three mismatches for each of eight transistors, and six shifts
+of the whole process. A design with a yield of 0.94 is known.
+"""
+
+import re
+import subprocess
+from collections.abc import Mapping
+
+from scipy import stats
+
+from botorch_ptr import Above, Below, Between, Environment
+
+# The widths of the input pair and the output transistor in µm, a capacitor in pF, a current in µA.
+DESIGN = {"pair": (5.0, 120.0), "output": (20.0, 300.0), "miller": (0.8, 4.0), "bias": (8.0, 40.0)}
+_MISMATCHES = [f"{name}{i}" for i in range(1, 9) for name in ("vt", "kp", "lambda")]
+_SHIFTS = ["vt_n", "vt_p", "kp_n", "kp_p", "capacitance", "current"]
+ENVIRONMENT = {name: stats.norm() for name in _MISMATCHES + _SHIFTS}
+# In MHz, degrees, mV and mW.
+SPECS = {
+    "bandwidth": Above(19.0),
+    "margin": Above(60.0),
+    "offset": Between(-6.0, 6.0),
+    "power": Below(0.5),
+}
+
+_CIRCUIT = """two-stage op-amp
+{transistors}
+vsupply rail 0 2.5
+ibias rail mirror {current}u
+cmiller stage out {capacitor}p
+cload out 0 2p
+vsignal plus 0 1.25 ac 1
+lfeedback out minus 1e6
+cfeedback minus 0 1
+.control
+set num_threads=1
+op
+let offset=1000*(v(out)-1.25)
+let power=-2500*i(vsupply)
+print offset power
+ac dec 20 1e5 1e9
+let lead=180+180/pi*cph(v(out))
+meas ac crossing when vdb(out)=0
+meas ac margin find lead when vdb(out)=0
+quit
+.endc
+.end
+"""
+_TRANSISTOR = """.model t{i} {kind}mos level=1 vto={vt} kp={kp} lambda={slope}
++ tox=8n cgso=3e-10 cgdo=3e-10 cj=1e-3
+m{i} {nodes} t{i} w={width}u l=1u ad={area}p"""
+
+
+def simulate(p: Mapping[str, float]) -> dict[str, float]:
+    """One run."""
+    parts = [
+        ("n", "load minus tail 0", p["pair"]),
+        ("n", "stage plus tail 0", p["pair"]),
+        ("p", "load load rail rail", 15.0),
+        ("p", "stage load rail rail", 15.0),
+        ("n", "tail mirror 0 0", 20.0),
+        ("p", "out stage rail rail", p["output"]),
+        ("n", "out mirror 0 0", p["output"] * 2 / 3),
+        ("n", "mirror mirror 0 0", 20.0),
+    ]
+    netlist = _CIRCUIT.format(
+        transistors="\n".join(_transistor(p, i, *part) for i, part in enumerate(parts, start=1)),
+        current=p["bias"] * (1 + 0.05 * p["current"]),
+        capacitor=p["miller"] * (1 + 0.05 * p["capacitance"]),
+    )
+    command = ["ngspice", "-b", "-n"]
+    log = subprocess.run(command, input=netlist, capture_output=True, text=True, timeout=60).stdout
+    found = re.findall(r"^(offset|power|crossing|margin)\s*=\s*(\S+)", log, re.MULTILINE)
+    if len(results := {name: float(value) for name, value in found}) < len(SPECS):
+        raise RuntimeError(f"ngspice gave no result:\n{log[-2000:]}")
+    return {"bandwidth": results.pop("crossing") / 1e6, **results}
+
+
+def true_yield(design: Mapping[str, float], n: int) -> float:
+    """The share of `n` fixed Sobol conditions under which the design meets all specs."""
+    points = Environment.from_distributions(list(ENVIRONMENT.values()), n, seed=2020).points
+    runs = (simulate({**design, **dict(zip(ENVIRONMENT, w, strict=True))}) for w in points.tolist())
+    return sum(all(spec.passes(run[name]) for name, spec in SPECS.items()) for run in runs) / n
+
+
+def _transistor(p: Mapping[str, float], i: int, kind: str, nodes: str, width: float) -> str:
+    mismatch = width**-0.5  # Pelgrom's law.
+    vt = 0.5 + 0.02 * p[f"vt_{kind}"] + 0.009 * mismatch * p[f"vt{i}"]
+    kp = (1 + 0.05 * p[f"kp_{kind}"]) * (1 + 0.02 * mismatch * p[f"kp{i}"])
+    return _TRANSISTOR.format(
+        i=i,
+        kind=kind,
+        nodes=nodes,
+        width=width,
+        area=0.6 * width,
+        vt=vt if kind == "n" else -vt,
+        kp=kp * (170e-6 if kind == "n" else 60e-6),
+        slope=0.06 * (1 + 0.03 * p[f"lambda{i}"]),
+    )

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+import torch
+from botorch.models.deterministic import GenericDeterministicModel
+from scipy import stats
+
+import botorch_ptr as ptr
+
+
+def test_the_shares_of_a_known_function_are_its_sobol_indices():
+    # Variances of 3 from x, and of 1 and 1/4 from the first two conditions.
+    model = GenericDeterministicModel(lambda z: z @ z.new_tensor([[6.0], [1.0], [0.5], [0.0]]))
+    model.num_inputs = 4
+    measure = ptr.PTRMeasure(model, ptr.Environment.from_distributions([stats.norm()] * 3), 0.0)
+    table = ptr.variable_importance(measure, torch.tensor([[0.0], [1.0]])).set_index("column")
+    np.testing.assert_allclose(table["share"].sort_index(), [3 / 4.25, 0.8, 0.2, 0], rtol=0.15)
+    assert table["verdict"].sort_index().tolist() == ["matters"] * 3 + ["negligible"]
+
+
+@pytest.mark.parametrize("runs", [8, 60])
+def test_a_study_calls_a_variable_negligible_only_once_its_runs_show_that(runs):
+    design = {"size": (1.0, 2.0), "alloy": ["a", "b", "c"], "color": ["red", "blue"]}
+    environment = {f"w{i}": stats.norm() for i in range(8)}
+    study = ptr.Study(design, environment, {"y": 3.0, "z": 0.0}, seed=0, initial=runs)
+
+    def simulate(p):
+        return {
+            "y": 3 * p["size"] + (p["alloy"] == "b") + 0.3 * p["w0"] + 0.1 * p["w1"],
+            "z": p["w7"],
+        }
+
+    study.optimize(simulate, runs, progress=False)
+    table = study.variable_importance()
+    verdicts = table.set_index(["outcome", "variable"])["verdict"]
+    real = [("y", "size"), ("y", "alloy"), ("y", "w0"), ("y", "w1"), ("z", "w7")]
+    assert len(table) == 22 and (table["share"] <= table["at_most"]).all()
+    if runs == 8:
+        assert "negligible" not in set(verdicts[real]) and "undecided" in set(verdicts)
+    else:
+        assert set(verdicts[real]) == {"matters"} and set(verdicts.drop(real)) == {"negligible"}
+
+
+def test_it_needs_no_design():
+    study = ptr.Study({}, {"a": stats.norm(), "b": stats.norm()}, {"y": -3.0}, seed=0, initial=12)
+    study.optimize(lambda p: p["b"], 12, progress=False)
+    assert study.variable_importance()["variable"].tolist() == ["b", "a"]
