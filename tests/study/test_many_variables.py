@@ -1,0 +1,68 @@
+"""A short start, a search by gradients, and sums that keep up with a sure model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+
+import botorch_ptr as ptr
+from botorch_ptr.optim.gradients import climb_from
+from botorch_ptr.tuning import ANSWERING
+
+
+def normals(count):
+    return {f"w{i}": stats.norm() for i in range(count)}
+
+
+def test_the_start_is_short_and_stays_near_the_mass_of_many_conditions():
+    study, plain = (ptr.Study({}, normals(60), {"g": 0.0}, seed=0, initial=n) for n in (None, 11))
+    for each in (study, plain):
+        each.optimize(lambda p: 3 - p["w0"], 11, progress=False)
+    runs, even = (each.to_dataframe()[list(normals(60))].to_numpy() for each in (study, plain))
+    assert (runs[:10] == even[:10]).all() and (runs[10] != even[10]).any()
+    assert np.square(runs[:10]).sum(axis=1).mean() < stats.chi2(60).ppf(0.95)
+    with pytest.warns(ptr.StudyWarning, match="Make at least 62"):
+        study.recommend()
+
+
+@pytest.mark.parametrize("constraints", [[], [" + ".join(f"x{i}" for i in range(30)) + " <= 10"]])
+def test_gradients_reach_an_optimum_on_bounds_and_constraints(constraints):
+    design = {f"x{i}": (0.0, 1.0) for i in range(30)} | {"kind": ["a", "b"]}
+    study = ptr.Study(design, normals(1), {"y": 0.0}, constraints=constraints, initial=3)
+    study.optimize(lambda p: p["x0"], 3, progress=False)
+    space, aim = study.search_state().space, torch.linspace(-0.3, 1.3, 30, dtype=torch.float64)
+    shifts = torch.linspace(0, 1, 10_001, dtype=torch.float64)[:, None]
+    projections = (aim - shifts).clamp(0, 1)
+    best = projections[projections.sum(dim=-1) <= (10 if constraints else 30)][0]
+
+    def objective(X):
+        return -(X[..., :30] - aim).square().sum(dim=-1)
+
+    tops = climb_from(objective, space, space.spread(2, 0), ANSWERING.climbing_steps)
+    assert objective(tops).min() > objective(best) - 0.05
+    assert tops[:, :30].sum(dim=-1).max() <= (10 + 1e-9 if constraints else 30)
+
+
+def test_the_best_of_twenty_design_variables_is_found():
+    slopes = dict(zip(map("x{}".format, range(20)), np.linspace(-1, 1, 20), strict=True))
+    study = ptr.Study(
+        dict.fromkeys(slopes, (-1.0, 1.0)), normals(1), {"y": 9.0}, initial=50, seed=0
+    )
+
+    def mean(p):
+        return sum(slope * p[name] for name, slope in slopes.items())
+
+    study.optimize(lambda p: mean(p) + 2 * p["w0"], 50, progress=False)
+    best = stats.norm.sf(9, np.abs(list(slopes.values())).sum(), 2)
+    assert stats.norm.sf(9, mean(study.recommend().design), 2) > best - 0.01
+
+
+def test_a_sure_models_table_is_not_held_back_by_its_sum():
+    errors, x = [], np.linspace(-1, 1, 12)
+    for seed in range(3):
+        study = ptr.Study({"x": (-1.0, 1.0)}, normals(9), {"y": 0.0}, initial=50, seed=seed)
+        study.optimize(lambda p: p["x"] + sum(p[w] for w in normals(9)) / 3, 50, progress=False)
+        table = study.predict(pd.DataFrame({"x": x}))
+        errors += list(table["probability"] - stats.norm.cdf(x))
+    assert np.abs(errors).mean() < 0.004  # On 1,024 points it is about twice that.
