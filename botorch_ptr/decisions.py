@@ -231,9 +231,10 @@ def variable_importance(
 ) -> pd.DataFrame:
     """Which input columns each output with a spec depends on, over some designs and p(w).
 
-    `share` is the column's total Sobol index as far as the runs have shown it, and `at_most` adds
-    the model's doubt. The `verdict` is "matters", "negligible" (under 1%) or "undecided". A
-    condition's share is of the variance at a fixed design. The arguments are as for `suggest`.
+    `share` is a total Sobol index on the model's warped scale, as far as the runs have shown it,
+    and `at_most` adds the model's doubt. The `verdict` is "matters", "negligible" (under 1%) or
+    "undecided". A condition's share is of the variance at a fixed design. If parts broke, the rows
+    of "broken" say what that depends on. The arguments are as for `suggest`.
     """
     belief = require_measure(measure).belief
     space = read_space(belief.snapshot, bounds, choices, constraints, gradients=False)

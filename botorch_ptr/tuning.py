@@ -370,6 +370,8 @@ class Answering:
     # A variable matters from this share of an outcome's variance, which so many pairs estimate.
     least_share: float = 0.01
     importance_pairs: int = 512
+    # Conditions that together make less of the variance than this are judged against this.
+    least_share_of_conditions: float = 1e-4
 
     # The designs that stand for a continuous design space.
     design_space: int = 256

@@ -15,6 +15,9 @@ from botorch_ptr.reading.model import INTACT, Block
 from botorch_ptr.tuning import ANSWERING
 from botorch_ptr.variables import pick_by_weight
 
+# The output of the rows that say where parts break.
+BREAKAGE = "broken"
+
 
 def importance_table(belief: Belief, X: Tensor, variables: dict[Any, list[int]]) -> pd.DataFrame:
     """A row for each output and variable, from `n_x x d_x` designs that fill the space.
@@ -27,7 +30,9 @@ def importance_table(belief: Belief, X: Tensor, variables: dict[Any, list[int]])
     """
     layout, rng, table = belief.layout, np.random.default_rng(0), list[Any]()
     n = ANSWERING.importance_pairs
-    points = pick_by_weight(layout.weights.cpu().numpy(), (np.arange(n) + 0.5) / n)
+    # Every second point of a Sobol sequence would lie in one half of some variable's range.
+    order = rng.permutation(layout.n_w)
+    points = order[pick_by_weight(layout.weights.cpu().numpy()[order], (np.arange(n) + 0.5) / n)]
 
     def shuffled(values: Tensor, positions: np.ndarray) -> Tensor:
         return values[upload(rng.permutation(positions), layout.device)]
@@ -38,17 +43,21 @@ def importance_table(belief: Belief, X: Tensor, variables: dict[Any, list[int]])
     )
     for block in belief.snapshot.blocks:
         # A design's effect often dwarfs those of the conditions, which still decide its failures.
-        wholes = [_changes(block, rows, others, c) for c in (range(layout.d), layout.w_columns)]
+        in_all, in_w = (
+            _changes(block, rows, others, drawn).sum(axis=0).clip(min=1e-300)
+            for drawn in (range(layout.d), layout.w_columns)
+        )
+        in_w = np.maximum(in_w, ANSWERING.least_share_of_conditions * in_all)
         for name, columns in variables.items():
-            whole = wholes[columns[0] in layout.w_columns].sum(axis=0).clip(min=1e-300)
+            whole = in_w if columns[0] in layout.w_columns else in_all
             known, doubt = _changes(block, rows, others, columns) / whole
             most = np.minimum((known**0.5 + 2 * doubt**0.5) ** 2, 1.0)
             table += zip(block.outputs, [name] * len(most), known.clip(max=1), most, strict=True)
     frame = pd.DataFrame(table, columns=["output", "variable", "share", "at_most"])
     verdicts = frame["share"] >= ANSWERING.least_share, frame["at_most"] < ANSWERING.least_share
     frame["verdict"] = np.select(verdicts, ["matters", "negligible"], "undecided")
-    frame = frame[frame["output"] != INTACT]
-    return frame.sort_values(["output", "share"], ascending=[True, False], ignore_index=True)
+    frame = frame.sort_values(["output", "share"], ascending=[True, False], ignore_index=True)
+    return frame.assign(output=[BREAKAGE if i == INTACT else i for i in frame["output"]])
 
 
 def _changes(block: Block, rows: Tensor, others: Tensor, columns: Sequence[int]) -> np.ndarray:

@@ -12,6 +12,8 @@ from botorch_ptr.checks import upload
 
 # These stand for zero in ratios that have a limit there.
 _LEAST_GROWTH, _LEAST_BEND = 1e-9, 1e-6
+# A power ends at this share of the least value, or this many ranges below it on a log scale.
+_FLOOR, _FLOOR_RANGES = 1e-3, 3
 # The row of a table, after its column, that changes nothing.
 _IDENTITY = np.array([0.0, 1.0, 0.0, 1.0, 1.0, 1.0])
 
@@ -63,8 +65,9 @@ class Powers:
         self._spans = np.log1p(growth[own])
         self._logs = np.log1p(excess[:, own]) / self._spans
         least = excess[:, own].min(axis=0, initial=0)
-        # Halfway from the least run to zero, or for a logarithm two ranges further down.
-        self._floor = np.where(region.logarithmic[own], least - 2 * growth[own], (least - 1) / 2)
+        # A rare failure may lie far below the runs, so the power must hold almost down to zero.
+        near_zero, ranges_below = _FLOOR * (1 + least) - 1, least - _FLOOR_RANGES * growth[own]
+        self._floor = np.where(region.logarithmic[own], ranges_below, near_zero)
 
     def of_the_runs(self, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `n x columns` mapped values, and their derivatives in the bends."""

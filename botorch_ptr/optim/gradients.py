@@ -12,6 +12,8 @@ from botorch_ptr.tuning import EVOLUTION
 _NUDGE = 0.005
 
 
+@torch.inference_mode(False)
+@torch.no_grad()
 def climb_from(
     objective: Callable[[Tensor], Tensor], space: DesignSpace, ranked: Tensor, steps: int
 ) -> Tensor:
@@ -20,7 +22,8 @@ def climb_from(
     Each step tries several lengths along the gradient, with and without momentum, and moves each
     trial to the nearest feasible design. So it keeps to constraints, integers and categories.
     """
-    ends = [_climb(objective, space, start, steps) for start in ranked[: EVOLUTION.climbers]]
+    starts = ranked[: EVOLUTION.climbers].clone()
+    ends = [_climb(objective, space, start, steps) for start in starts]
     return torch.stack(ends).unique(dim=0)
 
 
@@ -30,9 +33,12 @@ def _climb(
     unit = space.scaled(torch.ones_like(design))
     length, last_move = EVOLUTION.steps[0], torch.zeros_like(design)
     for _ in range(steps):
-        with torch.enable_grad():
-            value = objective((leaf := design.clone().requires_grad_())[None])[0]
-            slope = torch.autograd.grad(value, leaf)[0].nan_to_num(0, 0, 0) / unit
+        try:
+            with torch.enable_grad():
+                value = objective((leaf := design.clone().requires_grad_())[None])[0]
+                slope = torch.autograd.grad(value, leaf)[0].nan_to_num(0, 0, 0) / unit
+        except RuntimeError:  # A user's own model need not have gradients.
+            break
         # A short projected step gives the part of the gradient that limits leave free.
         nudged = _feasible(space, (design + _NUDGE * _unit_vector(slope) / unit)[None])
         direction = _unit_vector((nudged - design).sum(dim=0) * unit) / unit

@@ -183,9 +183,9 @@ class Answers:
     def variable_importance(self) -> pd.DataFrame:
         """A row for each outcome with a spec and each variable."""
         designs = self.policy.space.spread(ANSWERING.importance_pairs, self.fit.seed)
-        belief, names = self.policy.measures.report.belief, list(self.fit.question.specs)
+        belief, names = self.policy.measures.report.belief, dict(enumerate(self.fit.question.specs))
         table = importance_table(belief, designs, self.fit.encoding.columns)
-        table.insert(0, "outcome", [names[output] for output in table.pop("output")])
+        table.insert(0, "outcome", table.pop("output").map(lambda i: names.get(i, i)))
         return table
 
     def failure_drivers(self, design: Columns) -> pd.DataFrame:

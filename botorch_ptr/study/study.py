@@ -337,9 +337,10 @@ class Study:
     def variable_importance(self) -> pd.DataFrame:
         """Which variables each outcome with a spec depends on, over all designs and p(w).
 
-        `share` is the variable's total Sobol index as far as the runs have shown it, and `at_most`
-        adds the model's doubt. The `verdict` is "matters", "negligible" (under 1%) or "undecided".
-        A condition's share is of the variance at a fixed design.
+        `share` is a total Sobol index on the model's warped scale, as far as the runs have shown
+        it, and `at_most` adds the model's doubt. The `verdict` is "matters", "negligible" (under
+        1%) or "undecided". A condition's share is of the variance at a fixed design. If parts
+        broke, the rows of "broken" say what that depends on.
         """
         return self._engine.enough_answers().variable_importance()
 

@@ -44,3 +44,26 @@ def test_it_needs_no_design():
     study = ptr.Study({}, {"a": stats.norm(), "b": stats.norm()}, {"y": -3.0}, seed=0, initial=12)
     study.optimize(lambda p: p["b"], 12, progress=False)
     assert study.variable_importance()["variable"].tolist() == ["b", "a"]
+
+
+def verdicts_of(environment, simulate):
+    study = ptr.Study({"x": (0.0, 1.0)}, environment, {"y": 0.3}, seed=0, initial=32)
+    study.optimize(simulate, 32, progress=False)
+    return study.variable_importance().set_index(["outcome", "variable"])["verdict"]
+
+
+def test_every_value_of_each_condition_is_seen():
+    environment = {"w": (0.0, 1.0), "lot": ["u", "v"]}
+    verdicts = verdicts_of(environment, lambda p: p["x"] + p["w"] + (p["lot"] == "u"))
+    assert set(verdicts) == {"matters"}
+
+
+def test_conditions_without_any_effect_do_not_matter():
+    verdicts = verdicts_of({"w": (0.0, 1.0), "h": (0.0, 1.0)}, lambda p: p["x"] ** 2)
+    assert verdicts[verdicts == "matters"].index.tolist() == [("y", "x")]
+
+
+def test_a_variable_that_breaks_parts_matters():
+    environment = {"w": (0.0, 1.0), "h": (0.0, 1.0)}
+    verdicts = verdicts_of(environment, lambda p: ptr.BROKEN if p["h"] > 0.7 else p["x"] + p["w"])
+    assert verdicts["broken", "h"] == "matters" and verdicts["y", "h"] == "negligible"

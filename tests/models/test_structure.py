@@ -174,3 +174,21 @@ def test_a_product_of_seven_powers_is_learned_from_sixteen_runs():
 def test_a_wave_keeps_the_stationary_kernel():
     model, *_ = errors_and_scores(lambda r: (9 * r[:, 0]).sin() * r[:, 2].cos(), LOWER, UPPER, 60)
     assert not len(model.mode.trend_variances)
+
+
+@pytest.mark.filterwarnings("ignore::botorch_ptr.StudyWarning")
+@pytest.mark.parametrize(
+    "f, law, spec, truth",
+    [
+        (torch.mul, stats.weibull_min(3), ptr.Above(0.15), stats.weibull_min(3).cdf(0.1)),
+        (torch.div, stats.lognorm(0.5), ptr.Below(12.0), stats.lognorm(0.5).cdf(0.125)),
+        (torch.mul, stats.norm(4, 1), ptr.Above(0.0), stats.norm.sf(4)),
+    ],
+)
+def test_a_power_law_holds_far_below_the_runs(f, law, spec, truth):
+    levels = spread(20, 0, np.zeros(2), np.ones(2))
+    rows = torch.tensor(np.column_stack([1 + levels[:, 0], law.ppf(levels[:, 1])]))
+    model = ptr.fit_model(rows, f(*rows.T))
+    measure = ptr.PTRMeasure(model, ptr.Environment.from_distributions([law]), spec)
+    assert len(model.mode.powers) == 2
+    assert ptr.failure_probability(measure, [1.5]).mean.item() == pytest.approx(truth, rel=0.3)

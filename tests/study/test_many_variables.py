@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from botorch.models.deterministic import GenericDeterministicModel
 from scipy import stats
 
 import botorch_ptr as ptr
@@ -44,16 +45,16 @@ def test_gradients_reach_an_optimum_on_bounds_and_constraints(constraints):
     assert tops[:, :30].sum(dim=-1).max() <= (10 + 1e-9 if constraints else 30)
 
 
-def test_the_best_of_twenty_design_variables_is_found():
-    slopes = dict(zip(map("x{}".format, range(20)), np.linspace(-1, 1, 20), strict=True))
+def test_the_best_of_forty_design_variables_is_found():
+    slopes = dict(zip(map("x{}".format, range(40)), np.linspace(-0.5, 0.5, 40), strict=True))
     study = ptr.Study(
-        dict.fromkeys(slopes, (-1.0, 1.0)), normals(1), {"y": 9.0}, initial=50, seed=0
+        dict.fromkeys(slopes, (-1.0, 1.0)), normals(1), {"y": 9.0}, initial=70, seed=0
     )
 
     def mean(p):
         return sum(slope * p[name] for name, slope in slopes.items())
 
-    study.optimize(lambda p: mean(p) + 2 * p["w0"], 50, progress=False)
+    study.optimize(lambda p: mean(p) + 2 * p["w0"], 70, progress=False)
     best = stats.norm.sf(9, np.abs(list(slopes.values())).sum(), 2)
     assert stats.norm.sf(9, mean(study.recommend().design), 2) > best - 0.01
 
@@ -65,4 +66,20 @@ def test_a_sure_models_table_is_not_held_back_by_its_sum():
         study.optimize(lambda p: p["x"] + sum(p[w] for w in normals(9)) / 3, 50, progress=False)
         table = study.predict(pd.DataFrame({"x": x}))
         errors += list(table["probability"] - stats.norm.cdf(x))
-    assert np.abs(errors).mean() < 0.004  # On 1,024 points it is about twice that.
+    assert np.abs(errors).mean() < 0.004  # On 1,024 points it is over 0.005.
+
+
+def without_gradients(train_X, train_Y):
+    model = GenericDeterministicModel(lambda rows: rows.detach().sum(dim=-1, keepdim=True))
+    model.num_inputs = train_X.shape[-1]
+    return model
+
+
+@pytest.mark.filterwarnings("ignore::botorch_ptr.StudyWarning")
+@pytest.mark.parametrize("model", [None, without_gradients])
+def test_a_search_of_many_variables_needs_no_gradients_and_no_particular_mode(model):
+    design = {f"x{i}": (0.0, 1.0) for i in range(6)}
+    study = ptr.Study(design, {"w": (0.0, 1.0)}, {"y": 6.3}, model=model, seed=0)
+    with torch.inference_mode():
+        study.optimize(lambda p: sum(p.values()), 12, progress=False)
+        assert sum(study.recommend().design.values()) > 5
