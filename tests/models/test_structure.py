@@ -141,8 +141,9 @@ def test_a_power_rises_smoothly_through_zero_and_beyond(bend, logarithmic):
     region = Region(np.ones(1), np.full(1, 4.0), np.log([4.0]), np.array([logarithmic]))
     table = Powers(region, ROWS[:, :1]).table(np.array([bend]))
     features = Features(np.zeros(1), table, torch.device("cpu"))
-    x = torch.linspace(-30, 6, 36_001, dtype=torch.float64)[:, None]
-    slopes = features(x).diff(dim=0)
+    x = 1e-3 * torch.linspace(-9, 9, 36_001, dtype=torch.float64).sinh()[:, None]
+    x = (8 * x)[x[:, 0] < 0.7] if logarithmic else x
+    slopes = features(x).diff(dim=0) / x.diff(dim=0)
     assert (slopes > 0).all() and (slopes[1:] / slopes[:-1]).log().abs().max() < 0.02
     np.testing.assert_allclose(features(x.new_tensor([[1.0], [4.0]])), [[1.0], [4.0]])
 

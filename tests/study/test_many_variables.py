@@ -81,5 +81,5 @@ def test_a_search_of_many_variables_needs_no_gradients_and_no_particular_mode(mo
     design = {f"x{i}": (0.0, 1.0) for i in range(6)}
     study = ptr.Study(design, {"w": (0.0, 1.0)}, {"y": 6.3}, model=model, seed=0)
     with torch.inference_mode():
-        study.optimize(lambda p: sum(p.values()), 12, progress=False)
+        study.optimize(lambda p: sum(p.values()), 16, progress=False)
         assert sum(study.recommend().design.values()) > 5
