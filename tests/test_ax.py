@@ -14,10 +14,15 @@ QUESTION = {
 }
 
 
+def simulate(parameters):
+    # Ax saves ten decimals, and a nearly exact fit would magnify the loss.
+    return {name: round(value * 1024) / 1024 for name, value in beam.simulate(parameters).items()}
+
+
 def run(client, rounds, batch=2, **options):
     for _ in range(rounds):
         for index, parameters in client.get_next_trials(batch, **options).items():
-            client.complete_trial(index, raw_data=beam.simulate(parameters))
+            client.complete_trial(index, raw_data=simulate(parameters))
 
 
 def test_a_client_runs_saves_reloads_and_recommends(tmp_path):
@@ -28,7 +33,7 @@ def test_a_client_runs_saves_reloads_and_recommends(tmp_path):
     run(client, 4)
     for _ in range(10):
         for trial in direct.ask(2):
-            direct.tell(trial, beam.simulate(trial.parameters))
+            direct.tell(trial, simulate(trial.parameters))
     study = study_of(client)
     for found, expected in zip(beam.parameters(study), beam.parameters(direct), strict=True):
         assert found == pytest.approx(expected)
