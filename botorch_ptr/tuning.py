@@ -105,6 +105,8 @@ class Fitting:
     # A trend's further hyperparameters cost about this much log evidence where they explain
     # nothing (the Occam factor, by Laplace's method). It keeps the plain kernel ahead there.
     trend_penalty: float = 2.0
+    # A climb ends at this slope for each prior standard deviation, well inside the posterior's own.
+    tolerance: float = 0.3
     # No kernel is the truth, so their likelihoods are tempered before they become weights.
     temperature: float = 2.0
     # A kernel with less than this share of the best one's weight is not worth a member.

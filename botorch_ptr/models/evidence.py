@@ -18,6 +18,7 @@ _IMPOSSIBLE = 1e10
 _HESSIAN_STEP, _DIVERGENT = 0.02, 30.0
 # A slope in the loss, for each prior standard deviation, that no mode has.
 _STEEP, _RESTARTS = 3.0, 3
+_TOLERANCE = 0.02
 
 
 class Mode(NamedTuple):
@@ -52,11 +53,15 @@ class Evidence(ABC):
             return _IMPOSSIBLE, scaled
         return value + scaled @ scaled / 2, gradient * self.prior_std + scaled
 
-    def mode(self, start: np.ndarray | None = None) -> Mode:
-        """Climb from `start`. If the likelihood cannot be computed, the prior's mode is left."""
+    def mode(self, start: np.ndarray | None = None, tolerance: float = _TOLERANCE) -> Mode:
+        """Climb from `start`. If the likelihood cannot be computed, the prior's mode is left.
+
+        Args:
+            tolerance: It ends where no slope is steeper, for each prior standard deviation.
+        """
         origin = np.zeros_like(self.prior_mean)
         first = origin if start is None else (start - self.prior_mean) / self.prior_std
-        result = self._climb(first, 1.0)
+        result = self._climb(first, 1.0, tolerance)
         # L-BFGS-B's first step is the whole gradient. If that lands on a vast loss, the line search
         # shrinks it to nothing, which passes for convergence.
         for _ in range(_RESTARTS):
@@ -64,11 +69,11 @@ class Evidence(ABC):
             steepness = float(np.abs(result.jac * ~blocked).max())
             if steepness < _STEEP or result.fun >= _IMPOSSIBLE:
                 break
-            result = self._climb(result.x, steepness)
+            result = self._climb(result.x, steepness, tolerance)
         best = result.x if result.fun < _IMPOSSIBLE else origin
         return Mode(self.prior_mean + self.prior_std * best, float(result.fun))
 
-    def _climb(self, first: np.ndarray, steepness: float) -> OptimizeResult:
+    def _climb(self, first: np.ndarray, steepness: float, tolerance: float) -> OptimizeResult:
         """L-BFGS-B, in units in which its first step is the gradient over `steepness`."""
         unit = steepness**-0.5
 
@@ -82,7 +87,7 @@ class Evidence(ABC):
             jac=True,
             method="L-BFGS-B",
             bounds=[(-_REACH / unit, _REACH / unit)] * len(first),
-            options={"maxfun": 80, "ftol": 1e-5, "gtol": 0.02 * unit, "maxls": 10},
+            options={"maxfun": 80, "ftol": 1e-5, "gtol": tolerance * unit, "maxls": 10},
         )
         result.x, result.jac = unit * result.x, result.jac / unit
         return result

@@ -47,7 +47,7 @@ def compare_kernels(
 
     def fitted(kernel: Kernel, start: np.ndarray) -> Candidate:
         evidence = Regression(kernel, warp(observed), traits.noise)
-        return Candidate(evidence, evidence.mode(start))
+        return Candidate(evidence, evidence.mode(start, FITTING.tolerance))
 
     if inputs.discrete:
         return warp, [fitted(Kernel(inputs, math.inf), start)]
@@ -96,16 +96,17 @@ def _can_warp(values: np.ndarray, noise: float | None) -> bool:
 def _with_own_warp(kernel: Kernel, values: np.ndarray, noise: float | None) -> Candidate:
     if not _can_warp(values, noise):
         evidence = Regression(kernel, values, noise)
-        return Candidate(evidence, evidence.mode())
+        return Candidate(evidence, evidence.mode(None, FITTING.tolerance))
     warps = starting_warps(values, isinstance(kernel, PowerLawKernel))
     options = [WarpedRegression(kernel, values, noise, warp) for warp in warps]
     likeliest = min(options, key=lambda option: option.loss(0 * option.prior_mean)[0])
     fits = []
-    # A narrow warp that calls the rest noise can be a local optimum, so the mildest competes.
-    for option in dict.fromkeys([likeliest, options[0]]):
+    # A narrow warp that calls the rest noise can be a local optimum, so the plain kernel, which
+    # every trend has to beat, also starts from the mildest.
+    for option in dict.fromkeys([likeliest, options[0] if type(kernel) is Kernel else likeliest]):
         start = option.prior_mean.copy()
         start[-3] = math.log(1e-2)  # Tiny noise is one too, which interpolates real noise.
-        fits.append(Candidate(option, option.mode(start)))
+        fits.append(Candidate(option, option.mode(start, FITTING.tolerance)))
     return fits[-1] if fits[-1].loss < fits[0].loss - FITTING.least_warp_gain else fits[0]
 
 
