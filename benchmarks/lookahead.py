@@ -51,7 +51,7 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
             scores["bound"] = bounds[-1]
         return scores
 
-    return trace(study, problem, [22] if options.quick else CHECKPOINTS, score)
+    return trace(study, problem, [12] if options.quick else CHECKPOINTS, score)
 
 
 def _f1(study: ptr.Study, problem: Problem, n: int) -> float:

@@ -97,11 +97,8 @@ class Evidence(ABC):
 
         The normal part moves exactly, and only the rest is integrated (Shahbaba et al., 2014).
         """
-        center = (mode.theta - self.prior_mean) / self.prior_std
-        slope = self.loss(center)[1]
-        steps = _HESSIAN_STEP * np.eye(len(center))
-        hessian = np.stack([self.loss(center + step)[1] - slope for step in steps]) / _HESSIAN_STEP
-        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        center, slope, curvatures, axes = self._laplace(mode)
+        # Leaps must be short where the loss curves steeply, in either sense.
         root = axes / np.sqrt(np.abs(curvatures).clip(min=1.0))
 
         def point(position: np.ndarray) -> _Point:
@@ -115,6 +112,14 @@ class Evidence(ABC):
             angle = min(angle * math.exp(chance - FITTING.acceptance), FITTING.leap)
             draws.append(self.prior_mean + self.prior_std * (center + root @ state.position))
         return draws[FITTING.burn_in :]
+
+    def _laplace(self, mode: Mode) -> tuple[np.ndarray, ...]:
+        """In units of the prior: the mode, and there the slope and the Hessian's eigenpairs."""
+        center = (mode.theta - self.prior_mean) / self.prior_std
+        slope = self.loss(center)[1]
+        steps = _HESSIAN_STEP * np.eye(len(center))
+        hessian = np.stack([self.loss(center + step)[1] - slope for step in steps]) / _HESSIAN_STEP
+        return center, slope, *np.linalg.eigh((hessian + hessian.T) / 2)
 
 
 class _Point(NamedTuple):

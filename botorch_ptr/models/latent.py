@@ -10,7 +10,7 @@ from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, Mode
 from botorch_ptr.models.members import Member
 from botorch_ptr.models.propagation import Sites, propagate
-from botorch_ptr.tuning import PRIORS
+from botorch_ptr.tuning import FITTING, PRIORS
 
 # As a share of the prior variance. EP's cavities need a larger one than regression does.
 _NUGGET = 1e-8
@@ -66,8 +66,20 @@ class LatentRegression(Evidence):
         return loss, np.r_[pull_back(slope), in_noise]
 
     def draws(self, mode: Mode, n: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """By preconditioned Crank-Nicolson steps, which need none of EP's inexact gradients."""
         self._sites = None  # The draws for a seed must not depend on earlier calls.
-        return super().draws(mode, n, rng)
+        center, _, curvatures, axes = self._laplace(mode)
+        root = axes / np.sqrt(curvatures.clip(min=1.0))
+        state, excess, draws = np.zeros_like(center), mode.loss, []
+        for step in range(1, n * FITTING.latent_steps_per_draw + 1):
+            stride = rng.uniform(0.4, 1.0)
+            proposal = np.sqrt(1 - stride**2) * state + stride * rng.standard_normal(len(state))
+            proposed = self.loss(center + root @ proposal)[0] - proposal @ proposal / 2
+            if rng.exponential() > proposed - excess:
+                state, excess = proposal, proposed
+            if step % FITTING.latent_steps_per_draw == 0:
+                draws.append(self.prior_mean + self.prior_std * (center + root @ state))
+        return draws
 
     def member(self, theta: np.ndarray, inputs: Inputs, values: np.ndarray) -> Member:
         """The GP given `n x 2` intervals. A constant term carries the doubt about its mean."""

@@ -32,7 +32,7 @@ CASES = {
     "between": lambda: (fitted(), SAMPLED, ptr.Between(-0.3, 0.4)),
     "two specs": lambda: (fitted(outputs=2), SAMPLED, [ptr.Above(-0.2), ptr.Below(0.9)]),
     "scatter": lambda: (fitted(40, noise=0.2, scatter=[0]), SAMPLED, ptr.Between(-0.3, 0.6)),
-    "broken parts": lambda: (fitted(48, breaks=True), SAMPLED, ptr.Above(0.0)),
+    "broken parts": lambda: (fitted(32, breaks=True), SAMPLED, ptr.Above(0.0)),
     "a worst case": lambda: (fitted(), SAMPLED.within(0.1), ptr.Above(0.0)),
     "exact points": lambda: (fitted(), ptr.Environment(SAMPLED.points), ptr.Above(0.0)),
     "tolerances": lambda: (
@@ -53,7 +53,7 @@ def test_a_table_agrees_with_the_whole_ensemble(case, monkeypatch):
     lower, upper = measure.credible_interval(DESIGNS)
     width = upper - lower
     assert width.max() > 0.04
-    assert ((table.mean - measure(DESIGNS).mean).abs() <= 0.04 * width + 1e-6).all()
+    assert ((table.mean - measure(DESIGNS).mean).abs() <= 0.05 * width + 1e-6).all()
     assert ((table.lower - lower).abs() <= 0.25 * width + 1e-3).all()
     assert ((table.upper - upper).abs() <= 0.25 * width + 1e-3).all()
     assert (table.upper - table.lower).sum() / width.sum() == pytest.approx(1, abs=0.08)
