@@ -1,13 +1,10 @@
 """Print the table of docs/benchmarks.md on the op-amp. It needs ngspice."""
 
 import time
-from pathlib import Path
 
-import pandas as pd
-
-from benchmarks import display
 from benchmarks.problems import opamp
 from benchmarks.runner import Job, Options, Table, command
+from benchmarks.yields import reported, show
 from botorch_ptr import Study
 
 RUNS, SEEDS = 50, 10
@@ -23,15 +20,8 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
         "runs": [runs],
         "seconds": [seconds],
         "true yield": [opamp.true_yield(best.design, 16 if options.quick else 2048)],
-        "reported": [best.probability],
-        "lower": [best.interval.lower],
-        "upper": [best.interval.upper],
+        **reported(best),
     }
-
-
-def show(results: pd.DataFrame, folder: Path) -> None:
-    table = results.drop(columns=["problem", "method"]).set_index("seed").sort_index()
-    display.print_table(f"Median true yield {table['true yield'].median():.3f}", table.round(3))
 
 
 main = command(Table("opamp", [("Op-amp", "Default", SEEDS)], run, show))

@@ -6,11 +6,9 @@ import tempfile
 import time
 from pathlib import Path
 
-import pandas as pd
-
-from benchmarks import display
 from benchmarks.amplifier.circuit import true_yield
 from benchmarks.runner import Job, Options, Table, command
+from benchmarks.yields import reported, show
 from botorch_ptr import Study
 
 
@@ -33,15 +31,8 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
         "runs": [(statuses == "completed").sum()],
         "true yield": [true_yield(best.design, 64 if options.quick else 2048)],
         **{name: [value] for name, value in best.design.items()},
-        "reported": [best.probability],
-        "lower": [best.interval.lower],
-        "upper": [best.interval.upper],
+        **reported(best),
     }
-
-
-def show(results: pd.DataFrame, folder: Path) -> None:
-    table = results.drop(columns=["problem", "method"]).set_index("seed").sort_index()
-    display.print_table(f"Median true yield {table['true yield'].median():.3f}", table.round(3))
 
 
 main = command(Table("amplifier", [("Amplifier", "Default", 5)], run, show))

@@ -78,7 +78,8 @@ class Powers:
 
     def table(self, bends: np.ndarray) -> np.ndarray:
         """A row for each column, as `Features` takes it."""
-        exponent, gain = _nonzero(bends) / self._spans, self._width / np.expm1(_nonzero(bends))
+        bends = _nonzero(bends)
+        exponent, gain = bends / self._spans, self._width / np.expm1(bends)
         slope = gain * exponent * np.exp((exponent - 1) * np.log1p(self._floor))
         parts = self.columns, self._lower, self._rate, self._floor, exponent, gain, slope
         return np.column_stack(parts)
