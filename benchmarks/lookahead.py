@@ -41,7 +41,7 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
 
     def score() -> dict[str, float]:
         if seeks_set:
-            return {"f1": _f1(study, problem, 32 if options.quick else _CLASSIFIED_DESIGNS)}
+            return {"f1": f1(study, problem, 32 if options.quick else _CLASSIFIED_DESIGNS)}
         scores = {"regret": problem.regret(best_by_mean(study))}
         if strategy is None:
             due = options.quick or len(study.trials) in CALIBRATED_AT
@@ -54,7 +54,7 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
     return trace(study, problem, [12] if options.quick else CHECKPOINTS, score)
 
 
-def _f1(study: ptr.Study, problem: Problem, n: int) -> float:
+def f1(study: ptr.Study, problem: Problem, n: int) -> float:
     search, designs = study.search_state(), study.question.designs.sample(n, seed=2020)
     found = measure_of(search)(search.fit.features(designs)).mean.cpu().numpy() >= problem.alpha
     return f1_score(found, problem.probability(designs) >= problem.alpha)
