@@ -134,8 +134,6 @@ class Fitting:
     leap: float = 0.4
     acceptance: float = 0.7
     burn_in: int = 2
-    # The thinning of a latent outcome's Metropolis chain.
-    latent_steps_per_draw: int = 6
     # A gap this many times the range of the other values marks a code or a glitch. A failing value
     # that does not look like a code needs the second.
     outlier_gap: float = 30.0

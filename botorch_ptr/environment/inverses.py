@@ -4,16 +4,26 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 # Up to here each whole number has its own mass. Beyond, cells grow by a thousandth each.
 _EXACT, _GROWTH, _LARGEST = 2**16, 1.001, 2.0**53
 _SUM_ERROR = 1e-7
+# scipy's checks of its arguments take longer than these, which adds up over many variables.
+_STANDARD_QUANTILES: dict[type, Callable[..., Any]] = {
+    type(stats.norm): special.ndtri,
+    type(stats.lognorm): lambda levels, s: np.exp(s * special.ndtri(levels)),
+    type(stats.uniform): lambda levels: levels,
+}
 
 
 def quantile_function(distribution: Any) -> Callable[[Any], Any]:
     """The inverse CDF of a frozen distribution, or of a random variable of scipy's newer kind."""
-    family = getattr(distribution, "dist", None)
+    family: Any = getattr(distribution, "dist", None)
+    if (standard := _STANDARD_QUANTILES.get(type(family))) is not None:
+        shapes, loc, scale = family._parse_args(*distribution.args, **distribution.kwds)
+        if all(np.ndim(value) == 0 and value > 0 for value in (*shapes, scale)):
+            return lambda levels: standard(np.asarray(levels), *shapes) * scale + loc
     if isinstance(family, stats.rv_discrete) and type(family)._ppf is stats.rv_discrete._ppf:
         low, high = distribution.support()
         if np.ndim(low) == 0 and np.isfinite(low) and high == np.inf:

@@ -27,16 +27,12 @@ def library_of(values: Any) -> Any:
 
 def invert(matrix: Any) -> tuple[Any, float]:
     """The inverse of a positive definite matrix, and half its log determinant."""
-    factor, half_log_determinant = _cholesky(matrix)
-    if isinstance(factor, Tensor):
-        return torch.cholesky_inverse(factor), half_log_determinant
-    inverse_factor, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)
-    return inverse_factor.T @ inverse_factor, half_log_determinant
-
-
-def _cholesky(matrix: Any) -> tuple[Any, float]:
     is_tensor = isinstance(matrix, Tensor)
     factor, failed = torch.linalg.cholesky_ex(matrix) if is_tensor else lapack.dpotrf(matrix, True)
     if failed:
         raise np.linalg.LinAlgError("The covariance is not positive definite.")
-    return factor, float(np.log(fetched(factor.diagonal())).sum())
+    half_log_determinant = float(np.log(fetched(factor.diagonal())).sum())
+    if is_tensor:
+        return torch.cholesky_inverse(factor), half_log_determinant
+    inverse_factor, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)
+    return inverse_factor.T @ inverse_factor, half_log_determinant

@@ -114,6 +114,10 @@ class Kernel:
 
         return covariance.reshape(len(self.inputs.rows), -1), pull_back
 
+    def matrix_on(self, inputs: Inputs, theta: np.ndarray) -> np.ndarray:
+        """The covariance of other runs in the same region."""
+        return type(self)(inputs, self.nu).matrix(theta)[0]
+
     def terms(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `t` variances and `t x d` inverse length scales."""
         inverse = np.vstack([np.exp(-theta[: self._count]), _DISTINCT * self._effects])

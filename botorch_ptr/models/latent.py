@@ -10,7 +10,7 @@ from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, Mode
 from botorch_ptr.models.members import Member
 from botorch_ptr.models.propagation import Sites, propagate
-from botorch_ptr.tuning import FITTING, PRIORS
+from botorch_ptr.tuning import PRIORS
 
 # As a share of the prior variance. EP's cavities need a larger one than regression does.
 _NUGGET = 1e-8
@@ -62,55 +62,41 @@ class LatentRegression(Evidence):
         sites, loss, slope = propagate(covariance, self._intervals, self._sites)
         self._sites = sites if math.isfinite(loss) else None
         in_noise = (slope.diagonal() * noise) @ self._basis
-        slope[0, 0] += _NUGGET * slope.trace()
+        slope[np.diag_indices_from(slope)] += _NUGGET * slope.trace() / len(slope)
         return loss, np.r_[pull_back(slope), in_noise]
 
     def draws(self, mode: Mode, n: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """By preconditioned Crank-Nicolson steps, which need none of EP's inexact gradients."""
         self._sites = None  # The draws for a seed must not depend on earlier calls.
-        center, _, curvatures, axes = self._laplace(mode)
-        root = axes / np.sqrt(curvatures.clip(min=1.0))
-        state, excess, draws = np.zeros_like(center), mode.loss, []
-        for step in range(1, n * FITTING.latent_steps_per_draw + 1):
-            stride = rng.uniform(0.4, 1.0)
-            proposal = np.sqrt(1 - stride**2) * state + stride * rng.standard_normal(len(state))
-            proposed = self.loss(center + root @ proposal)[0] - proposal @ proposal / 2
-            if rng.exponential() > proposed - excess:
-                state, excess = proposal, proposed
-            if step % FITTING.latent_steps_per_draw == 0:
-                draws.append(self.prior_mean + self.prior_std * (center + root @ state))
-        return draws
+        return super().draws(mode, n, rng)
 
     def member(self, theta: np.ndarray, inputs: Inputs, values: np.ndarray) -> Member:
         """The GP given `n x 2` intervals. A constant term carries the doubt about its mean."""
         own, coefficients = np.split(theta, [len(self.kernel.prior_mean)])
-        variances, inverse_lengthscales = self.kernel.terms(own)
         noise = self._inferred * np.exp(self._field.basis(inputs.rows) @ coefficients)
-        sites, unit = (
-            Sites((values[:, 0] - self._center) / self._spread, 0 * noise),
-            self._spread**2,
-        )
+        intervals = (values - self._center) / self._spread
+        sites = Sites(intervals[:, 0], 0 * noise)
         if (values[:, 0] < values[:, 1]).any():
-            covariance = self._with_noise(Kernel(inputs, self.kernel.nu).matrix(own)[0], noise)
-            sites = propagate(covariance, (values - self._center) / self._spread, None)[0]
-        measured = self._known + _NUGGET * variances.sum()
+            covariance = self._with_noise(self.kernel.matrix_on(inputs, own), noise)
+            sites = propagate(covariance, intervals, None)[0]
+        measured = self._known + _NUGGET * self.kernel.matrix(own)[0].diagonal().mean()
+        fields = self.kernel.fields(own)
+        fields["variances"] = np.append(fields["variances"], PRIORS.constant_variance)
+        fields["inverse_lengthscales"] = np.pad(fields["inverse_lengthscales"], [(0, 1), (0, 0)])
         member = Member(
-            unit * np.append(variances, PRIORS.constant_variance),
-            np.vstack([inverse_lengthscales, 0 * inverse_lengthscales[0]]),
-            self.kernel.nu,
-            self._center,
-            self._center + self._spread * sites.targets,
-            unit * (sites.noise + noise + measured),
+            mean=self._center,
+            targets=self._center + self._spread * sites.targets,
+            noise=sites.noise + noise + measured,
             one_hot=inputs.discrete,
-            run_noise=unit * (measured + (0 if self._scatter else noise.mean())),
-        )
+            run_noise=measured + (0 if self._scatter else noise.mean()),
+            **fields,
+        ).widened(self._spread)
         if not self._scatter:
             return member
-        field = self._field.terms(coefficients[1:])
-        return replace(member, scatter=unit * math.exp(coefficients[0]), scatter_field=field)
+        scatter = self._spread**2 * math.exp(coefficients[0])
+        return replace(member, scatter=scatter, scatter_field=self._field.terms(coefficients[1:]))
 
     def _with_noise(self, covariance: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        diagonal = noise + self._known + _NUGGET * covariance[0, 0]
+        diagonal = noise + self._known + _NUGGET * covariance.diagonal().mean()
         return covariance + PRIORS.constant_variance + np.diag(diagonal)
 
 

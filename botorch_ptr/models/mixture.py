@@ -120,7 +120,7 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
             errors = data.spread * process.coefficients[:, 0] / precisions
             variance = 1 / precisions
             if data.run_noise is not None:  # A pseudo-observation's noise is not the run's.
-                scatter = self._scattered(process, member).scatter(data.features)
+                scatter = self._scattered(process, member).scatter(self.train_X.double())
                 own = data.run_noise + scatter / data.spread**2
                 variance = (variance - data.noise).clamp_min(0) + own
             each.append(torch.stack([errors, data.spread**2 * variance]))

@@ -1,7 +1,6 @@
 """The likelihood of measured outcomes, and of the warp that makes them most like a GP."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +20,6 @@ class _Solution(NamedTuple):
     gradient: np.ndarray
     # The gradient in the targets.
     coefficients: np.ndarray
-    mean: float
 
 
 class Regression(Evidence):
@@ -47,31 +45,31 @@ class Regression(Evidence):
 
     def solve(self, theta: np.ndarray, targets: np.ndarray) -> _Solution:
         """Evaluate the likelihood of standardized targets, with the best constant mean."""
-        covariance, pull_back = self._covariance(theta)
-        inverse, half_log_determinant = invert(covariance)
-        values, totals = placed(targets, self.kernel.inputs.device), inverse.sum(0)
-        mean = totals @ values / (totals.sum() + PRIORS.mean_precision)
-        coefficients = inverse @ (values - mean)
+        covariance, pull_back = self.kernel.matrix(theta[:-1])
+        inverse, half_log_determinant = invert(self._add_noise(covariance, theta))
+        values = placed(targets, self.kernel.inputs.device)
+        coefficients = inverse @ (values - _best_mean(inverse, values))
         slope = (inverse - coefficients[:, None] * coefficients) / 2
         trace, coefficients = float(slope.trace()), fetched(coefficients)
         slope.ravel()[:: len(slope) + 1] += _NUGGET * trace / len(slope)
         in_noise = trace * self._noise_variance(theta) if self._noise is None else 0.0
         loss = half_log_determinant + coefficients @ targets / 2
         gradient = np.append(pull_back(slope), in_noise)
-        return _Solution(float(loss), gradient, coefficients, float(mean))
+        return _Solution(float(loss), gradient, coefficients)
 
-    def _covariance(self, theta: np.ndarray) -> tuple[Any, Callable[[Any], np.ndarray]]:
-        covariance, pull_back = self.kernel.matrix(theta[:-1])
+    def _add_noise(self, covariance: Any, theta: np.ndarray) -> Any:
         diagonal = covariance.ravel()[:: len(covariance) + 1]
         diagonal += self._noise_variance(theta) + _NUGGET * diagonal.mean()
-        return covariance, pull_back
+        return covariance
 
     def member(self, theta: np.ndarray, inputs: Inputs, values: np.ndarray) -> Member:
+        covariance = self.kernel.matrix(theta[:-1])[0]
+        prior_variance = float(covariance.diagonal().mean())
         try:
-            mean = self.solve(theta, self._targets).mean
+            inverse = invert(self._add_noise(covariance, theta))[0]
+            mean = float(_best_mean(inverse, placed(self._targets, self.kernel.inputs.device)))
         except np.linalg.LinAlgError:
             mean = 0.0
-        prior_variance = float(self.kernel.matrix(theta[:-1])[0].diagonal().mean())
         standardized = Member(
             mean=self._center + self._spread * mean,
             targets=values,
@@ -108,13 +106,18 @@ class WarpedRegression(Regression):
         warped, squared_slope = np.arcsinh(u), 1 / (1 + u * u)
         deviation = warped.std()
         targets = (warped - warped.mean()) / deviation
-        loss, gradient, coefficients, _ = self.solve(theta[:-2], targets)
+        loss, gradient, coefficients = self.solve(theta[:-2], targets)
         # The Jacobian makes the likelihoods of different warps comparable.
         unit = self._start[1] / self._spread
         loss += n * math.log(deviation * unit / stretch) - np.log(squared_slope).sum() / 2
         in_warped = coefficients - coefficients.mean() + targets * (1 - coefficients @ targets / n)
         in_u = in_warped / deviation * np.sqrt(squared_slope) + u * squared_slope
         return loss, np.r_[gradient, -stretch * in_u.sum(), n - in_u @ u]
+
+
+def _best_mean(inverse: Any, targets: Any) -> Any:
+    totals = inverse.sum(0)
+    return totals @ targets / (totals.sum() + PRIORS.mean_precision)
 
 
 def starting_warps(values: np.ndarray, power_law: bool = False) -> list[SinhWarp]:

@@ -63,15 +63,21 @@ def compare_kernels(
 def _compare_latent(
     inputs: Inputs, intervals: np.ndarray, traits: Traits
 ) -> tuple[SinhWarp, list[Candidate]]:
-    """Expectation propagation is slow, so only the stationary kernels compete."""
+    """The same, but expectation propagation is slow, so the warp is chosen beforehand."""
     warp, labels = _latent_warp(inputs, intervals, traits), isinstance(traits.kind, Binary)
-    smoothnesses = FITTING.smoothnesses[:1] if labels else FITTING.smoothnesses
-    candidates = list[Candidate]()
-    for nu in [math.inf] if inputs.discrete else smoothnesses:
-        arguments = Kernel(inputs, nu), warp(intervals), traits.noise, traits.scatter, labels
-        evidence, count = LatentRegression(*arguments), len(inputs.variables)
-        start = _adapt_start(candidates[0].mode.theta, count, nu) if candidates else None
-        candidates.append(Candidate(evidence, evidence.mode(start)))
+
+    def fitted(kernel: Kernel, start: np.ndarray | None = None) -> Candidate:
+        evidence = LatentRegression(kernel, warp(intervals), traits.noise, traits.scatter, labels)
+        return Candidate(evidence, evidence.mode(start))
+
+    first, *others = [math.inf] if inputs.discrete else FITTING.smoothnesses
+    if labels:  # They say too little to tell kernels apart.
+        return warp, [fitted(Kernel(inputs, first))]
+    candidates = [fitted(structure(inputs, first)) for structure in structures(inputs)]
+    leader = min(candidates, key=lambda candidate: candidate.loss)
+    for nu in others:
+        start = _adapt_start(leader.mode.theta, len(inputs.variables), nu)
+        candidates.append(fitted(type(leader.evidence.kernel)(inputs, nu), start))
     return warp, candidates
 
 
@@ -80,10 +86,11 @@ def _latent_warp(inputs: Inputs, intervals: np.ndarray, traits: Traits) -> SinhW
     exact = np.flatnonzero(intervals[:, 0] == intervals[:, 1])
     if not _can_warp(values := intervals[exact, 0], traits.noise):
         return SinhWarp()
-    kernel = Kernel(inputs.take(exact), FITTING.smoothnesses[0])
-    fit = _with_own_warp(kernel, values, None if traits.scatter else traits.noise)
+    some, noise = inputs.take(exact), None if traits.scatter else traits.noise
+    kernels = [structure(some, FITTING.smoothnesses[0]) for structure in structures(some)]
+    fit = min((_with_own_warp(k, values, noise) for k in kernels), key=lambda fit: fit.loss)
     warp, start = _warp_and_rest(fit)
-    gain = Regression(kernel, values, None).mode(start).loss - fit.loss
+    gain = Regression(fit.evidence.kernel, values, None).mode(start).loss - fit.mode.loss
     return warp if gain >= FITTING.least_warp_gain else SinhWarp()
 
 

@@ -10,10 +10,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from botorch_ptr.models.arrays import fetched, placed
 from botorch_ptr.models.covariance import Inputs, Kernel, profile
-from botorch_ptr.models.powers import Powers
+from botorch_ptr.models.powers import Features, Powers
 from botorch_ptr.tuning import PRIORS, Normal
 
 # One over the mean square of a uniform number in ±1/2, and over the variance of its square.
@@ -166,6 +167,12 @@ class PowerLawKernel(TrendKernel):
             return np.concatenate([slopes.theta, [powers.sum()], powers])
 
         return covariance, pull_back
+
+    def matrix_on(self, inputs: Inputs, theta: np.ndarray) -> np.ndarray:
+        # Other runs may lie below a power's floor.
+        table, rows = self._powers.table(self._bends(theta)), torch.from_numpy(inputs.rows)
+        features = Features(self.inputs.region.center, table, rows.device)(rows)
+        return self._matrix_of(features.numpy(), theta)[0]
 
     def fields(self, theta: np.ndarray) -> dict[str, Any]:
         return super().fields(theta) | {"powers": self._powers.table(self._bends(theta))}

@@ -37,6 +37,8 @@ def _climb(
             with torch.enable_grad():
                 value = objective((leaf := design.clone().requires_grad_())[None])[0]
                 slope = torch.autograd.grad(value, leaf)[0].nan_to_num(0, 0, 0) / unit
+        except torch.OutOfMemoryError:
+            raise
         except RuntimeError:  # A user's own model need not have gradients.
             break
         # A short projected step gives the part of the gradient that limits leave free.

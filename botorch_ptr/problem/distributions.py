@@ -19,12 +19,6 @@ _EDGE = 1e-15
 _LEFT_OUT = 1e-12
 _TABLE_SCORES = np.linspace(-7, 7, 4097)
 _FAMILIES = stats.rv_continuous | stats.rv_discrete
-# scipy's checks of its arguments take longer than these, which adds up over many variables.
-_STANDARD_QUANTILES: dict[str, Callable[[Any, float], Any]] = {
-    "norm": lambda levels, _: special.ndtri(levels),
-    "lognorm": lambda levels, s: np.exp(s * special.ndtri(levels)),
-    "uniform": lambda levels, _: levels,
-}
 
 
 @dataclass(frozen=True)
@@ -142,10 +136,6 @@ def _parameter(name: str, value: Any) -> float:
 
 @lru_cache(maxsize=256)
 def _inverse_of(family: str, parameters: tuple[tuple[str, float], ...]) -> Callable[[Any], Any]:
-    given = {"loc": 0.0, "scale": 1.0, "s": 1.0} | dict(parameters)
-    if family in _STANDARD_QUANTILES and given["scale"] > 0 and given["s"] > 0:
-        standard = _STANDARD_QUANTILES[family]
-        return lambda levels: standard(levels, given["s"]) * given["scale"] + given["loc"]
     return quantile_function(getattr(stats, family)(**dict(parameters)))
 
 

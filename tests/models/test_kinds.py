@@ -101,7 +101,7 @@ def test_each_kernel_of_a_clipped_outcome_is_climbed_to_a_mode(seed):
             lambda scaled, own=evidence: own.loss(scaled)[0],
             start,
             method="Nelder-Mead",
-            bounds=[(-4, 4)] * 4,
+            bounds=[(-4, 4)] * len(start),
             options={"maxfev": 60},
         )
         assert -300 < mode.loss < further.fun + 1
