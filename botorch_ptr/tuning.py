@@ -62,6 +62,9 @@ class Priors:
     # How far a variable's weight in the trend, and in its squares, may stray from its relevance.
     log_trend_factor: Normal = Normal(0.0, 0.45)
     log_square_factor: Normal = Normal(0.0, 0.7)
+    # A main effect has one variable, so the √d above is 1. The effects share their variance.
+    log_effect_lengthscale: Normal = Normal(math.log(0.35), 1.0)
+    log_effect_variance: Normal = Normal(-1.0, 1.5)
     # The power of a positive input is the sum of these. Zero is the logarithm.
     shared_power: Normal = Normal(0.0, 0.4)
     own_power: Normal = Normal(0.0, 0.35)
@@ -102,9 +105,11 @@ class Fitting:
     least_warp_gain: float = 5.0
     # The Matérn kernels that are compared. The first also fits the warp.
     smoothnesses: tuple[float, ...] = (2.5, math.inf, 1.5)
-    # A trend's further hyperparameters cost about this much log evidence where they explain
+    # A structure's further hyperparameters cost about this much log evidence where they explain
     # nothing (the Occam factor, by Laplace's method). It keeps the plain kernel ahead there.
-    trend_penalty: float = 2.0
+    structure_penalty: float = 2.0
+    # Each main effect adds the cost of one kernel to a fit and to every answer.
+    most_additive_variables: int = 4
     # A climb ends at this slope for each prior standard deviation, well inside the posterior's own.
     tolerance: float = 0.3
     # No kernel is the truth, so their likelihoods are tempered before they become weights.

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from botorch_ptr.models.arrays import fetched, library_of, placed
 from botorch_ptr.models.powers import Region
-from botorch_ptr.tuning import PRIORS
+from botorch_ptr.tuning import PRIORS, Normal
 
 # At this inverse length scale, a term is an indicator of equal categories.
 _DISTINCT = 20.0
@@ -87,6 +87,10 @@ class Kernel:
             lengths = np.full(k, math.log(PRIORS.lengthscale * math.sqrt(k)))
             self.prior_mean = np.r_[lengths, PRIORS.log_variance.mean]
             self.prior_std = np.r_[np.full(k, PRIORS.log_lengthscale_std), PRIORS.log_variance.std]
+
+    def _add(self, *priors: Normal) -> None:
+        self.prior_mean = np.r_[self.prior_mean, [prior.mean for prior in priors]]
+        self.prior_std = np.r_[self.prior_std, [prior.std for prior in priors]]
 
     @cached_property
     def _distances(self) -> Any:

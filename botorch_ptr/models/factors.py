@@ -57,8 +57,7 @@ class Factors:
         """Several members as one batch, if they are on a device and small enough to gain by it."""
         is_special = self._categorical or any(m.one_hot or m.scatter for m in members)
         is_small = len(members) > 1 and len(self._rows) <= _MOST_RUNS_TO_BATCH
-        is_even = len({member.variances.shape for member in members}) == 1
-        if self._rows.device.type == "cpu" or is_special or not (is_small and is_even):
+        if self._rows.device.type == "cpu" or is_special or not is_small:
             return None
         if (key := tuple(map(id, members))) not in self._together:
             with lasting():
@@ -97,7 +96,9 @@ class Factors:
 
 
 def solve_together(rows: Tensor, members: Sequence[Member]) -> SolvedTogether:
-    """Factor members that have equally many terms, on `n x d` runs."""
+    """Factor members on `n x d` runs."""
+    terms = max(len(member.variances) for member in members)
+    members = [member.with_terms(terms) for member in members]
 
     def stacked(values: Any) -> Tensor:
         return upload(np.array(list(values)), rows.device)

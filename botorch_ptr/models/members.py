@@ -99,10 +99,23 @@ class Member:
         names = "variances", "trend_variances", "noise", "run_noise"
         return replace(self, **{n: np.multiply(factor**2, getattr(self, n)) for n in names})
 
+    def with_terms(self, count: int) -> "Member":
+        """The same GP, with terms of zero variance added until it has `count`."""
+        more = (0, count - len(self.variances))
+        inverses = np.pad(self.inverse_lengthscales, [more, (0, 0)])
+        return replace(self, variances=np.pad(self.variances, more), inverse_lengthscales=inverses)
+
 
 STATE_KEYS = (*(field.name for field in fields(Member)), "weights", "warp")
 # Members differ in the numbers of their rows, which NaN evens out.
-_RAGGED = ("center", "trend_variances", "trend_scales", "powers")
+_RAGGED = (
+    "variances",
+    "inverse_lengthscales",
+    "center",
+    "trend_variances",
+    "trend_scales",
+    "powers",
+)
 
 
 def to_state(members: Sequence[Member], weights: np.ndarray, warp: SinhWarp) -> dict[str, Tensor]:
@@ -137,7 +150,7 @@ def _padded(tables: Sequence[Any]) -> np.ndarray:
 
 
 def _trimmed(table: np.ndarray) -> Any:
-    return table[~np.isnan(table[:, 0])] if len(table) else ()
+    return table[~np.isnan(table.reshape(len(table), -1)[:, 0])] if len(table) else ()
 
 
 def kind_to_state(kind: Kind) -> Tensor:

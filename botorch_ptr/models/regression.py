@@ -13,6 +13,8 @@ from botorch_ptr.tuning import PRIORS
 
 # The nugget, as a share of the prior variance. It keeps the factorization accurate.
 _NUGGET = 1e-10
+# A warp that is this many standard deviations wide is nearly straight.
+MILD_WIDTH = 2.0
 
 
 class _Solution(NamedTuple):
@@ -127,7 +129,7 @@ def starting_warps(values: np.ndarray, power_law: bool = False) -> list[SinhWarp
     """
     median = float(np.median(values))
     typical = float(np.median(np.abs(values - median)))
-    warps = [SinhWarp(median, 2 * float(values.std())), SinhWarp(median, 2 * typical)]
+    warps = [SinhWarp(median, MILD_WIDTH * float(values.std())), SinhWarp(median, 2 * typical)]
     if (values > 0).all() or (values < 0).all():
         smallest, largest = np.abs(values).min(), np.abs(values).max()
         if power_law or largest > 4 * smallest:

@@ -10,8 +10,8 @@ from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.evidence import Evidence, Mode
 from botorch_ptr.models.latent import LatentRegression
 from botorch_ptr.models.members import SinhWarp
-from botorch_ptr.models.regression import Regression, WarpedRegression, starting_warps
-from botorch_ptr.models.structure import PowerLawKernel, TrendKernel, structures
+from botorch_ptr.models.regression import MILD_WIDTH, Regression, WarpedRegression, starting_warps
+from botorch_ptr.models.structure import PowerLawKernel, structures
 from botorch_ptr.models.traits import Traits
 from botorch_ptr.tuning import FITTING
 
@@ -25,8 +25,8 @@ class Candidate(NamedTuple):
     @property
     def loss(self) -> float:
         """Comparable between kernels."""
-        has_trend = isinstance(self.evidence.kernel, TrendKernel)
-        return self.mode.loss + FITTING.trend_penalty * has_trend
+        is_plain = type(self.evidence.kernel) is Kernel
+        return self.mode.loss + (0.0 if is_plain else FITTING.structure_penalty)
 
 
 def compare_kernels(
@@ -44,6 +44,10 @@ def compare_kernels(
     ]
     leader, *others = sorted(fits, key=lambda fit: fit.loss)
     warp, start = _warp_and_rest(leader)
+    # No width makes a warp quite straight, and the least bend spoils an exact sum of terms.
+    if warp.width is not None and warp.width > MILD_WIDTH * observed.std():
+        straight = _without_warp(leader, observed, traits.noise)
+        warp, start = _warp_and_rest(min(straight, leader, key=lambda fit: fit.loss))
 
     def fitted(kernel: Kernel, start: np.ndarray) -> Candidate:
         evidence = Regression(kernel, warp(observed), traits.noise)
@@ -89,9 +93,8 @@ def _latent_warp(inputs: Inputs, intervals: np.ndarray, traits: Traits) -> SinhW
     some, noise = inputs.take(exact), None if traits.scatter else traits.noise
     kernels = [structure(some, FITTING.smoothnesses[0]) for structure in structures(some)]
     fit = min((_with_own_warp(k, values, noise) for k in kernels), key=lambda fit: fit.loss)
-    warp, start = _warp_and_rest(fit)
-    gain = Regression(fit.evidence.kernel, values, None).mode(start).loss - fit.mode.loss
-    return warp if gain >= FITTING.least_warp_gain else SinhWarp()
+    gain = _without_warp(fit, values, noise).loss - fit.loss
+    return _warp_and_rest(fit)[0] if gain >= FITTING.least_warp_gain else SinhWarp()
 
 
 def _can_warp(values: np.ndarray, noise: float | None) -> bool:
@@ -115,6 +118,11 @@ def _with_own_warp(kernel: Kernel, values: np.ndarray, noise: float | None) -> C
         start[-3] = math.log(1e-2)  # Tiny noise is one too, which interpolates real noise.
         fits.append(Candidate(option, option.mode(start, FITTING.tolerance)))
     return fits[-1] if fits[-1].loss < fits[0].loss - FITTING.least_warp_gain else fits[0]
+
+
+def _without_warp(fit: Candidate, values: np.ndarray, noise: float | None) -> Candidate:
+    evidence = Regression(fit.evidence.kernel, values, noise)
+    return Candidate(evidence, evidence.mode(_warp_and_rest(fit)[1], FITTING.tolerance))
 
 
 def _warp_and_rest(fit: Candidate) -> tuple[SinhWarp, np.ndarray]:

@@ -1,7 +1,7 @@
-"""Kernels with a polynomial trend beside the stationary term, with their gradients.
+"""Kernels with a trend or with main effects beside the stationary term, and their gradients.
 
-Each variable has one relevance, which all terms share up to a small factor. So a variable that does
-not matter leaves all of them at once, as in Agrawal et al. (2019), "The kernel interaction trick".
+Under a trend, each variable has one relevance, which all terms share up to a small factor. So one
+that does not matter leaves them all at once: Agrawal et al. (2019), "The kernel interaction trick".
 """
 
 import math
@@ -15,7 +15,7 @@ import torch
 from botorch_ptr.models.arrays import fetched, placed
 from botorch_ptr.models.covariance import Inputs, Kernel, profile
 from botorch_ptr.models.powers import Features, Powers
-from botorch_ptr.tuning import PRIORS, Normal
+from botorch_ptr.tuning import FITTING, PRIORS, Normal
 
 # One over the mean square of a uniform number in ±1/2, and over the variance of its square.
 _PER_SQUARE, _PER_FOURTH = 12.0, 180.0
@@ -54,10 +54,6 @@ class TrendKernel(Kernel):
             "trend_variances": np.array([[1.0, *np.exp(theta[k + 1 : k + 3])]]),
             "trend_scales": np.sqrt(self._weights(theta)[None]),
         }
-
-    def _add(self, *priors: Normal) -> None:
-        self.prior_mean = np.r_[self.prior_mean, [prior.mean for prior in priors]]
-        self.prior_std = np.r_[self.prior_std, [prior.std for prior in priors]]
 
     def _shares(self, theta: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Each variable's share of a term's variance."""
@@ -181,9 +177,45 @@ class PowerLawKernel(TrendKernel):
         return self._spans * (theta[self._shared] + theta[self._shared + 1 :])
 
 
+class AdditiveKernel(Kernel):
+    """Beside the stationary term, a main effect of each variable (Duvenaud et al., 2011).
+
+    Its own hyperparameters are the logarithms of their length scales, and of their variances.
+    """
+
+    def __init__(self, inputs: Inputs, nu: float) -> None:
+        super().__init__(inputs, nu)
+        k, length, variance = self._count, PRIORS.log_effect_lengthscale, PRIORS.log_effect_variance
+        self._add(*[length] * k, *[Normal(variance.mean - math.log(k), variance.std)] * k)
+
+    def matrix(self, theta: np.ndarray) -> tuple[Any, Callable[[Any], np.ndarray]]:
+        shared, lengths, log_variances = self._parts(theta)
+        covariance, pull_back_shared = super().matrix(shared)
+        variances, device = np.exp(log_variances), self.inputs.device
+        squared = placed(np.exp(-2 * lengths)[:, None], device) * self._distances
+        correlations, slopes = profile(squared, self.nu)
+        covariance += (placed(variances, device) @ correlations).reshape(covariance.shape)
+
+        def pull_back(gradient: Any) -> np.ndarray:
+            sums = (fetched(part @ gradient.ravel()) for part in (squared * slopes, correlations))
+            return np.concatenate([pull_back_shared(gradient), *(variances * s for s in sums)])
+
+        return covariance, pull_back
+
+    def terms(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shared, lengths, log_variances = self._parts(theta)
+        variance, inverse = super().terms(shared)
+        effects = np.exp(-lengths)[:, None] * self.inputs.membership
+        return np.r_[variance, np.exp(log_variances)], np.vstack([inverse, effects])
+
+    def _parts(self, theta: np.ndarray) -> list[np.ndarray]:
+        return np.split(theta, [self._count + 1, 2 * self._count + 1])
+
+
 def structures(inputs: Inputs) -> list[type[Kernel]]:
     """The kinds of kernel that suit some inputs, from the simplest."""
     if inputs.discrete or inputs.coded:
         return [Kernel]
     has_powers = len(Powers(inputs.region, inputs.rows).columns) > 0
-    return [Kernel, PolynomialKernel, *([PowerLawKernel] if has_powers else [])]
+    is_small = 1 < len(inputs.variables) <= FITTING.most_additive_variables
+    return [Kernel, PolynomialKernel, *[PowerLawKernel] * has_powers, *[AdditiveKernel] * is_small]

@@ -59,7 +59,7 @@ class Kernels(NamedTuple):
 
 
 class TrendKernels(NamedTuple):
-    """The same with one stationary term, on each member's own features, and two `Trend`s.
+    """The same on each member's own features, and two `Trend`s.
 
     Attributes:
         features: Maps `k x d` rows to `members x k x d`.
@@ -76,16 +76,17 @@ class TrendKernels(NamedTuple):
         ndim = max(rows.ndim, others.ndim)
         a = self._features_in(rows, ndim)
         b = a if others is rows else self._features_in(others, ndim)
-        stretches, linear, squares = (
-            part.view(len(a), *[1] * (ndim - 1), -1)
-            for part in (self.stationary.stretches, *self.weights.unbind())
+        stretches, weights = (
+            part.view(*part.shape[:2], *[1] * (ndim - 1), -1)
+            for part in (self.stationary.stretches.transpose(0, 1), self.weights)
         )
-        a_squared, b_squared = a.square(), b.square().mT
+        (linear, squares), a_squared, b_squared = weights, a.square(), b.square().mT
         # The features are centered and the kernels smooth at zero, so this form loses little.
         squared = (a_squared @ stretches.mT + stretches @ b_squared) - (2 * stretches * a) @ b.mT
-        total = self.stationary.profile(squared.flatten(1)[:, None].clamp_min(MIN_SQUARED_DISTANCE))
-        total = total + self._trend(((a * linear) @ b.mT).flatten(1))
-        return total.view_as(squared) + (a_squared * squares) @ b_squared
+        squared = squared.flatten(2).transpose(0, 1).clamp_min(MIN_SQUARED_DISTANCE)
+        products = (a * linear) @ b.mT
+        total = self.stationary.profile(squared) + self._trend(products.flatten(1))
+        return total.view_as(products) + (a_squared * squares) @ b_squared
 
     def variance(self, rows: Tensor) -> Tensor:
         linear, squares = (self.weights * (squared := self.features(rows).square())).unbind()
@@ -93,7 +94,7 @@ class TrendKernels(NamedTuple):
 
     @property
     def floats_per_pair(self) -> int:
-        return 2 * len(self.stationary.stretches)
+        return 2 * self.stationary.stretches.shape[:2].numel()
 
     def _features_in(self, rows: Tensor, ndim: int) -> Tensor:
         shape = *[1] * (ndim - rows.ndim), *rows.shape[:-1]

@@ -12,6 +12,7 @@ from botorch_ptr.models.covariance import Inputs, Kernel
 from botorch_ptr.models.fitting import Traits, fit_outcome
 from botorch_ptr.models.latent import LatentRegression
 from botorch_ptr.models.regression import Regression, WarpedRegression, starting_warps
+from botorch_ptr.models.structure import PolynomialKernel
 from tests.support.members import member_kernel
 
 RNG = np.random.default_rng(0)
@@ -39,6 +40,12 @@ def kernel(nu=2.5, discrete=False):
             False,
         ),
         LatentRegression(kernel(), np.c_[VALUES, VALUES], 0.01, True),
+        LatentRegression(
+            PolynomialKernel(kernel().inputs, 2.5),
+            Clipped(np.median(VALUES)).intervals(VALUES.clip(np.median(VALUES))),
+            0.01,
+            True,
+        ),
     ],
 )
 def test_gradients_match_finite_differences(evidence):

@@ -1,4 +1,4 @@
-"""Trends and powers: their gradients, every path that computes with them, and what they buy."""
+"""Trends, powers and main effects: gradients, every path that uses them, and what they buy."""
 
 import math
 import pickle
@@ -16,13 +16,13 @@ from botorch_ptr.models.members import SinhWarp
 from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.models.powers import Features, Powers, Region
 from botorch_ptr.models.regression import Regression
-from botorch_ptr.models.structure import PolynomialKernel, PowerLawKernel
+from botorch_ptr.models.structure import AdditiveKernel, PolynomialKernel, PowerLawKernel
 from botorch_ptr.posterior.ensemble import EnsemblePosterior
 from tests.support.members import member_kernel
 
 LOWER, UPPER = np.array([1.0, -1.0, 0.5]), np.array([4.0, 1.0, 2.0])
 CENTER, WIDTHS = (LOWER + UPPER) / 2, UPPER - LOWER
-STRUCTURES = [PolynomialKernel, PowerLawKernel]
+STRUCTURES = [PolynomialKernel, PowerLawKernel, AdditiveKernel]
 
 
 def spread(n, seed, lower=LOWER, upper=UPPER):
@@ -70,6 +70,14 @@ def test_gradients_match_finite_differences(structure, nu):
     steps = 1e-4 * np.eye(len(point))
     expected = [(evidence.loss(point + h)[0] - evidence.loss(point - h)[0]) / 2e-4 for h in steps]
     np.testing.assert_allclose(evidence.loss(point)[1], expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("structure", [Kernel, *STRUCTURES])
+def test_a_fitted_kernel_carries_over_to_more_runs(structure):
+    (member, kernel, theta), rows = member_of(structure), np.vstack([ROWS, spread(9, 5)])
+    more = Inputs(rows, WIDTHS, [[0], [1], [2]], box=INPUTS.region)
+    expected = member_kernel(member, rows, rows) / VALUES.var()
+    np.testing.assert_allclose(kernel.matrix_on(more, theta), expected, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
@@ -170,6 +178,27 @@ def test_a_product_of_seven_powers_is_learned_from_sixteen_runs():
     model, errors, scores = errors_and_scores(f, lower, upper, 16)
     assert errors.abs().median() < 0.03 * f(torch.tensor(spread(300, 0, lower, upper))).std()
     assert len(model.mode.powers) == 7 and (scores.abs() < 2).double().mean() > 0.9
+
+
+def test_a_clipped_product_of_powers_gets_its_trend():
+    def f(rows):
+        return (rows ** rows.new_tensor([2, -1, 0.5, 1])).prod(dim=-1)
+
+    lower, upper = np.full(4, 1.0), np.full(4, 2.0)
+    rows, new = (torch.tensor(spread(k, k, lower, upper)) for k in (30, 300))
+    bounds, kinds = torch.tensor(np.stack([lower, upper])), [ptr.Clipped(upper=3.5)]
+    model = ptr.fit_model(rows, f(rows).clamp_max(3.5), bounds=bounds, kinds=kinds)
+    errors = (model.posterior(new.unsqueeze(-2)).mean.flatten() / f(new) - 1).abs()
+    assert len(model.mode.powers) == 4 and errors[f(new) > 3.5].median() < 0.02
+
+
+def test_a_sum_of_three_waves_is_learned_from_runs_too_few_to_fill_their_box():
+    def f(rows):
+        return (4 * rows[:, 0]).sin() + (6 * rows[:, 1]).cos() + (8 * rows[:, 2]).sin()
+
+    model, errors, scores = errors_and_scores(f, LOWER, UPPER, 45)
+    assert errors.abs().median() < 1e-3 and model.warp == SinhWarp()
+    assert len(model.mode.variances) == 4 and (scores.abs() < 2).double().mean() > 0.9
 
 
 def test_a_wave_keeps_the_stationary_kernel():

@@ -24,5 +24,8 @@ def member_kernel(member, rows, others):
             parts += [v**0.5 * term for v, term in zip(variances, terms, strict=True)]
         return np.hstack(parts)
 
-    stationary = member.variances[0] * Matern(1 / member.inverse_lengthscales[0], nu=member.nu)
-    return stationary(centered(rows), centered(others)) + monomials(rows) @ monomials(others).T
+    stationary = sum(
+        variance * Matern(nu=member.nu)(centered(rows) * inverses, centered(others) * inverses)
+        for variance, inverses in zip(member.variances, member.inverse_lengthscales, strict=True)
+    )
+    return stationary + monomials(rows) @ monomials(others).T
