@@ -11,7 +11,7 @@ from botorch_ptr.models.evidence import Evidence, Mode
 from botorch_ptr.models.latent import LatentRegression
 from botorch_ptr.models.members import SinhWarp
 from botorch_ptr.models.regression import MILD_WIDTH, Regression, WarpedRegression, starting_warps
-from botorch_ptr.models.structure import PowerLawKernel, structures
+from botorch_ptr.models.structure import AdditiveKernel, PowerLawKernel, structures
 from botorch_ptr.models.traits import Traits
 from botorch_ptr.tuning import FITTING
 
@@ -104,7 +104,8 @@ def _can_warp(values: np.ndarray, noise: float | None) -> bool:
 
 
 def _with_own_warp(kernel: Kernel, values: np.ndarray, noise: float | None) -> Candidate:
-    if not _can_warp(values, noise):
+    # A narrow warp would pass off the least of several margins as a sum, and be sure of its kinks.
+    if isinstance(kernel, AdditiveKernel) or not _can_warp(values, noise):
         evidence = Regression(kernel, values, noise)
         return Candidate(evidence, evidence.mode(None, FITTING.tolerance))
     warps = starting_warps(values, isinstance(kernel, PowerLawKernel))

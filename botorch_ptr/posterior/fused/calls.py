@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 SWITCH = "BOTORCH_PTR_FUSED"
 # Each term's code is written out, so more would take long to compile.
-_MOST_TERMS = 4
+_MOST_TERMS = 5
 # One kernel value takes as long as this many flops of a solve.
 FLOPS_PER_VALUE = 50
 # About 50 µs of work, and about half a second, after which Ctrl-C gets its turn.
