@@ -428,6 +428,8 @@ class Doubts:
     least_failure: float = 1e-11
     # A run is near a limit if noise of this share of the outcomes' spread could make it fail.
     nearness: float = 0.2
+    # A limit whose own reliability index is this far beyond the design's needs no run near it.
+    slack: float = 2.0
     # A tail is unvisited if the runs end this far inside the reliability index, by this share of
     # their span. With fewer runs than this for each variable, most tails are, so it is not said.
     unvisited_margin: float = 1.0

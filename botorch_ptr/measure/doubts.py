@@ -10,14 +10,25 @@ from botorch_ptr.measure.intervals import Summary
 from botorch_ptr.measure.probes import axis_environment, reliability_index
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.posterior.base import Moments
+from botorch_ptr.reading.model import INTACT, Block
 from botorch_ptr.tuning import DOUBTS, INTEGRATION
+
+# A blurred run with this chance of failing is near a limit.
+_NEAR = 0.05
 
 
 @torch.no_grad()
 def find_doubts(
-    measure: PTRMeasure, X: Tensor, summary: Summary, names: Sequence[str] = ()
+    measure: PTRMeasure,
+    X: Tensor,
+    summary: Summary,
+    names: Sequence[str] = (),
+    outcomes: Sequence[str] = (),
 ) -> Iterator[str]:
-    """Sentences about the summary of `n x d_x` designs, each with what to do."""
+    """Sentences about the summary of `n x d_x` designs, each with what to do.
+
+    They use any `names` of the model's columns, and those of its `outcomes`.
+    """
     if not len(X):
         return
     rho = measure.environment.rho
@@ -30,15 +41,24 @@ def find_doubts(
             "give each failure mode an outcome of its own."
         )
     runs, (highest, best) = measure.belief.snapshot.training_rows, summary.lower.max(dim=0)
+    if runs is not None and len(runs) == 1:
+        yield "A probability cannot be learned from one run. Add runs."
     if runs is None or len(runs) < 2 or highest + rho / 2 < 1 - INTEGRATION.rare:
         return
     most = 1 - rho / 2 - float(highest)
     # A few conditions can all be run, and then nothing is extrapolated.
     few = measure.environment.quantile_map is None and len(measure.environment.weights) <= len(runs)
-    if (measure.belief.has_scatter or not few) and not _some_run_is_near_a_limit(measure, runs):
+    extrapolates = measure.belief.has_scatter or not few
+    if extrapolates and not _some_run_is_near_a_limit(measure, runs):
         yield (
             "No run has come near failing, so the failure probability is an extrapolation. Add "
             "runs under harsher conditions, until some fail."
+        )
+    elif extrapolates and (untried := list(_untried_outputs(measure, X[best][None], runs, most))):
+        name = repr(outcomes[untried[0]]) if outcomes else f"output {untried[0]}"
+        yield (
+            f"No run has come near a limit of {name}, and harsher conditions for it are far "
+            "likelier than the predicted failures. Add runs that bring it to that limit."
         )
     elif count := _too_many_variables(measure, len(runs), float(failures[best]), most):
         yield (
@@ -55,11 +75,37 @@ def find_doubts(
 
 
 def _some_run_is_near_a_limit(measure: PTRMeasure, runs: Tensor) -> bool:
-    belief, blurred = measure.belief, []
-    for block in belief.snapshot.blocks:
-        mean, variance = block.posterior.marginals(runs)
-        blurred.append(Moments(mean, variance + DOUBTS.nearness**2 * mean.var(-1, keepdim=True)))
-    return bool(belief.rule.chances(blurred).failing.max() > 0.05)
+    blurred = [_blurred(block, runs) for block in measure.belief.snapshot.blocks]
+    return bool(measure.belief.rule.chances(blurred).failing.max() > _NEAR)
+
+
+def _blurred(block: Block, runs: Tensor) -> Moments:
+    mean, variance = block.posterior.marginals(runs)
+    return Moments(mean, variance + DOUBTS.nearness**2 * mean.var(-1, keepdim=True))
+
+
+def _untried_outputs(
+    measure: PTRMeasure, design: Tensor, runs: Tensor, failure: float
+) -> Iterator[int]:
+    """Those with a limit that may matter, and toward which the runs stop short.
+
+    Both are judged by Cornell's reliability index: a mean margin over its standard deviation.
+    """
+    belief, index = measure.belief, reliability_index(failure)
+    blocks = zip(belief.snapshot.blocks, belief.rule.limits, belief.moments(design), strict=True)
+    for block, limits, (means, variances) in blocks:
+        at_runs, weights = _blurred(block, runs), block.weights[:, None] * belief.layout.weights
+        weights = weights / weights.sum()
+        for i, limit in ((i, limit) for i, own in enumerate(limits) for limit in own):
+            margins, tried = limit.margin(means[:, i, 0]), limit.margin(at_runs.mean[:, i])
+            center = (weights * margins).sum()
+            spread = (weights * ((margins - center).square() + variances[:, i, 0])).sum().sqrt()
+            failing = block.weights @ torch.special.ndtr(-tried / at_runs.variance[:, i].sqrt())
+            harshest = center - (block.weights @ tried).min()
+            is_short = harshest < (index - DOUBTS.unvisited_margin) * spread
+            may_matter = center < (index + DOUBTS.slack) * spread
+            if block.outputs[i] != INTACT and is_short & may_matter & (failing.max() <= _NEAR):
+                yield block.outputs[i]
 
 
 def _too_many_variables(measure: PTRMeasure, runs: int, failure: float, most: float) -> int:

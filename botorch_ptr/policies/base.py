@@ -125,11 +125,16 @@ class Policy(ABC):
         )
         return Recommendation(choice.design[0].to(dtype), mean, Interval(lower, upper))
 
-    def doubts(self, level: float = ANSWERING.level, names: Sequence[str] = ()) -> list[str]:
-        """Reasons to doubt that probability, with any `names` of the model's columns."""
+    def doubts(
+        self,
+        level: float = ANSWERING.level,
+        names: Sequence[str] = (),
+        outcomes: Sequence[str] = (),
+    ) -> list[str]:
+        """Reasons to doubt that probability, with any names of the model's columns and outputs."""
         choice = self.choose(level)
         summary = choice.summarize(choice.design, level)
-        return list(find_doubts(self.measures.search, choice.design, summary, names))
+        return list(find_doubts(self.measures.search, choice.design, summary, names, outcomes))
 
     def meets_alpha(self, best: Any) -> bool | None:
         """Whether a recommendation's intervals lie above the goal's α, if it has one."""

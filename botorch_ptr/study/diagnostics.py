@@ -64,9 +64,10 @@ def reasons_to_doubt(answers: Answers, least_runs: int) -> list[str]:
     if fewest < least_runs:
         return [f"The answer rests on only {fewest} runs. Make at least {least_runs} first."]
     names = [name for name, columns in fit.encoding.columns.items() for _ in columns]
+    outcomes = list(fit.question.specs)
     return [
         *_beyond_the_runs(fit),
-        *(list(_unseen_failures(answers)) or answers.policy.doubts(names=names)),
+        *(list(_unseen_failures(answers)) or answers.policy.doubts(names=names, outcomes=outcomes)),
         *_odd_values(fit),
         *_left_out(fit),
         *_misfits(fit),

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 
 import botorch_ptr as ptr
@@ -185,6 +186,37 @@ def test_a_process_with_scatter_and_no_environment():
 def test_a_limit_that_no_run_has_come_near():
     with pytest.warns(ptr.StudyWarning, match="No run has come near failing"):
         with_runs(lambda u, v: 5.5 - u, disc(20, 2.5)).recommend()
+
+
+def with_two_outcomes(sag_limit, more=()):
+    study = ptr.Study({}, PLANE, {"stress": ptr.Below(3.8), "sag": ptr.Below(sag_limit)})
+    for u, v in [*disc(18, 2.0), (3.6, 0.0), (4.0, -1.0), (3.9, 1.0), *more]:
+        study.add({"u": u, "v": v}, {"stress": u + 0.1 * v, "sag": v + 0.2 * u})
+    return study
+
+
+def test_runs_near_one_limit_do_not_vouch_for_another():
+    with pytest.warns(ptr.StudyWarning, match="near a limit of 'sag'"):
+        with_two_outcomes(5.0).recommend()
+    points = [*disc(18, 2.0), (3.6, 0.0), (4.0, -1.0), (3.9, 1.0)]
+    study = ptr.Study({}, PLANE, {"g": ptr.Between(-4.5, 3.8)})
+    for u, v in points:
+        study.add({"u": u, "v": v}, u)
+    with pytest.warns(ptr.StudyWarning, match="near a limit of 'g'"):
+        study.recommend()
+
+
+@pytest.mark.parametrize(("limit", "more"), [(9.0, []), (5.0, [(0.0, 3.8)])])
+def test_a_limit_that_is_slack_or_beyond_harsh_runs_needs_no_run_near_it(limit, more):
+    answer = with_two_outcomes(limit, more).recommend()
+    assert answer.failure_probability == pytest.approx(NORMAL.sf(3.8 / 1.01**0.5), rel=0.05)
+
+
+def test_one_run_is_too_few_in_a_plain_loop_too():
+    row, one = torch.full((1, 1), 0.5, dtype=torch.float64), torch.ones(1, 1, dtype=torch.float64)
+    model = ptr.fit_model(row, one, kinds=[ptr.Count()], scatter=[0])
+    with pytest.warns(ptr.StudyWarning, match="from one run"):
+        ptr.failure_probability(ptr.PTRMeasure(model, ptr.Environment.empty(), ptr.Below(4)), row)
 
 
 def test_a_likely_region_that_no_run_has_visited():
