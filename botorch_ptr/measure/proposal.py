@@ -50,50 +50,68 @@ class Proposal:
 
     def draw(self, n: int, seed: int, repeats: int = 1) -> tuple[Tensor, Tensor]:
         """`n x D` scores in `repeats` independent blocks, and their `n` log density ratios."""
-        means, axes, deviations, shares = self._components
+        (deviations, shares), copies = self._components, len(self._copies)
         uniforms = _shifted_sobol(n // repeats, len(self.origin) + 1, seed, repeats)
-        uniforms = upload(uniforms, means.device)
+        uniforms = upload(uniforms, shares.device)
         normals = torch.special.ndtri(uniforms[:, 1:])
         if len(shares) == 1:
             return normals, torch.zeros_like(normals[:, 0])
         own = torch.bucketize(uniforms[:, 0].contiguous(), shares.cumsum(dim=0)[:-1])
 
         def tile(some: slice) -> tuple[Tensor, Tensor]:
-            candidates = means.unsqueeze(-2) + normals[some] @ (axes * deviations.unsqueeze(-2)).mT
-            scores = candidates.take_along_dim(own[None, some, None], dim=0)[0]
+            scores = normals[some] * deviations[own[some]]
+            if self.regions:
+                (means, axes), region = self._frames, (own[some, None] - copies) // 2
+                turned = torch.baddbmm(means, scores.expand(len(axes), -1, -1), axes.mT)
+                turned = turned.take_along_dim(region.clamp_min(0)[None], dim=0)[0]
+                scores = turned.where(region >= 0, scores)
             return scores, log_standard(scores) - self.log_densities(scores).logsumexp(dim=0)
 
-        scores, log_ratios = map_tiles(tile, len(normals), means.numel(), normals, dim=0)
+        scores, log_ratios = map_tiles(tile, len(normals), deviations.numel(), normals, dim=0)
         return scores, log_ratios
 
     def log_densities(self, scores: Tensor) -> Tensor:
         """Each component's share times its density at `n x D` scores, up to one constant."""
-        means, axes, deviations, shares = self._components
-        whitened = (scores - means.unsqueeze(-2)) @ (axes / deviations.unsqueeze(-2))
-        return log_standard(whitened) + (shares.log() - deviations.log().sum(dim=-1)).unsqueeze(-1)
+        (deviations, shares), copies = self._components, len(self._copies)
+        precisions = deviations**-2
+        squared = precisions[:copies] @ scores.square().T
+        if self.regions:
+            means, axes = self._frames
+            pairs = (
+                precisions[copies:].unflatten(0, (-1, 2)) @ ((scores - means) @ axes).square().mT
+            )
+            squared = torch.cat([squared, pairs.flatten(0, 1)])
+        return (shares.log() - deviations.log().sum(dim=-1)).unsqueeze(-1) - squared / 2
 
     def log_region_densities(self, scores: Tensor) -> Tensor:
         """The same for each region: `regions x n`."""
         pairs = self.log_densities(scores)[-2 * len(self.regions) :].unflatten(0, (-1, 2))
         return pairs.logsumexp(dim=1)
 
+    @property
+    def _copies(self) -> list[tuple[float, float]]:
+        """The scales of p(w) and its copies, with their shares."""
+        wide = zip(INTEGRATION.scales, INTEGRATION.scale_shares, strict=True)
+        return list(wide) if self.wide else [(1.0, 1.0)]
+
     @cached_property
-    def _components(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _frames(self) -> tuple[Tensor, Tensor]:
+        """The `regions x 1 x D` means and `regions x D x D` axes, which a pair shares."""
+        means, axes = [r.mean for r in self.regions], [r.axes for r in self.regions]
+        return torch.stack(means).unsqueeze(-2), torch.stack(axes)
+
+    @cached_property
+    def _components(self) -> tuple[Tensor, Tensor]:
+        """The deviations and shares of the copies, and then of a pair for each region."""
         ones, total = torch.ones_like(self.origin), sum(region.share for region in self.regions)
         defensive, safe = self.defensive if self.regions else 1.0, INTEGRATION.heavy_tailed_share
-        copies = zip(INTEGRATION.scales, INTEGRATION.scale_shares, strict=True)
-        parts = [
-            Region(self.origin, ones.diag(), scale * ones, defensive * share)
-            for scale, share in (copies if self.wide else [(1.0, 1.0)])
-        ]
-        for mean, axes, deviations, share in self.regions:
+        parts = [(scale * ones, defensive * share) for scale, share in self._copies]
+        for _, _, deviations, share in self.regions:
             own = (1 - defensive) * share / total
             # A Gaussian that is narrower than p(w) would alone give weights of infinite variance.
-            parts.append(Region(mean, axes, deviations, own * (1 - safe)))
-            parts.append(Region(mean, axes, deviations.clamp_min(1), own * safe))
-        *tensors, shares = zip(*parts, strict=True)
-        means, axes, deviations = map(torch.stack, tensors)
-        return means, axes, deviations, upload(np.array(shares), ones.device)
+            parts += [(deviations, own * (1 - safe)), (deviations.clamp_min(1), own * safe)]
+        each, shares = zip(*parts, strict=True)
+        return torch.stack(each), upload(np.array(shares), ones.device)
 
 
 def log_standard(scores: Tensor) -> Tensor:
