@@ -34,7 +34,7 @@ def find_doubts(
     rho = measure.environment.rho
     failures, width = 1 - rho / 2 - summary.mean, summary.upper - summary.lower
     tolerated = (DOUBTS.most_sum_error * failures).maximum(width / 8)
-    if ((summary.error > tolerated) & (failures > DOUBTS.least_failure)).any():
+    if ((summary.error > tolerated) & (failures + summary.error > DOUBTS.least_failure)).any():
         yield (
             "The sum over w has not converged: the failures lie in too many or too thin regions. "
             "The failure probability may be higher than its interval. Check it by random runs, or "

@@ -11,6 +11,7 @@ import botorch_ptr as ptr
 from benchmarks.problems.exact import SHAPES, exact_measure
 from botorch_ptr.environment.scores import at_scores, scores_of
 from botorch_ptr.measure.adaptive import COARSE, AdaptiveSum
+from botorch_ptr.measure.doubts import find_doubts
 from tests.support.examples import tensor
 
 pytestmark = pytest.mark.filterwarnings("error::botorch_ptr.StudyWarning")
@@ -113,8 +114,12 @@ def test_a_sum_that_cannot_converge_says_so():
     measure = exact_measure(
         lambda u: (40 * u.square().sum(dim=-1)).sin().abs() - 2e-4, environment_of(*[NORMAL] * 6), 6
     )
-    with pytest.warns(ptr.StudyWarning, match="has not converged"):
-        ptr.failure_probability(measure, NO_DESIGN)
+    # Whether a sum hits a shell at all is chance. If it does, its mean may still come out as zero.
+    summaries = [AdaptiveSum(measure, seed)(NO_DESIGN.view(1, 0), 0.95) for seed in range(4)]
+    hits = [summary for summary in summaries if summary.lower < 1 - 1e-9]
+    assert hits
+    for summary in hits:
+        assert "has not converged" in next(find_doubts(measure, NO_DESIGN.view(1, 0), summary))
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ CASES = {
     "between": lambda: (fitted(), SAMPLED, ptr.Between(-0.3, 0.4)),
     "two specs": lambda: (fitted(outputs=2), SAMPLED, [ptr.Above(-0.2), ptr.Below(0.9)]),
     "scatter": lambda: (fitted(40, noise=0.2, scatter=[0]), SAMPLED, ptr.Between(-0.3, 0.6)),
-    "broken parts": lambda: (fitted(32, breaks=True), SAMPLED, ptr.Above(0.0)),
+    "broken parts": lambda: (fitted(48, breaks=True), SAMPLED, ptr.Above(0.0)),
     "a worst case": lambda: (fitted(), SAMPLED.within(0.1), ptr.Above(0.0)),
     "exact points": lambda: (fitted(), ptr.Environment(SAMPLED.points), ptr.Above(0.0)),
     "tolerances": lambda: (

@@ -86,7 +86,8 @@ def member_normal(member, train_X, rows):
 
 
 def test_conditioning_is_bayes_rule():
-    model, Y, rows = ptr.fit_model(*data()), outcome(NEW), torch.cat([NEW, uniform(4, 3, seed=9)])
+    (X, values), rows = data(), torch.cat([NEW, uniform(4, 3, seed=9)])
+    model, Y = ptr.fit_model(X, values.exp()), outcome(NEW).exp()  # So that it is warped.
     seen, means, weights = model.warp(Y[:, 0].numpy()), [], []
     for member, weight in zip(model.members, model.weights, strict=True):
         mean, covariance = member_normal(member, model.train_X, rows)
@@ -103,7 +104,7 @@ def test_conditioning_is_bayes_rule():
             conditioned.posterior(rows[3:])._posterior.mean.flatten(), expected, atol=1e-6
         )
     assert len(whole.train_X) == 17 and len(model.train_X) == 14
-    measure = ptr.PTRMeasure(whole, ptr.Environment(NEW[:1, 2:]), Y[0].item() - 0.02)
+    measure = ptr.PTRMeasure(whole, ptr.Environment(NEW[:1, 2:]), 0.98 * Y[0].item())
     assert measure(NEW[0, :2]).mean > 0.9
 
 

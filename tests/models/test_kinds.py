@@ -104,7 +104,8 @@ def test_each_kernel_of_a_clipped_outcome_is_climbed_to_a_mode(seed):
             bounds=[(-4, 4)] * len(start),
             options={"maxfev": 60},
         )
-        assert -300 < mode.loss < further.fun + 1
+        # The nugget lets no run gain more than 10.
+        assert -10 * len(rows) < mode.loss < further.fun + 1
 
 
 @pytest.mark.parametrize("kind", [ptr.Clipped(0, 4), ptr.Count(), ptr.Binary(0, 4)])
@@ -130,7 +131,7 @@ def test_tied_outcomes_are_detected_and_take_the_tuned_path(name, error):
     truth = tensor(spec.passes(report(smooth(DESIGNS.numpy(), w))).mean(axis=1))
     mean, (lower, upper) = measure.summarize(DESIGNS)
     assert model.kind == KINDS[name] and (mean - truth).abs().mean() < error
-    assert ((lower <= truth) & (truth <= upper)).sum() >= 4
+    assert ((lower <= truth + 1e-4) & (truth - 1e-4 <= upper)).sum() >= 4  # The truth's own grid.
     assert isinstance(
         measure.belief.snapshot.blocks[0].posterior.process(0, 0).latent, TunedPosterior
     )
@@ -192,19 +193,19 @@ def test_tails_of_tied_outcomes_are_seldom_taken_for_codes():
 def scattered(n, deviation, noise=None, seed=0):
     x, rng = stats.qmc.Sobol(1, rng=seed).random(256)[:n], np.random.default_rng(seed)
     y = np.sin(3 * x) + np.hypot(deviation(x), noise or 0) * rng.standard_normal(x.shape)
-    model = ptr.fit_model(tensor(x), tensor(y), scatter=[0], noise=noise, members=6)
+    model = ptr.fit_model(tensor(x), tensor(y), scatter=[0], noise=noise)
     truth = stats.norm.sf(0.4, np.sin(3 * DESIGNS[:, 0].numpy()), deviation(DESIGNS[:, 0].numpy()))
     return ptr.PTRMeasure(model, ptr.Environment.empty(), 0.4), tensor(truth)
 
 
 @pytest.mark.parametrize("deviation", [lambda x: 0.3 + 0 * x, lambda x: 0.1 + 0.6 * x])
 def test_scatter_counts_as_failure_and_its_interval_shrinks_with_data(deviation):
-    (few, _), (many, truth) = scattered(60, deviation), scattered(240, deviation)
+    many, truth = scattered(240, deviation)
     mean, (lower, upper) = many.summarize(DESIGNS, 0.99)
     assert (mean - truth).abs().mean() < 0.05 and ((lower <= truth) & (truth <= upper)).all()
-    assert (upper - lower).mean() < 0.75 * torch.sub(
-        *few.credible_interval(DESIGNS, 0.99)
-    ).abs().mean()
+    # With few runs, a width depends much on where chance puts the estimate.
+    few = [scattered(60, deviation, seed=i)[0].credible_interval(DESIGNS, 0.99) for i in range(3)]
+    assert (upper - lower).mean() < 0.75 * torch.cat([b - a for a, b in few]).mean()
 
 
 def test_stated_noise_does_not_count_as_scatter():
