@@ -14,6 +14,7 @@ from torch import Tensor
 
 from botorch_ptr.checks import upload
 from botorch_ptr.environment.quadrature import sobol_uniforms
+from botorch_ptr.kinds import Binary
 from botorch_ptr.measure.belief import Belief, require_numbers
 from botorch_ptr.measure.chances import LINEAR, Limit, normal_chances
 from botorch_ptr.measure.doubtful import Doubtful, doubtful_cells
@@ -133,6 +134,9 @@ def table_of(measure: PTRMeasure) -> Table | None:
     ensembles = [block for block in belief.snapshot.blocks if len(block.weights) > 1]
     least_runs = INTEGRATION.table_runs + INTEGRATION.table_runs_per_input * belief.layout.d
     if not ensembles or any(block.runs < least_runs for block in ensembles):
+        return None
+    # Labels leave the length scales so open that one GP's correlations shorten the lower tail.
+    if any(isinstance(getattr(block.warps[0], "kind", None), Binary) for block in ensembles):
         return None
     mode = measure.replace(model=most_probable(measure.model)).belief
     if any(len(own.weights) > 1 or is_certain(own.posterior) for own in mode.snapshot.blocks):

@@ -32,7 +32,6 @@ CASES = {
     "between": lambda: (fitted(), SAMPLED, ptr.Between(-0.3, 0.4)),
     "two specs": lambda: (fitted(outputs=2), SAMPLED, [ptr.Above(-0.2), ptr.Below(0.9)]),
     "scatter": lambda: (fitted(40, noise=0.2, scatter=[0]), SAMPLED, ptr.Between(-0.3, 0.6)),
-    "broken parts": lambda: (fitted(48, breaks=True), SAMPLED, ptr.Above(0.0)),
     "a worst case": lambda: (fitted(), SAMPLED.within(0.1), ptr.Above(0.0)),
     "exact points": lambda: (fitted(), ptr.Environment(SAMPLED.points), ptr.Above(0.0)),
     "tolerances": lambda: (
@@ -91,6 +90,12 @@ def test_designs_that_are_drawn_apart_are_independent():
 
 def test_one_gp_needs_no_table():
     assert table_of(ptr.PTRMeasure(fitted().most_probable(), SAMPLED, 0.0)) is None
+
+
+def test_broken_parts_are_drawn_member_by_member():
+    """With the most probable GP's correlations, a lower limit was too high by 0.3 of the width."""
+    measure = ptr.PTRMeasure(fitted(48, breaks=True), SAMPLED, ptr.Above(0.0))
+    assert table_of(measure) is None and table_of(ptr.PTRMeasure(fitted(48), SAMPLED, 0.0))
 
 
 def test_a_fit_of_few_runs_is_drawn_member_by_member():
