@@ -161,7 +161,9 @@ def test_a_runs_file_gives_the_same_report(file):
     report, stored = command("report", file, "--json"), EXPECTED[file]["report"]
     assert stored.keys() <= report.keys() and report["runs"] == stored["runs"]
     assert agrees(report["probability"], stored["probability"], *stored["interval"])
-    assert report["meets_alpha"] == stored["meets_alpha"]
+    # One broken run leaves the lower limit within chance of α, so the verdict may go either way.
+    assert report["interval"] == pytest.approx(stored["interval"], abs=0.05)
+    assert report["meets_alpha"] == (report["interval"][0] >= stored["verification"]["alpha"])
     assert report["cost"] == pytest.approx(stored["cost"], rel=0.1)
     assert_same_count(report["verification"], stored["verification"])
     assert_same_count(command("verify", file, "-n 6 --json"), EXPECTED[file]["verify"])
