@@ -104,6 +104,10 @@ class AdaptiveSum:
         """The `n x 4` summaries of neighbors. Any that their shared proposal fails gets its own."""
         proposal = adapt([self._scout], X, self._seed, thorough=accuracy == FINE)
         summary = self._sum(X, proposal, level, accuracy)
+        if len(X) == 1 and not proposal.met_failures:
+            # If the sum meets none either, it has nothing to converge to. The interval stays.
+            ceiling = 1 - self.measure.environment.rho / 2 - INTEGRATION.negligible
+            summary = summary._replace(error=summary.error * (summary.mean < ceiling))
         results = torch.stack(summary, dim=-1)
         if len(X) > 1:
             for i in (~is_accurate(summary, level, accuracy.tolerance)).nonzero()[:, 0].tolist():

@@ -40,6 +40,7 @@ class Proposal:
         defensive: The share of p(w) and its copies, which bounds the weights (Hesterberg, 1995).
         wide: Whether there are such copies.
         complete: Whether the search for more regions ended because it found none.
+        met_failures: Whether any draw of that search failed.
     """
 
     origin: Tensor
@@ -47,6 +48,7 @@ class Proposal:
     defensive: float = INTEGRATION.defensive_share
     wide: bool = True
     complete: bool = True
+    met_failures: bool = True
 
     def draw(self, n: int, seed: int, repeats: int = 1) -> tuple[Tensor, Tensor]:
         """`n x D` scores in `repeats` independent blocks, and their `n` log density ratios."""

@@ -105,7 +105,7 @@ def adapt(
         even = effective_size(log_weights.softmax(dim=0)) > INTEGRATION.least_efficiency * n
         if even and not searching:
             break
-    return replace(proposal, complete=not searching)
+    return replace(proposal, complete=not searching, met_failures=targets.have_failed)
 
 
 def refit(proposal: Proposal, scores: Tensor, log_weights: Tensor) -> Proposal:

@@ -30,10 +30,16 @@ class Targets:
         self._scales: list[list[Tensor]] = []
         # The targets' log probabilities at the latest stage, in a column.
         self._totals = designs.new_zeros(1, 1)
+        self._sharp_totals: list[Tensor] = []
 
     @property
     def are_negligible(self) -> bool:
         return bool(self._totals.max() < _LOG_NEGLIGIBLE)
+
+    @property
+    def have_failed(self) -> bool:
+        """Whether the draws of any stage met failures, with the limits sharp."""
+        return bool(torch.stack(self._sharp_totals).max() >= _LOG_NEGLIGIBLE)
 
     def cells(self, scores: Tensor) -> Cells:
         environment = at_scores(self.environment, scores)
@@ -98,6 +104,8 @@ class Targets:
             log_chances = self.log_chances(cells, blur)
             sums = (log_chances + log_ratios).logsumexp(dim=-1, keepdim=True)
             self._totals = sums - math.log(len(log_ratios))
+            if blur == 0:
+                self._sharp_totals.append(self._totals)
             return self.log_target(log_chances) + log_ratios
 
         def size(blur: float) -> float:
