@@ -18,6 +18,7 @@ from botorch_ptr.kinds import Binary
 from botorch_ptr.measure.belief import Belief, require_numbers
 from botorch_ptr.measure.chances import LINEAR, Limit, normal_chances
 from botorch_ptr.measure.doubtful import Doubtful, doubtful_cells
+from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.intervals import Summary, draws_for, interval_ends, summary_of
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.posterior.base import Moments, Posterior
@@ -44,6 +45,20 @@ class Table:
     def means(self, X: Tensor) -> Tensor:
         """The means of p(x) at `n_x x d_x` designs."""
         return self._mode.reduce(X, lambda some: (self._sample(some)[0].mean,))[0]
+
+    def tight_estimate(self, X: Tensor) -> Estimate:
+        """Those means, and the bound on their variances that `Belief.tight_estimate` gives."""
+        belief = self._belief
+
+        def tile(some: Tensor) -> Estimate:
+            doubtful, rows, moments = self._sample(some)
+            doubt = torch.mul(*belief.rule.chances(moments))
+            if belief.has_scatter:
+                scatters = [block.posterior.scatter(rows) for block in belief.snapshot.blocks]
+                doubt = belief.rule.doubt(moments, scatters).minimum(doubt)
+            return Estimate(doubtful.mean, (doubtful.stakes * doubt.sqrt()).sum(dim=-1).square())
+
+        return Estimate(*self._mode.reduce(X, tile))
 
     def limits(self, X: Tensor, tail: float) -> Summary:
         """Also the quantiles that cut off `tail` each."""

@@ -107,7 +107,8 @@ class MostReliable(Policy):
         excess = expected_excess(Estimate(estimate.mean, 4 * estimate.gamma2), estimate.mean.max())
         lots = draw_lots(len(pool), pool.device)
         some = pool[priority_sample(excess.sqrt() + 1e-100, lots, ANSWERING.rivals)[0]]
-        closer = expected_excess(belief.tight_estimate(some), belief.estimate(best).mean)
+        screened = (measures.table or belief).tight_estimate(some)
+        closer = expected_excess(screened, belief.estimate(best).mean)
         challengers = some[closer.topk(min(ANSWERING.challengers, len(some))).indices]
         rivals = torch.cat([best, challengers[(challengers != best).any(dim=-1)]])
         far = pool[_long_shots(self.space.scaled(pool), excess, self.space.scaled(rivals))]

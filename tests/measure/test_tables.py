@@ -58,6 +58,17 @@ def test_a_table_agrees_with_the_whole_ensemble(case, monkeypatch):
     assert (table.upper - table.lower).sum() / width.sum() == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_a_table_bounds_deviations_as_the_whole_ensemble_does(case):
+    measure = ptr.PTRMeasure(*CASES[case]())
+    found, expected = (
+        source.tight_estimate(DESIGNS).gamma2.sqrt()
+        for source in (table_of(measure), measure.belief)
+    )
+    assert expected.max() > 0.01
+    torch.testing.assert_close(found, expected, rtol=0.15, atol=1e-3)
+
+
 def test_a_tables_mean_on_exact_points_is_that_of_the_members_normals():
     model, environment, spec = CASES["exact points"]()
     means, variances, _ = model.member_normals(cells(environment, DESIGNS).unsqueeze(-2))
