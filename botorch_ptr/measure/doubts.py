@@ -49,12 +49,14 @@ def find_doubts(
     # A few conditions can all be run, and then nothing is extrapolated.
     few = measure.environment.quantile_map is None and len(measure.environment.weights) <= len(runs)
     extrapolates = measure.belief.has_scatter or not few
-    if extrapolates and not _some_run_is_near_a_limit(measure, runs):
+    design = X[best][None]
+    blurred = [_blurred(block, runs) for block in measure.belief.snapshot.blocks]
+    if extrapolates and measure.belief.rule.chances(blurred).failing.max() <= _NEAR:
         yield (
             "No run has come near failing, so the failure probability is an extrapolation. Add "
             "runs under harsher conditions, until some fail."
         )
-    elif extrapolates and (untried := list(_untried_outputs(measure, X[best][None], runs, most))):
+    elif extrapolates and (untried := list(_untried_outputs(measure, design, blurred, most))):
         name = repr(outcomes[untried[0]]) if outcomes else f"output {untried[0]}"
         yield (
             f"No run has come near a limit of {name}, and harsher conditions for it are far "
@@ -66,17 +68,12 @@ def find_doubts(
             "failure probability down. It may lie well outside even this wide interval. Add runs, "
             "or check it by random ones."
         )
-    elif column := _unvisited_column(measure, X[best][None], runs, most):
+    elif column := _unvisited_column(measure, design, runs, most):
         name = repr(names[column[0]]) if names else f"column {column[0]}"
         yield (
             "Some conditions that no run has visited are far likelier than the predicted failures, "
             f"and could hide another failure mode. Add runs at extreme values of {name}."
         )
-
-
-def _some_run_is_near_a_limit(measure: PTRMeasure, runs: Tensor) -> bool:
-    blurred = [_blurred(block, runs) for block in measure.belief.snapshot.blocks]
-    return bool(measure.belief.rule.chances(blurred).failing.max() > _NEAR)
 
 
 def _blurred(block: Block, runs: Tensor) -> Moments:
@@ -85,16 +82,17 @@ def _blurred(block: Block, runs: Tensor) -> Moments:
 
 
 def _untried_outputs(
-    measure: PTRMeasure, design: Tensor, runs: Tensor, failure: float
+    measure: PTRMeasure, design: Tensor, blurred: Sequence[Moments], failure: float
 ) -> Iterator[int]:
     """Those with a limit that may matter, and toward which the runs stop short.
 
     Both are judged by Cornell's reliability index: a mean margin over its standard deviation.
     """
     belief, index = measure.belief, reliability_index(failure)
-    blocks = zip(belief.snapshot.blocks, belief.rule.limits, belief.moments(design), strict=True)
-    for block, limits, (means, variances) in blocks:
-        at_runs, weights = _blurred(block, runs), block.weights[:, None] * belief.layout.weights
+    for block, limits, (means, variances), at_runs in zip(
+        belief.snapshot.blocks, belief.rule.limits, belief.moments(design), blurred, strict=True
+    ):
+        weights = block.weights[:, None] * belief.layout.weights
         weights = weights / weights.sum()
         for i, limit in ((i, limit) for i, own in enumerate(limits) for limit in own):
             margins, tried = limit.margin(means[:, i, 0]), limit.margin(at_runs.mean[:, i])

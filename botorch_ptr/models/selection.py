@@ -93,6 +93,8 @@ def _latent_warp(inputs: Inputs, intervals: np.ndarray, traits: Traits) -> SinhW
     some, noise = inputs.take(exact), None if traits.scatter else traits.noise
     kernels = [structure(some, FITTING.smoothnesses[0]) for structure in structures(some)]
     fit = min((_with_own_warp(k, values, noise) for k in kernels), key=lambda fit: fit.loss)
+    if not isinstance(fit.evidence, WarpedRegression):
+        return SinhWarp()
     gain = _without_warp(fit, values, noise).loss - fit.loss
     return _warp_and_rest(fit)[0] if gain >= FITTING.least_warp_gain else SinhWarp()
 

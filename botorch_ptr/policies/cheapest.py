@@ -99,6 +99,8 @@ class Cheapest(Policy):
             used = judge(ranked := self._search(measures, limits, ranked))
             if used.max() <= 1 and (used.max() > ANSWERING.close_enough or attempt >= 2):
                 break
+            if used.min() > 1 and self._exceeds(measures, limits, ranked[:1]):
+                break  # No design is within these limits, so tighter ones lead to the same.
             # A fixed-point iteration, over-relaxed where it is unsafe and damped where it is safe.
             tighter = from_above / used ** (1 + attempt / 2)
             looser = np.minimum(from_below / used, 1.2)
@@ -134,6 +136,10 @@ class Cheapest(Policy):
             return self._polished(beliefs, 1.0, limits, near)
         start = self._polished(beliefs, 1.0, limits, near[:2])
         return evolve(ranking, self.space, self.seed, ANSWERING.refinement, start)
+
+    def _exceeds(self, measures: Measures, limits: np.ndarray, design: Tensor) -> bool:
+        beliefs = [measures.fine(own).belief for own in self._groups]
+        return bool(self._by_cost(beliefs, 1.0, limits)(design)[0, 0] < 0)
 
     def _polished(
         self, beliefs: Sequence[Belief], caution: float, limits: np.ndarray, ranked: Tensor

@@ -163,14 +163,12 @@ class Answers:
             raise InputError(
                 "The goal has no cost. Use what_if(goal=MinimizeCost(cost, alpha)) first."
             )
-        policy, rows = self.policy, []
+        rows = []
         if alphas is None:
-            failure = 1 - max(alpha for _, alpha in policy.requirements)
+            failure = 1 - max(alpha for _, alpha in self.policy.requirements)
             alphas = sorted({1 - min(f * failure, max(failure, 0.5)) for f in _FAILURE_FACTORS})
         for alpha in (as_probability("alpha", alpha) for alpha in alphas):
-            each = len(policy.requirements)
-            goal = replace(policy.goal, alpha=[alpha] * each if each > 1 else alpha)
-            answer = self.joint_answer(level, type(policy)(goal, policy.measures, policy.space))
+            answer = self.joint_answer(level, self._policy_for(alpha))
             numbers = {"probability": answer.probability, **answer.interval._asdict()}
             head = {"alpha": alpha, "meets_alpha": answer.meets_alpha, "cost": answer.cost}
             design = {
@@ -178,6 +176,13 @@ class Answers:
             }
             rows.append(design | head | numbers)
         return pd.DataFrame(rows)
+
+    def _policy_for(self, alpha: float) -> Policy:
+        policy, each = self.policy, len(self.policy.requirements)
+        if all(math.isclose(1 - own, 1 - alpha) for _, own in policy.requirements):
+            return policy  # It keeps the answer that it has found.
+        goal = replace(policy.goal, alpha=[alpha] * each if each > 1 else alpha)
+        return type(policy)(goal, policy.measures, policy.space)
 
     @torch.no_grad()
     def variable_importance(self) -> pd.DataFrame:

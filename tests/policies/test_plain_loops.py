@@ -87,7 +87,9 @@ def test_says_when_no_design_is_reliable_enough():
     X, goal = start(BOUNDS, 20), ptr.MinimizeCost(lambda X: X[:, 0], 0.999)
     environment = ptr.Environment.from_distributions([LOAD])
     measure = ptr.PTRMeasure(ptr.fit_model(X, beam(X)), environment, SPECS)
-    assert ptr.recommend(measure, BOUNDS, goal=goal).meets_alpha is False
+    nearest, widths = ptr.recommend(measure, BOUNDS, goal=goal), np.linspace(2, 8, 601)
+    assert nearest.meets_alpha is False
+    assert truth(nearest.x.item()) > truth(widths).max() - 0.01
     assert ptr.precision(measure, BOUNDS, goal=goal).value == math.inf
 
 

@@ -35,6 +35,13 @@ def test_the_cost_curve_comes_from_the_same_runs():
     np.testing.assert_allclose(curve["cost"], cheapest_width(curve["alpha"]), rtol=0.015)
 
 
+def test_the_cost_curve_goes_through_the_recommended_design():
+    study = beam.filled(specs=SAG, goal=ptr.MinimizeCost("width", 0.9))
+    curve, best = study.cost_curve(), study.recommend()
+    assert curve.loc[np.isclose(curve["alpha"], 0.9), "cost"].tolist() == [best.cost]
+    assert curve["cost"].is_monotonic_increasing and curve["cost"].is_unique
+
+
 def test_says_so_when_no_design_is_reliable_enough():
     study = beam.filled(goal=ptr.MinimizeCost("width", {"sag": 0.995, "mass": 0.98}))
     with pytest.warns(ptr.StudyWarning, match="No design is known to meet alpha"):

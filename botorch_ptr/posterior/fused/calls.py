@@ -14,13 +14,15 @@ from torch import Tensor
 from botorch_ptr.errors import InputError, warn
 from botorch_ptr.posterior.kernels import AnyTerm, Profile
 from botorch_ptr.posterior.tiles import is_transformed, needs_grad
+from botorch_ptr.tuning import FITTING
 
 if TYPE_CHECKING:
     from botorch_ptr.posterior.fused.programs import Program
 
 SWITCH = "BOTORCH_PTR_FUSED"
-# Each term's code is written out, so more would take long to compile.
-_MOST_TERMS = 5
+# Each term's code is written out, so more would take long to compile. The default model has at
+# most its main effects, their interaction, and a latent outcome's constant.
+_MOST_TERMS = FITTING.most_additive_variables + 2
 # One kernel value takes as long as this many flops of a solve.
 FLOPS_PER_VALUE = 50
 # About 50 µs of work, and about half a second, after which Ctrl-C gets its turn.
