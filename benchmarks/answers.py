@@ -1,9 +1,5 @@
 """Print the table of docs/performance.md on a study's answers, against an earlier release."""
 
-import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -20,11 +16,9 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
     """Time both versions in turn, each in a fresh process with one thread."""
     assert options.data is not None
     sizes = {"seed": job.seed} | ({"runs": 12, "designs": 9} if options.quick else {})
-    arguments = [sys.executable, "-P", waits.__file__, job.problem, json.dumps(sizes)]
     curves = {"runs": [float(sizes.get("runs", waits.Problem.runs))]}
     for version, folder in zip(VERSIONS, (Path(__file__).parents[1], options.data), strict=True):
-        own = {"PYTHONPATH": str(folder.resolve()), "OMP_NUM_THREADS": "1"}
-        seconds, megabytes = json.loads(subprocess.check_output(arguments, env=os.environ | own))
+        seconds, megabytes = waits.measure_apart(job.problem, sizes, folder)
         curves |= {f"{version} s": [seconds], f"{version} MB": [megabytes]}
     return curves
 

@@ -9,10 +9,10 @@ import torch
 
 from benchmarks.display import print_table
 from benchmarks.speed import races, storage
-from benchmarks.speed.scaling import growth
+from benchmarks.speed.scaling import growth, study_growth
 from benchmarks.speed.timing import gemm_rate
 
-_PARTS = [*races.RACES, "scaling", "storage"]
+_PARTS = [*races.RACES, "scaling", "study", "storage"]
 
 
 @click.command()
@@ -33,6 +33,9 @@ def main(device: str, only: Sequence[str], problems: int, quick: bool) -> None:
     if "scaling" in parts:
         table = pd.DataFrame(dict(growth(place, sizes)), ["RBF", "Matérn"]).T
         print_table("A whole surface", table.map("{:.2g} s".format))
+    if "study" in parts and not quick:
+        table = pd.DataFrame(dict(study_growth()), ["Seconds", "MB"]).T
+        print_table("A study's table, on the CPU", table.round(1))
     if "storage" in parts:
         table = pd.Series(dict(storage.storage_times(quick))).to_frame("Time")
         print_table("A study file", table.map("{:.2g} s".format))

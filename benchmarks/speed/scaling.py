@@ -1,9 +1,11 @@
-"""How the time of a whole surface grows with the designs, the points of w and the runs."""
+"""How the cost of a surface and of a study's table grows with the work."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import torch
 
+from benchmarks.speed import waits
 from benchmarks.speed.cases import Case, make_case
 from benchmarks.speed.races import Sizes
 from benchmarks.speed.timing import seconds
@@ -24,6 +26,15 @@ def growth(device: torch.device, sizes: Sizes) -> Iterator[tuple[str, list[float
         repeats = 3 if runs == n else 1
         name = "{:,} designs × {:,} w, n = {:,}".format(*shape, runs)
         yield name, [_time(case, repeats) for case in cases]
+
+
+def study_growth() -> Iterator[tuple[str, list[float]]]:
+    """Yield each size's name, and the seconds and megabytes of a study's fit and `predict`."""
+    base = {"designs": 200, "specs": 1, "runs": 100}
+    for change in [{}, *({name: 10 * size} for name, size in base.items()), {"runs": 5000}]:
+        sizes = {"seed": 0} | base | change
+        name = "Designs {designs:,}, specs {specs}, runs {runs:,}".format(**sizes)
+        yield name, waits.measure_apart(waits.PREDICT, sizes, Path(__file__).parents[2])
 
 
 def _time(case: Case, repeats: int) -> float:

@@ -4,7 +4,9 @@ Run as a script with a name from `WORK` and a seed, it prints the seconds and th
 """
 
 import json
+import os
 import resource
+import subprocess
 import sys
 import tempfile
 import time
@@ -131,9 +133,10 @@ def ucb_over_a_box(problem: Problem, device: torch.device) -> Callable[[], objec
     return lambda: ptr.optimize_two_stage(ptr.PTRUpperConfidenceBound(*fit), bounds)
 
 
+PREDICT = "`predict`, 1,000 designs"
 # Each prepares its work, which is then timed. That includes the fit.
 WORK: dict[str, Callable[[Problem], Callable[[], object]]] = {
-    "`predict`, 1,000 designs": _predict,
+    PREDICT: _predict,
     "`design_space`, 1,000 designs": _design_space,
     "The same, failures near 1e-5": lambda p: _design_space(replace(p, best=1 - 1e-5)),
     "`recommend` and `precision`": _answer,
@@ -159,6 +162,13 @@ def measure(name: str, problem: Problem) -> tuple[float, float]:
         seconds = time.perf_counter() - start
     unit = 1 if sys.platform == "darwin" else 1024
     return seconds, (unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e6
+
+
+def measure_apart(name: str, sizes: dict[str, int], checkout: Path) -> list[float]:
+    """The same for some checkout's package, in a fresh process with one thread."""
+    own = {"PYTHONPATH": str(checkout.resolve()), "OMP_NUM_THREADS": "1"}
+    arguments = [sys.executable, "-P", __file__, name, json.dumps(sizes)]
+    return json.loads(subprocess.check_output(arguments, env=os.environ | own))
 
 
 if __name__ == "__main__":

@@ -198,10 +198,10 @@ class _DrawOnChoices(Scorer):
         designs = X.detach().to(self._choices.dtype)
 
         def tile(some: slice) -> Sequence[Tensor]:
-            return torch.cdist(designs[some], self._choices, p=0).min(dim=-1)
+            return (designs[some, None] == self._choices).all(dim=-1).max(dim=-1)
 
-        differences, positions = map_tiles(tile, len(X), len(self._choices), designs)
-        if differences.any():
+        is_listed, positions = map_tiles(tile, len(X), self._choices.numel() / 4 + 1, designs)
+        if not is_listed.all():
             raise InputError(
                 "This draw exists only on its `choices`, and X holds another design. Optimize over "
                 "the same choices, or leave `choices` out to draw a path over continuous x."

@@ -1,15 +1,17 @@
 """Reasons to doubt a failure probability that its interval does not show."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_ptr.environment import Layout
+from botorch_ptr.measure.belief import Belief
+from botorch_ptr.measure.chances import Limit
 from botorch_ptr.measure.intervals import Summary
 from botorch_ptr.measure.probes import axis_environment, reliability_index
 from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.posterior.base import Moments
 from botorch_ptr.reading.model import INTACT, Block
 from botorch_ptr.tuning import DOUBTS, INTEGRATION
 
@@ -24,39 +26,44 @@ def find_doubts(
     summary: Summary,
     names: Sequence[str] = (),
     outcomes: Sequence[str] = (),
+    allowed: float = 0.0,
 ) -> Iterator[str]:
     """Sentences about the summary of `n x d_x` designs, each with what to do.
 
-    They use any `names` of the model's columns, and those of its `outcomes`.
+    They use any `names` of the model's columns, and those of its `outcomes`. If all that is claimed
+    is a failure probability under `allowed`, smaller ones are not looked into.
     """
     if not len(X):
         return
-    rho = measure.environment.rho
-    failures, width = 1 - rho / 2 - summary.mean, summary.upper - summary.lower
+    rho, snapshot = measure.environment.rho, measure.belief.snapshot
+    failures, width = (1 - rho / 2 - summary.mean).clamp_min(allowed), summary.upper - summary.lower
     tolerated = (DOUBTS.most_sum_error * failures).maximum(width / 8)
-    if ((summary.error > tolerated) & (failures + summary.error > DOUBTS.least_failure)).any():
+    rough = (summary.error > tolerated) & (failures + summary.error > DOUBTS.least_failure)
+    is_rough, *have_one_run = torch.stack([rough.any(), *_one_run(snapshot.blocks)]).tolist()
+    if is_rough:
         yield (
             "The sum over w has not converged: the failures lie in too many or too thin regions. "
             "The failure probability may be higher than its interval. Check it by random runs, or "
             "give each failure mode an outcome of its own."
         )
-    runs, (highest, best) = measure.belief.snapshot.training_rows, summary.lower.max(dim=0)
-    if runs is not None and len(runs) == 1:
-        yield "A probability cannot be learned from one run. Add runs."
-    if runs is None or len(runs) < 2 or highest + rho / 2 < 1 - INTEGRATION.rare:
+    if any(have_one_run):
+        yield "A probability cannot be learned from one run of an outcome. Add runs."
+    if any(have_one_run) or (runs := snapshot.training_rows) is None:
         return
-    most = 1 - rho / 2 - float(highest)
+    highest, best = summary.lower.max(dim=0)
+    if (most := max(1 - rho / 2 - float(highest), allowed)) > INTEGRATION.rare:
+        return
     # A few conditions can all be run, and then nothing is extrapolated.
     few = measure.environment.quantile_map is None and len(measure.environment.weights) <= len(runs)
     extrapolates = measure.belief.has_scatter or not few
-    design = X[best][None]
-    blurred = [_blurred(block, runs) for block in measure.belief.snapshot.blocks]
-    if extrapolates and measure.belief.rule.chances(blurred).failing.max() <= _NEAR:
+    design, far = X[best][None], list(_far_limits(measure.belief)) if extrapolates else []
+    limits = sum(len(own) for block in measure.belief.rule.limits for own in block)
+    if far and len(far) == limits and not allowed:
         yield (
             "No run has come near failing, so the failure probability is an extrapolation. Add "
             "runs under harsher conditions, until some fail."
         )
-    elif extrapolates and (untried := list(_untried_outputs(measure, design, blurred, most))):
+    elif untried := list(_untried_outputs(measure.belief, design, far, most)):
         name = repr(outcomes[untried[0]]) if outcomes else f"output {untried[0]}"
         yield (
             f"No run has come near a limit of {name}, and harsher conditions for it are far "
@@ -76,34 +83,55 @@ def find_doubts(
         )
 
 
-def _blurred(block: Block, runs: Tensor) -> Moments:
-    mean, variance = block.posterior.marginals(runs)
-    return Moments(mean, variance + DOUBTS.nearness**2 * mean.var(-1, keepdim=True))
+def _one_run(blocks: Sequence[Block]) -> Iterator[Tensor]:
+    """Whether each block was run at one point only. Under scatter, repeats say something."""
+    for block in blocks:
+        if (rows := block.rows) is not None and (len(rows) == 1 or not block.posterior.has_scatter):
+            yield (rows == rows[0]).all()
+
+
+class _FarLimit(NamedTuple):
+    """A limit on some block's output, and the least margin to it in that block's runs."""
+
+    block: int
+    output: int
+    limit: Limit
+    harshest: Tensor
+
+
+def _far_limits(belief: Belief) -> Iterator[_FarLimit]:
+    """Those that no run has come near. A run shows nothing of an outcome that it lacks."""
+    for b, (block, limits) in enumerate(
+        zip(belief.snapshot.blocks, belief.rule.limits, strict=True)
+    ):
+        rows = belief.snapshot.training_rows if block.rows is None else block.rows
+        assert rows is not None
+        mean, variance = block.posterior.marginals(rows)
+        deviation = (variance + DOUBTS.nearness**2 * mean.var(-1, keepdim=True)).sqrt()
+        for i, limit in ((i, limit) for i, own in enumerate(limits) for limit in own):
+            margins = limit.margin(mean[:, i])
+            if (block.weights @ torch.special.ndtr(-margins / deviation[:, i])).max() <= _NEAR:
+                yield _FarLimit(b, i, limit, (block.weights @ margins).min())
 
 
 def _untried_outputs(
-    measure: PTRMeasure, design: Tensor, blurred: Sequence[Moments], failure: float
+    belief: Belief, design: Tensor, far: Sequence[_FarLimit], failure: float
 ) -> Iterator[int]:
-    """Those with a limit that may matter, and toward which the runs stop short.
+    """Those with a far limit that may matter, and toward which the runs stop short.
 
     Both are judged by Cornell's reliability index: a mean margin over its standard deviation.
     """
-    belief, index = measure.belief, reliability_index(failure)
-    for block, limits, (means, variances), at_runs in zip(
-        belief.snapshot.blocks, belief.rule.limits, belief.moments(design), blurred, strict=True
-    ):
+    index, moments = reliability_index(failure), belief.moments(design) if far else []
+    for b, i, limit, harshest in far:
+        block, (means, variances) = belief.snapshot.blocks[b], moments[b]
         weights = block.weights[:, None] * belief.layout.weights
-        weights = weights / weights.sum()
-        for i, limit in ((i, limit) for i, own in enumerate(limits) for limit in own):
-            margins, tried = limit.margin(means[:, i, 0]), limit.margin(at_runs.mean[:, i])
-            center = (weights * margins).sum()
-            spread = (weights * ((margins - center).square() + variances[:, i, 0])).sum().sqrt()
-            failing = block.weights @ torch.special.ndtr(-tried / at_runs.variance[:, i].sqrt())
-            harshest = center - (block.weights @ tried).min()
-            is_short = harshest < (index - DOUBTS.unvisited_margin) * spread
-            may_matter = center < (index + DOUBTS.slack) * spread
-            if block.outputs[i] != INTACT and is_short & may_matter & (failing.max() <= _NEAR):
-                yield block.outputs[i]
+        weights, margins = weights / weights.sum(), limit.margin(means[:, i, 0])
+        center = (weights * margins).sum()
+        spread = (weights * ((margins - center).square() + variances[:, i, 0])).sum().sqrt()
+        is_short = center - harshest < (index - DOUBTS.unvisited_margin) * spread
+        may_matter = center < (index + DOUBTS.slack) * spread
+        if block.outputs[i] != INTACT and is_short & may_matter:
+            yield block.outputs[i]
 
 
 def _too_many_variables(measure: PTRMeasure, runs: int, failure: float, most: float) -> int:

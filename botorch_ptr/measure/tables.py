@@ -148,7 +148,7 @@ def table_of(measure: PTRMeasure) -> Table | None:
     belief = measure.belief
     ensembles = [block for block in belief.snapshot.blocks if len(block.weights) > 1]
     least_runs = INTEGRATION.table_runs + INTEGRATION.table_runs_per_input * belief.layout.d
-    if not ensembles or any(block.runs < least_runs for block in ensembles):
+    if not ensembles or any(own.rows is None or len(own.rows) < least_runs for own in ensembles):
         return None
     # Labels leave the length scales so open that one GP's correlations shorten the lower tail.
     if any(isinstance(getattr(block.warps[0], "kind", None), Binary) for block in ensembles):

@@ -132,9 +132,31 @@ class Policy(ABC):
         outcomes: Sequence[str] = (),
     ) -> list[str]:
         """Reasons to doubt that probability, with any names of the model's columns and outputs."""
-        choice = self.choose(level)
-        summary = choice.summarize(choice.design, level)
-        return list(find_doubts(self.measures.search, choice.design, summary, names, outcomes))
+        choice, found = self.choose(level), list[str]()
+        for own, allowed in self.claims:
+            summary = choice.summarize(choice.design, level, own)
+            measure = self.measures.search.only(own)
+            found += find_doubts(measure, choice.design, summary, names, outcomes, allowed)
+        return list(dict.fromkeys(found))
+
+    def claimed_failure(self, output: int | None = None) -> float:
+        """The lowest failure probability that the answer claims, for one output's spec or any."""
+        choice = self.choose()
+        return min(
+            max(1 - float(choice.summarize(choice.design, ANSWERING.level, own).lower), allowed)
+            for own, allowed in self.claims
+            if own is None or output is None or output in own
+        )
+
+    @property
+    def claims(self) -> list[tuple[list[int] | None, float]]:
+        """All outputs, and then those with an α of their own, and the failures that it allows.
+
+        Each is checked on its own, since a lax spec would hide the rare failures of a strict one.
+        """
+        whole = self.measures.search.outputs
+        parts = [(own, self.allowed(alpha)) for own, alpha in self.requirements if own != whole]
+        return [(None, 0.0), *parts]
 
     def meets_alpha(self, best: Any) -> bool | None:
         """Whether a recommendation's intervals lie above the goal's α, if it has one."""

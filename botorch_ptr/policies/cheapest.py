@@ -99,14 +99,14 @@ class Cheapest(Policy):
             used = judge(ranked := self._search(measures, limits, ranked))
             if used.max() <= 1 and (used.max() > ANSWERING.close_enough or attempt >= 2):
                 break
-            if used.min() > 1 and self._exceeds(measures, limits, ranked[:1]):
-                break  # No design is within these limits, so tighter ones lead to the same.
             # A fixed-point iteration, over-relaxed where it is unsafe and damped where it is safe.
             tighter = from_above / used ** (1 + attempt / 2)
             looser = np.minimum(from_below / used, 1.2)
-            limits = limits * np.where(used > 1, tighter, looser)
+            before, limits = limits, limits * np.where(used > 1, tighter, looser)
             if used.max() > 1.5:  # Too far for a local search.
                 ranked = self._search(measures, limits, None)
+                if used.min() > 1 and self._exceeds(measures, before, ranked[:1]):
+                    break  # No design was within the limits, so tighter ones lead to the same.
         if min(found)[0] > 0:  # The cheap measure misled us, so ask the intervals themselves.
             for design in self._by_intervals(measures, level, unchecked)[:3]:
                 if judge(design[None]).max() <= 1:
@@ -138,7 +138,7 @@ class Cheapest(Policy):
         return evolve(ranking, self.space, self.seed, ANSWERING.refinement, start)
 
     def _exceeds(self, measures: Measures, limits: np.ndarray, design: Tensor) -> bool:
-        beliefs = [measures.fine(own).belief for own in self._groups]
+        beliefs = [measures.quick(own).belief for own in self._groups]
         return bool(self._by_cost(beliefs, 1.0, limits)(design)[0, 0] < 0)
 
     def _polished(

@@ -43,14 +43,14 @@ class Block:
         weights: The members' probabilities.
         outputs: The outputs' positions in the whole model.
         warps: The outputs' warps.
-        runs: The number of its training rows, or zero if that is not known.
+        rows: A float64 copy of its own `n x d` training rows, if they are known.
     """
 
     posterior: Posterior
     weights: Tensor
     outputs: Sequence[int]
     warps: Sequence[Warp]
-    runs: int = 0
+    rows: Tensor | None = None
 
     def result_noise(self, rows: Tensor) -> Tensor:
         """Like the posterior's noise, and with as much more as a result that may tie is worth."""
@@ -113,21 +113,18 @@ def read_model(
         layout = read_layout(leader, environment)
         dtype, _ = precision_and_device(leader, environment)
         blocks = [_read_block(*part, layout, tile_dtype or dtype, dtype) for part in parts]
-        models = [part for part, _, _ in parts]
-        return Snapshot(
-            layout, dtype, blocks, _all_runs(models, layout), categorical_columns(models)
-        )
+        categorical = categorical_columns([part for part, _, _ in parts])
+        return Snapshot(layout, dtype, blocks, _all_runs(blocks), categorical)
 
 
-def _all_runs(models: Sequence[Any], layout: Layout) -> Tensor | None:
-    """A float64 copy of the models' training rows. A run that several have seen counts once."""
+def _all_runs(blocks: Sequence[Block]) -> Tensor | None:
+    """The blocks' training rows. A run that several have seen counts once."""
     tables: list[Tensor] = []
-    for rows in map(training_rows, models):
-        usable = rows is not None and len(rows) > 0 and rows.shape[-1] == layout.d
-        if rows is not None and usable and not any(rows.double().equal(seen) for seen in tables):
-            tables.append(rows.double())
+    for block in blocks:
+        if block.rows is not None and not any(block.rows.equal(seen) for seen in tables):
+            tables.append(block.rows)
     if len(tables) < 2:
-        return tables[0].clone() if tables else None
+        return tables[0] if tables else None
     runs: Counter[tuple[float, ...]] = Counter()
     for table in tables:
         runs |= Counter(map(tuple, table.tolist()))  # Replicates within one table all count.
@@ -184,7 +181,9 @@ def _read_block(
     if weights is None:
         weights = layout.weights.new_full(posterior.shape[:1], 1 / posterior.shape[0])
     positions = [first + output for output in outputs]
-    return Block(posterior, weights, positions, warps, 0 if rows is None else len(rows))
+    if rows is None or len(rows) == 0 or rows.shape[-1] != layout.d:
+        return Block(posterior, weights, positions, warps)
+    return Block(posterior, weights, positions, warps, rows.to(torch.float64, copy=True))
 
 
 def _typical_designs(rows: Tensor | None, layout: Layout) -> Tensor:

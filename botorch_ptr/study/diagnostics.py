@@ -131,8 +131,7 @@ def crashes(answers: Answers, trials: Sequence[Trial]) -> Iterator[str]:
         both = rows([runs[i] for i in valued]), rows(crashed)
         own = mass_behind_crashes(choice.measures.search, choice.design, *both, fit.seed)
         masses = np.maximum(masses, own.cpu().numpy())
-    highest = 1 - float(choice.summarize(choice.design, ANSWERING.level).lower)
-    least = DOUBTS.far_likelier * max(highest, DOUBTS.least_failure)
+    least = DOUBTS.far_likelier * max(answers.policy.claimed_failure(), DOUBTS.least_failure)
     if ids := [trial.id for trial, mass in zip(crashed, masses, strict=True) if mass > least]:
         yield (
             f"The trials {ids[:12]} crashed under conditions that no completed run reaches, which "
@@ -145,7 +144,7 @@ def crashes(answers: Answers, trials: Sequence[Trial]) -> Iterator[str]:
 def _failures_taken_for_noise(answers: Answers) -> Iterator[str]:
     fit = answers.fit
     explained = {*fit.question.noise, *fit.question.declared.scatter}
-    for name, spec in fit.question.specs.items():
+    for output, (name, spec) in enumerate(fit.question.specs.items()):
         model = fit.regression(name).mode()
         if name in explained or fit.kinds[name] != CONTINUOUS or not isinstance(model, GPMixture):
             continue
@@ -162,7 +161,7 @@ def _failures_taken_for_noise(answers: Answers) -> Iterator[str]:
             float(belief.rule.chances([Moments(mean, own)]).failing.ravel() @ belief.layout.weights)
             for own in (variance, variance + model.members[0].noise.mean())
         )
-        highest = 1 - float(choice.summarize(choice.design, ANSWERING.level).lower)
+        highest = answers.policy.claimed_failure(output)
         if counted - without > (DOUBTS.far_likelier - 1) * max(highest, DOUBTS.least_failure):
             yield (
                 f"{noisy.sum()} runs fail {name!r} by what the model takes for measurement noise, "
@@ -189,20 +188,22 @@ def _swings(answers: Answers, least_runs: int) -> Iterator[str]:
     earlier = fit.before(DOUBTS.swing_runs)
     if not choice.measures.in_the_tails or min(map(earlier.count, fit.values)) < least_runs:
         return
-    search = choice.measures.search
-    before = AdaptiveSum(search.replace(model=earlier.model("mode")), fit.seed)
-    then = 1 - float(before(choice.design, ANSWERING.level, COARSE).mean)
-    now, most, least = (
-        1 - float(part) for part in choice.summarize(choice.design, ANSWERING.level)[:3]
-    )
-    if (
-        max(then, now) > DOUBTS.least_failure
-        and not least / DOUBTS.swing <= then <= most * DOUBTS.swing
-    ):
-        yield (
-            f"The fit has not settled: {DOUBTS.swing_runs} runs ago it put this design's failure "
-            f"probability at {then:.1e}, and now at {now:.1e}. Add runs until it stays."
+    search = choice.measures.search.replace(model=earlier.model("mode"))
+    for own, allowed in answers.policy.claims:
+        before = AdaptiveSum(search.only(own), fit.seed)
+        then = 1 - float(before(choice.design, ANSWERING.level, COARSE).mean)
+        now, most, least = (
+            1 - float(part) for part in choice.summarize(choice.design, ANSWERING.level, own)[:3]
         )
+        is_steady = least / DOUBTS.swing <= then <= most * DOUBTS.swing
+        if not is_steady and max(then, now) > max(allowed, DOUBTS.least_failure):
+            spec = "" if own is None else f" for {list(fit.question.specs)[own[0]]!r}"
+            yield (
+                f"The fit has not settled: {DOUBTS.swing_runs} runs ago it put this design's "
+                f"failure probability{spec} at {then:.1e}, and now at {now:.1e}. Add runs until it "
+                "stays."
+            )
+            return
 
 
 def _left_out(fit: Fit) -> Iterator[str]:

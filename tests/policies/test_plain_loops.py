@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 
 import botorch_ptr as ptr
+from benchmarks.problems.exact import exact_measure
 from tests.support import examples
 from tests.support.examples import tensor
 from tests.support.models import MODELS
@@ -91,6 +92,19 @@ def test_says_when_no_design_is_reliable_enough():
     assert nearest.meets_alpha is False
     assert truth(nearest.x.item()) > truth(widths).max() - 0.01
     assert ptr.precision(measure, BOUNDS, goal=goal).value == math.inf
+
+
+def test_a_cheap_region_that_just_misses_alpha_does_not_end_the_search():
+    index = stats.norm.ppf(alpha := 1 - 1e-6)
+
+    def margin(rows):
+        x, u = rows[..., 0], rows[..., 1:].sum(dim=-1) / 8**0.5
+        return index + torch.maximum(-0.15 - 30 * (x - 0.2) ** 2, 1.8 - 30 * (x - 0.9) ** 2) - u
+
+    environment = ptr.Environment.from_distributions([stats.norm()] * 8, seed=0)
+    goal, bounds = ptr.MinimizeCost(lambda X: X[:, 0], alpha), tensor([[0.0], [1.0]])
+    best = ptr.recommend(exact_measure(margin, environment, 9), bounds, goal=goal)
+    assert best.meets_alpha and 0 <= best.cost - (0.9 - 0.06**0.5) < 0.02
 
 
 def test_a_rare_failure_with_no_design_and_what_drives_it():

@@ -212,6 +212,49 @@ def test_a_limit_that_is_slack_or_beyond_harsh_runs_needs_no_run_near_it(limit, 
     assert answer.failure_probability == pytest.approx(NORMAL.sf(3.8 / 1.01**0.5), rel=0.05)
 
 
+def with_a_strict_and_a_lax_spec(limit, reach):
+    goal = ptr.MinimizeCost("x", {"strict": 1 - 1e-5, "lax": 0.9})
+    specs = {"strict": ptr.Below(limit), "lax": ptr.Below(0.8)}
+    study = ptr.Study({"x": (0.0, 1.0)}, PLANE, specs, goal)
+    for x, u, v in (stats.qmc.Sobol(3, rng=0).random(32) - [0, 0.5, 0.5]) * [1, 2 * reach, 10]:
+        study.add({"x": x, "u": u, "v": v}, {"strict": u - 0.2 * x, "lax": v - x})
+    return study
+
+
+def test_a_lax_spec_does_not_hide_the_doubts_about_a_strict_one():
+    with pytest.warns(ptr.StudyWarning, match="near a limit of 'strict'"):
+        with_a_strict_and_a_lax_spec(4.5, reach=1.5).recommend()
+    crashing = with_a_strict_and_a_lax_spec(4.5, reach=3.6)
+    for u in (3.7, 3.8):
+        crashing.add({"x": 0.5, "u": u, "v": 0.0}, {"strict": math.nan, "lax": math.nan})
+    with pytest.warns(ptr.StudyWarning, match="crashed under conditions"):
+        crashing.recommend()
+
+
+@pytest.mark.parametrize(("limit", "reach"), [(4.5, 5.0), (12.0, 4.0)])
+def test_a_strict_spec_that_is_tried_or_slack_raises_no_doubt(limit, reach):
+    answer = with_a_strict_and_a_lax_spec(limit, reach).recommend()
+    assert answer.meets_alpha and answer.cost == pytest.approx(NORMAL.ppf(0.9) - 0.8, abs=0.06)
+
+
+def test_a_run_that_lacks_an_outcome_has_not_tried_its_limit():
+    study = with_two_outcomes(5.0)
+    study.add({"u": 0.0, "v": 5.0}, {"stress": 0.5, "sag": math.nan})
+    with pytest.warns(ptr.StudyWarning, match="near a limit of 'sag'"):
+        study.recommend()
+
+
+@pytest.mark.parametrize("runs, known", [([0, 1, 2, 3, 4], 1), ([0, 0], 2)])
+def test_an_outcome_that_is_known_at_one_point_only(runs, known):
+    X = torch.linspace(-2, 2, 5, dtype=torch.float64)[runs, None]
+    Y = X.repeat(1, 2)
+    Y[known:, 0] = math.nan
+    environment = ptr.Environment.from_distributions([NORMAL], seed=0)
+    measure = ptr.PTRMeasure(ptr.fit_model(X, Y), environment, [ptr.Below(4.5), ptr.Below(0.8)])
+    with pytest.warns(ptr.StudyWarning, match="from one run"):
+        ptr.failure_probability(measure, X[:1, :0])
+
+
 def test_one_run_is_too_few_in_a_plain_loop_too():
     row, one = torch.full((1, 1), 0.5, dtype=torch.float64), torch.ones(1, 1, dtype=torch.float64)
     model = ptr.fit_model(row, one, kinds=[ptr.Count()], scatter=[0])
