@@ -9,7 +9,7 @@ from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.errors import InputError
 from botorch_ptr.measure.chances import LINEAR, LOG, Arithmetic, Chances, PassRule
 from botorch_ptr.measure.estimate import Estimate
-from botorch_ptr.posterior.base import Against, Moments
+from botorch_ptr.posterior.base import Against, Moments, Posterior
 from botorch_ptr.posterior.pending import Pending
 from botorch_ptr.posterior.tiles import MAX_KEPT_TILES, map_tiles, tile_floats
 from botorch_ptr.reading import Snapshot
@@ -52,14 +52,27 @@ class Belief:
 
     def moments(self, X: Tensor) -> list[Moments]:
         """Each block's moments on the cells of `X`."""
-        if self.layout is not self.snapshot.layout:
-            return [block.posterior.surface_on(self.layout, X) for block in self.snapshot.blocks]
-        return self.shrink(X, [block.posterior.surface(X) for block in self.snapshot.blocks])
+        if (batch := self._batch_for(X)) is None:
+            return self.shrink(X, [self._surface(b.posterior, X) for b in self.snapshot.blocks])
+        sizes = [len(block.weights) for block in self.snapshot.blocks]
+        return self.shrink(X, [*map(Moments, *(p.split(sizes) for p in self._surface(batch, X)))])
+
+    def _surface(self, posterior: Posterior, X: Tensor) -> Moments:
+        is_own = self.layout is self.snapshot.layout
+        return posterior.surface(X) if is_own else posterior.surface_on(self.layout, X)
+
+    def _batch_for(self, X: Tensor) -> Posterior | None:
+        """Beyond one tile, each block's own operations fill the device."""
+        if (batch := self.snapshot.batch) is None:
+            return None
+        floats = len(X) * self.layout.n_w * batch.floats_per_row
+        return batch if floats <= tile_floats(X.device) else None
 
     def deciding_moments(self, X: Tensor) -> list[Moments]:
         """Moments that give the same chances to within 1e-32. With many runs they cost far less."""
         limits, moments = self.rule.limits, []
-        if any(limit.shift for block in limits for own in block for limit in own):
+        is_shifted = any(limit.shift for block in limits for own in block for limit in own)
+        if is_shifted or self._batch_for(X) is not None:
             return self.moments(X)
         for block, own in zip(self.snapshot.blocks, limits, strict=True):
             levels = [[limit.value for limit in output] for output in own]

@@ -19,8 +19,9 @@ from botorch_ptr.posterior.kernels import PROFILES, Term, Trend
 from botorch_ptr.posterior.priors import CategoricalPrior, SplitPrior
 from botorch_ptr.posterior.tiles import lasting
 
-# With more runs, one member's operations fill a device.
-_MOST_RUNS_TO_BATCH = 512
+# With more runs, one member's operations fill a device. More members than this need fewer runs,
+# since their factors are made at once.
+_MOST_RUNS_TO_BATCH, _MEMBERS_AT_MOST_RUNS = 512, 16
 
 
 class Factors:
@@ -56,7 +57,8 @@ class Factors:
     def together(self, members: Sequence[Member]) -> SolvedTogether | None:
         """Several members as one batch, if they are on a device and small enough to gain by it."""
         is_special = self._categorical or any(m.one_hot or m.scatter for m in members)
-        is_small = len(members) > 1 and len(self._rows) <= _MOST_RUNS_TO_BATCH
+        most_runs = _MOST_RUNS_TO_BATCH * min(_MEMBERS_AT_MOST_RUNS / len(members), 1) ** 0.5
+        is_small = len(members) > 1 and len(self._rows) <= most_runs
         if self._rows.device.type == "cpu" or is_special or not is_small:
             return None
         if (key := tuple(map(id, members))) not in self._together:
@@ -132,7 +134,8 @@ def _with_trends(stationary: Kernels, members: Sequence[Member], rows: Tensor) -
             weights[0, i], coefficients[:, i, 0] = member.trend_scales[0] ** 2, variances[0]
         if len(variances) > 1:
             weights[1, i] = member.trend_scales[1] ** 4 * variances[1, 1]
-    center = next(member.center for member in members if len(member.center))
-    features = BatchFeatures(center.repeat(count, 0), [m.powers for m in members], rows.device)
+    first = next(member.center for member in members if len(member.center))
+    centers = np.concatenate([m.center if len(m.center) else first for m in members])
+    features = BatchFeatures(centers, [m.powers for m in members], rows.device)
     on_device = (upload(part, rows.device) for part in (weights, coefficients))
     return TrendKernels(stationary, features, *on_device)

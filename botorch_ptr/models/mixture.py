@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ptr.checks import upload
@@ -106,9 +107,20 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
 
     def read(self, layout: Layout, tile_dtype: torch.dtype) -> tuple[Posterior, Warp, Tensor]:
         together = self._factors_that(Factors.are_for).together(self.members)
-        apart = partial(self._apart, layout, tile_dtype)
+        apart = partial(self._apart, self.members, layout, tile_dtype)
         posterior = apart() if together is None else EnsemblePosterior(layout, together, apart)
         return posterior, SteppedWarp(self.kind, self.warp.scalar), self._tensor(self.weights)
+
+    def read_with(self, others: Sequence[Model], layout: Layout) -> Posterior | None:
+        alike = [own for own in (self, *others) if type(own) is GPMixture and not own.categorical]
+        if len(alike) <= len(others):
+            return None
+        members = [member for own in alike for member in own.members]
+        if (together := self._factors_that(Factors.may_be_for).together(members)) is None:
+            return None
+        return EnsemblePosterior(
+            layout, together, partial(self._apart, members, layout, torch.float64)
+        )
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each run's warped value, given the other runs."""
@@ -129,11 +141,13 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         mean = self.weights @ means
         return mean, np.sqrt(self.weights @ (variances + (means - mean) ** 2))
 
-    def _apart(self, layout: Layout, tile_dtype: torch.dtype) -> Posterior:
+    def _apart(
+        self, members: Sequence[Member], layout: Layout, tile_dtype: torch.dtype
+    ) -> Posterior:
         factors = self._factors_that(Factors.may_be_for)  # `read` has compared the runs.
         with lasting():
-            exact = (exact_posterior(layout, factors.of(m), tile_dtype) for m in self.members)
-            pairs = zip(exact, self.members, strict=True)
+            exact = (exact_posterior(layout, factors.of(m), tile_dtype) for m in members)
+            pairs = zip(exact, members, strict=True)
             return StackedPosterior([[self._scattered(*pair)] for pair in pairs])
 
     def _parts(self) -> tuple[Posterior, Tensor, None]:

@@ -35,6 +35,10 @@ class SelfReadingModel(Model):
     def read(self, layout: Layout, tile_dtype: torch.dtype) -> tuple[Posterior, Warp, Tensor]:
         """Its members' processes on the warped scale, the warp, and the members' weights."""
 
+    def read_with(self, others: Sequence[Model], layout: Layout) -> Posterior | None:
+        """Its members and those of other models on the same runs as one batch, if that pays."""
+        return None
+
 
 class BreakableModel(ModelList):
     """Models of outcomes that also know where a run breaks, which fails its specs."""

@@ -66,13 +66,18 @@ class Block:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Everything that we need from one fit. It shares no state with the model."""
+    """Everything that we need from one fit. It shares no state with the model.
+
+    Attributes:
+        batch: The members of all blocks, in their order, if one pass over them saves launches.
+    """
 
     layout: Layout
     dtype: torch.dtype
     blocks: Sequence[Block]
     training_rows: Tensor | None
     categorical: frozenset[int] = frozenset()
+    batch: Posterior | None = None
 
     @property
     def typical_designs(self) -> Tensor:
@@ -113,12 +118,17 @@ def read_model(
         layout = read_layout(leader, environment)
         dtype, _ = precision_and_device(leader, environment)
         blocks = [_read_block(*part, layout, tile_dtype or dtype, dtype) for part in parts]
-        categorical = categorical_columns([part for part, _, _ in parts])
-        return Snapshot(layout, dtype, blocks, _all_runs(blocks), categorical)
+        (first, *others), runs = [part for part, _, _ in parts], _all_runs(blocks)
+        is_batched = others and reads_itself(first) and runs is blocks[0].rows
+        batch = first.read_with(others, layout) if is_batched else None
+        return Snapshot(layout, dtype, blocks, runs, categorical_columns([first, *others]), batch)
 
 
 def _all_runs(blocks: Sequence[Block]) -> Tensor | None:
-    """The blocks' training rows. A run that several have seen counts once."""
+    """The blocks' training rows. A run that several have seen counts once.
+
+    If they all have the same, it is the first block's own tensor.
+    """
     tables: list[Tensor] = []
     for block in blocks:
         if block.rows is not None and not any(block.rows.equal(seen) for seen in tables):

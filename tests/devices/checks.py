@@ -292,6 +292,24 @@ def the_default_model_works_on_the_device(rig):
     assert_same(results(rig.device), results("cpu"), rig.device, atol=1e-4)
 
 
+def outcomes_share_one_pass(rig):
+    def measure_on(device):
+        rows = GP.rows[:24].to(device) + 0.1
+        x, y, w = rows.T
+        # A wave, a plane and a power law, so that the batch mixes kinds of kernel.
+        Y = torch.stack([(6 * x + 3 * w).sin(), x - y + w, x * w**2 / y], dim=-1)
+        model = ptr.fit_model(rows, Y, members=3, seed=0)
+        return ptr.PTRMeasure(model, ptr.Environment(GP.W + 0.1), [0.0, 0.5, ptr.Below(0.4)])
+
+    measure, X = measure_on(rig.device), GP.designs(4) + 0.1
+    assert measure.belief.snapshot.batch.shape[0] >= 9
+    results = [
+        gradient(lambda X, own=own: own(X).mean, X.to(device))
+        for own, device in [(measure, rig.device), (measure_on("cpu"), "cpu")]
+    ]
+    assert_same(*results, rig.device, atol=1e-3)
+
+
 def rare_failures_and_scatter_are_summed_on_the_device(rig):
     environment = ptr.Environment.from_distributions([stats.norm(0.5, 0.05)], n=32, seed=0)
 
@@ -395,6 +413,7 @@ CHECKS = {
     **_each(draws_shrink_when_memory_runs_out),
     **_each(a_plain_loop_runs_on_the_device, ("reliable",), ("space",), ("cheap",), ("rare",)),
     **_each(the_default_model_works_on_the_device),
+    **_each(outcomes_share_one_pass),
     **_each(rare_failures_and_scatter_are_summed_on_the_device),
     **_each(to_moves_an_acquisition, ("ucb",), ("thompson",)),
     **_each(a_model_with_appended_features_is_read_on_the_device),
