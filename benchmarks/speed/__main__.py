@@ -33,8 +33,8 @@ def main(device: str, only: Sequence[str], problems: int, quick: bool) -> None:
     if "scaling" in parts:
         table = pd.DataFrame(dict(growth(place, sizes)), ["RBF", "Matérn"]).T
         print_table("A whole surface", table.map("{:.2g} s".format))
-    if "study" in parts and not quick:
-        table = pd.DataFrame(dict(study_growth()), ["Seconds", "MB"]).T
+    if "study" in parts:
+        table = pd.DataFrame(dict(study_growth(quick)), ["Seconds", "MB"]).T
         print_table("A study's table, on the CPU", table.round(1))
     if "storage" in parts:
         table = pd.Series(dict(storage.storage_times(quick))).to_frame("Time")

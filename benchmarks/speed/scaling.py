@@ -28,10 +28,11 @@ def growth(device: torch.device, sizes: Sizes) -> Iterator[tuple[str, list[float
         yield name, [_time(case, repeats) for case in cases]
 
 
-def study_growth() -> Iterator[tuple[str, list[float]]]:
+def study_growth(quick: bool) -> Iterator[tuple[str, list[float]]]:
     """Yield each size's name, and the seconds and megabytes of a study's fit and `predict`."""
     base = {"designs": 200, "specs": 1, "runs": 100}
-    for change in [{}, *({name: 10 * size} for name, size in base.items()), {"runs": 5000}]:
+    changes = [{}, *({name: 10 * size} for name, size in base.items()), {"runs": 5000}]
+    for change in [{"designs": 9, "runs": 12}] if quick else changes:
         sizes = {"seed": 0} | base | change
         name = "Designs {designs:,}, specs {specs}, runs {runs:,}".format(**sizes)
         yield name, waits.measure_apart(waits.PREDICT, sizes, Path(__file__).parents[2])

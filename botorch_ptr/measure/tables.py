@@ -14,7 +14,6 @@ from torch import Tensor
 
 from botorch_ptr.checks import upload
 from botorch_ptr.environment.quadrature import sobol_uniforms
-from botorch_ptr.kinds import Binary
 from botorch_ptr.measure.belief import Belief, require_numbers
 from botorch_ptr.measure.chances import LINEAR, Limit, normal_chances
 from botorch_ptr.measure.doubtful import Doubtful, doubtful_cells
@@ -151,7 +150,7 @@ def table_of(measure: PTRMeasure) -> Table | None:
     if not ensembles or any(own.rows is None or len(own.rows) < least_runs for own in ensembles):
         return None
     # Labels leave the length scales so open that one GP's correlations shorten the lower tail.
-    if any(isinstance(getattr(block.warps[0], "kind", None), Binary) for block in ensembles):
+    if any(block.has_labels for block in ensembles):
         return None
     mode = measure.replace(model=most_probable(measure.model)).belief
     if any(len(own.weights) > 1 or is_certain(own.posterior) for own in mode.snapshot.blocks):

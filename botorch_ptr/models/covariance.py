@@ -74,6 +74,10 @@ class Kernel:
     scales, and then of the terms' variances.
     """
 
+    # Whether it has no trend or main effects, whether it is linear in logarithms, and whether a
+    # warp is fitted with it.
+    is_plain, is_power_law, fits_a_warp = True, False, True
+
     def __init__(self, inputs: Inputs, nu: float) -> None:
         self.inputs, self.nu = inputs, nu
         self._count = k = len(inputs.variables)

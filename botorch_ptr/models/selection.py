@@ -11,7 +11,7 @@ from botorch_ptr.models.evidence import Evidence, Mode
 from botorch_ptr.models.latent import LatentRegression
 from botorch_ptr.models.members import SinhWarp
 from botorch_ptr.models.regression import MILD_WIDTH, Regression, WarpedRegression, starting_warps
-from botorch_ptr.models.structure import AdditiveKernel, PowerLawKernel, structures
+from botorch_ptr.models.structure import structures
 from botorch_ptr.models.traits import Traits
 from botorch_ptr.tuning import FITTING
 
@@ -25,8 +25,9 @@ class Candidate(NamedTuple):
     @property
     def loss(self) -> float:
         """Comparable between kernels."""
-        is_plain = type(self.evidence.kernel) is Kernel
-        return self.mode.loss + (0.0 if is_plain else FITTING.structure_penalty)
+        return self.mode.loss + (
+            0.0 if self.evidence.kernel.is_plain else FITTING.structure_penalty
+        )
 
 
 def compare_kernels(
@@ -106,17 +107,16 @@ def _can_warp(values: np.ndarray, noise: float | None) -> bool:
 
 
 def _with_own_warp(kernel: Kernel, values: np.ndarray, noise: float | None) -> Candidate:
-    # A narrow warp would pass off the least of several margins as a sum, and be sure of its kinks.
-    if isinstance(kernel, AdditiveKernel) or not _can_warp(values, noise):
+    if not kernel.fits_a_warp or not _can_warp(values, noise):
         evidence = Regression(kernel, values, noise)
         return Candidate(evidence, evidence.mode(None, FITTING.tolerance))
-    warps = starting_warps(values, isinstance(kernel, PowerLawKernel))
+    warps = starting_warps(values, kernel.is_power_law)
     options = [WarpedRegression(kernel, values, noise, warp) for warp in warps]
     likeliest = min(options, key=lambda option: option.loss(0 * option.prior_mean)[0])
     fits = []
     # A narrow warp that calls the rest noise can be a local optimum, so the plain kernel, which
     # every trend has to beat, also starts from the mildest.
-    for option in dict.fromkeys([likeliest, options[0] if type(kernel) is Kernel else likeliest]):
+    for option in dict.fromkeys([likeliest, options[0] if kernel.is_plain else likeliest]):
         start = option.prior_mean.copy()
         start[-3] = math.log(1e-2)  # Tiny noise is one too, which interpolates real noise.
         fits.append(Candidate(option, option.mode(start, FITTING.tolerance)))

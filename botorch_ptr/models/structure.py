@@ -35,6 +35,8 @@ class TrendKernel(Kernel):
     variance, and of each variable's factor in the trend. A subclass adds its own.
     """
 
+    is_plain = False
+
     def __init__(self, inputs: Inputs, nu: float) -> None:
         super().__init__(inputs, nu)
         k = self._count
@@ -145,6 +147,8 @@ class PowerLawKernel(TrendKernel):
     Its own hyperparameters are a power that those inputs share, and what each adds to it.
     """
 
+    is_power_law = True
+
     def __init__(self, inputs: Inputs, nu: float) -> None:
         super().__init__(inputs, nu)
         self._powers = Powers(inputs.region, inputs.rows)
@@ -182,6 +186,10 @@ class AdditiveKernel(Kernel):
 
     Its own hyperparameters are the logarithms of their length scales, and of their variances.
     """
+
+    is_plain = False
+    # A narrow warp would pass off the least of several margins as a sum, and be sure of its kinks.
+    fits_a_warp = False
 
     def __init__(self, inputs: Inputs, nu: float) -> None:
         super().__init__(inputs, nu)

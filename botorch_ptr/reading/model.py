@@ -14,6 +14,7 @@ from torch import Tensor
 from botorch_ptr.checks import upload
 from botorch_ptr.environment import Environment, Layout
 from botorch_ptr.errors import InputError
+from botorch_ptr.kinds import Binary
 from botorch_ptr.posterior.base import Moments, Posterior
 from botorch_ptr.posterior.ties import tie_noise
 from botorch_ptr.reading.exact import read_exact
@@ -51,6 +52,11 @@ class Block:
     outputs: Sequence[int]
     warps: Sequence[Warp]
     rows: Tensor | None = None
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether its runs only tell passes from failures."""
+        return isinstance(warp := self.warps[0], SteppedWarp) and isinstance(warp.kind, Binary)
 
     def result_noise(self, rows: Tensor) -> Tensor:
         """Like the posterior's noise, and with as much more as a result that may tie is worth."""

@@ -65,7 +65,8 @@ def test_the_qsi_problems_run_from_initial_designs(tmp_path):
 
 @pytest.mark.slow
 def test_the_speed_races_agree_with_stock():
-    assert "against qKG" in invoke("speed.__main__", "--quick")
+    printed = invoke("speed.__main__", "--quick")
+    assert "against qKG" in printed and "| Designs 9, specs 1, runs 12 |" in printed
 
 
 @pytest.mark.slow
