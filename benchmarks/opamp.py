@@ -19,7 +19,7 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
     return {
         "runs": [runs],
         "seconds": [seconds],
-        "true yield": [opamp.true_yield(best.design, 16 if options.quick else 2048)],
+        "true yield": [opamp.true_yield(best.design, 16 if options.quick else 8192)],
         **reported(best),
     }
 

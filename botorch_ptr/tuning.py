@@ -178,8 +178,8 @@ class Integration:
     rare: float = 0.015
     # Above this one, plain Sobol points beat importance sampling.
     common: float = 0.1
-    # For gradients, limits are blurred by this share of an outcome's spread over w.
-    blur: float = 0.15
+    # For gradients, limits are blurred by at least this share of an outcome's spread over w.
+    blur: float = 0.2
     # Below this one, float64 cannot tell p(x) from 1 with any accuracy.
     negligible: float = 1e-14
 
@@ -276,6 +276,11 @@ class Evolution:
     least_variables_to_climb: int = 6
     climbers: int = 2
     climbing_lengths: tuple[float, ...] = (2.0, 0.7, 0.2)
+    # The cheapest design is then found by SLSQP under blurred limits, which are corrected this many
+    # times at most, until they are this near the sharp ones in reliability index.
+    descent_steps: int = 20
+    blur_corrections: int = 2
+    index_tolerance: float = 0.005
     # A device with this much memory searches this many times the designs, and the points of w.
     roomy_bytes: float = 4e9
     breadth: int = 4

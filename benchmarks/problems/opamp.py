@@ -1,12 +1,14 @@
 """A two-stage Miller op-amp in ngspice, with 4 design variables and 30 random ones.
 
 The random ones are standard normal: three mismatches for each of eight transistors, and six shifts
-of the whole process. A design with a yield of 0.94 is known.
+of the whole process. The best yield that we know is 0.92.
 """
 
 import re
 import subprocess
-from collections.abc import Mapping
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from scipy import stats
 
@@ -34,8 +36,9 @@ cload out 0 2p
 vsignal plus 0 1.25 ac 1
 lfeedback out minus 1e6
 cfeedback minus 0 1
-.control
-set num_threads=1
+.end
+"""
+_ANALYSIS = """source {file}
 op
 let offset=1000*(v(out)-1.25)
 let power=-2500*i(vsupply)
@@ -44,10 +47,13 @@ ac dec 20 1e5 1e9
 let lead=180+180/pi*cph(v(out))
 meas ac crossing when vdb(out)=0
 meas ac margin find lead when vdb(out)=0
-quit
-.endc
-.end
+echo {end}
+remcirc
+destroy all
 """
+_END = "end-of-run"
+# Starting ngspice takes far longer than one circuit does.
+_CIRCUITS_A_CALL = 256
 _TRANSISTOR = """.model t{i} {kind}mos level=1 vto={vt} kp={kp} lambda={slope}
 + tox=8n cgso=3e-10 cgdo=3e-10 cj=1e-3
 m{i} {nodes} t{i} w={width}u l=1u ad={area}p"""
@@ -55,6 +61,42 @@ m{i} {nodes} t{i} w={width}u l=1u ad={area}p"""
 
 def simulate(p: Mapping[str, float]) -> dict[str, float]:
     """One run."""
+    return _simulate_all([p])[0]
+
+
+def true_yield(design: Mapping[str, float], n: int) -> float:
+    """The share of `n` fixed Sobol conditions under which the design meets all specs."""
+    points = Environment.from_distributions(list(ENVIRONMENT.values()), n, seed=2020).points
+    passes = 0
+    for some in points.split(_CIRCUITS_A_CALL):
+        rows = [{**design, **dict(zip(ENVIRONMENT, w, strict=True))} for w in some.tolist()]
+        for run in _simulate_all(rows):
+            passes += all(spec.passes(run[name]) for name, spec in SPECS.items())
+    return passes / n
+
+
+def _simulate_all(rows: Sequence[Mapping[str, float]]) -> list[dict[str, float]]:
+    with tempfile.TemporaryDirectory() as folder:
+        for i, p in enumerate(rows):
+            Path(folder, f"{i}.cir").write_text(_netlist(p))
+        analyses = "".join(_ANALYSIS.format(file=f"{i}.cir", end=_END) for i in range(len(rows)))
+        script = f"runs\n.control\nset num_threads=1\n{analyses}quit\n.endc\n.end\n"
+        command = ["ngspice", "-b", "-n"]
+        done = subprocess.run(
+            command, input=script, capture_output=True, text=True, timeout=60, cwd=folder
+        )
+    logs = done.stdout.split(_END) + [""] * len(rows)
+    return [_read(log) for log in logs[: len(rows)]]
+
+
+def _read(log: str) -> dict[str, float]:
+    found = re.findall(r"^(offset|power|crossing|margin)\s*=\s*(\S+)", log, re.MULTILINE)
+    if len(results := {name: float(value) for name, value in found}) < len(SPECS):
+        raise RuntimeError(f"ngspice gave no result:\n{log[-2000:]}")
+    return {"bandwidth": results.pop("crossing") / 1e6, **results}
+
+
+def _netlist(p: Mapping[str, float]) -> str:
     parts = [
         ("n", "load minus tail 0", p["pair"]),
         ("n", "stage plus tail 0", p["pair"]),
@@ -65,24 +107,11 @@ def simulate(p: Mapping[str, float]) -> dict[str, float]:
         ("n", "out mirror 0 0", p["output"] * 2 / 3),
         ("n", "mirror mirror 0 0", 20.0),
     ]
-    netlist = _CIRCUIT.format(
+    return _CIRCUIT.format(
         transistors="\n".join(_transistor(p, i, *part) for i, part in enumerate(parts, start=1)),
         current=p["bias"] * (1 + 0.05 * p["current"]),
         capacitor=p["miller"] * (1 + 0.05 * p["capacitance"]),
     )
-    command = ["ngspice", "-b", "-n"]
-    log = subprocess.run(command, input=netlist, capture_output=True, text=True, timeout=60).stdout
-    found = re.findall(r"^(offset|power|crossing|margin)\s*=\s*(\S+)", log, re.MULTILINE)
-    if len(results := {name: float(value) for name, value in found}) < len(SPECS):
-        raise RuntimeError(f"ngspice gave no result:\n{log[-2000:]}")
-    return {"bandwidth": results.pop("crossing") / 1e6, **results}
-
-
-def true_yield(design: Mapping[str, float], n: int) -> float:
-    """The share of `n` fixed Sobol conditions under which the design meets all specs."""
-    points = Environment.from_distributions(list(ENVIRONMENT.values()), n, seed=2020).points
-    runs = (simulate({**design, **dict(zip(ENVIRONMENT, w, strict=True))}) for w in points.tolist())
-    return sum(all(spec.passes(run[name]) for name, spec in SPECS.items()) for run in runs) / n
 
 
 def _transistor(p: Mapping[str, float], i: int, kind: str, nodes: str, width: float) -> str:

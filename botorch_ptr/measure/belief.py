@@ -154,12 +154,22 @@ class Belief:
 
     def smooth_log_odds(self, X: Tensor) -> Tensor:
         """The log odds of passing blurred limits. A sure model's own p(x) is a staircase."""
-        blurred = [
-            Moments(mean, variance + INTEGRATION.blur**2 * mean.detach().var(-1, False, True))
-            for mean, variance in self.moments(X)
-        ]
-        passing, failing = self.rule.chances(blurred, LOG)
+        passing, failing = self.rule.chances(self._blurred(X), LOG)
         return LOG.average(passing, self.layout.weights) - LOG.average(failing, self.layout.weights)
+
+    def smooth_estimate(self, X: Tensor) -> Estimate:
+        """`tight_estimate` under those limits, with finite gradients."""
+        chances = self.rule.chances(moments := self._blurred(X))
+        spread = self.doubt(X, moments, chances).clamp_min(1e-100).sqrt() @ self.layout.weights
+        return Estimate(self.layout.probability(chances.passing), spread.square())
+
+    def _blurred(self, X: Tensor) -> list[Moments]:
+        shares, blurred = (self.layout.weights / self.layout.weights.sum()).unsqueeze(-1), []
+        for mean, variance in self.moments(X):
+            # The mean deviation, since far points of an importance sample would rule a variance.
+            spread = (mean - mean @ shares).detach().abs() @ shares
+            blurred.append(Moments(mean, variance.maximum((INTEGRATION.blur * spread).square())))
+        return blurred
 
     def reduce(self, X: Tensor, compute: Callable[[Tensor], Sequence[Tensor]]) -> Sequence[Tensor]:
         """Apply `compute` to tiles of `X`, so that only one tile's cells exist at a time."""

@@ -12,6 +12,12 @@ from botorch_ptr.tuning import EVOLUTION
 _NUDGE = 0.005
 
 
+def needs_gradients(space: DesignSpace) -> bool:
+    """Whether the space has too many variables for evolution alone, and is ours to search."""
+    is_many = len(space.variables) >= EVOLUTION.least_variables_to_climb
+    return is_many and space.choices is None and space.optimizer is None
+
+
 @torch.inference_mode(False)
 @torch.no_grad()
 def climb_from(

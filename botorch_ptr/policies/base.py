@@ -83,7 +83,7 @@ class Policy(ABC):
     """Pursues one goal from one fit. The same fit and seed give the same answers.
 
     Attributes:
-        climbs: Whether its search for the design to recommend can use gradients.
+        climbs: Whether BoTorch's optimizers can search for the design to recommend.
         can_resample: Whether p(w) has other points than the given ones.
     """
 

@@ -1,9 +1,10 @@
 """The cheapest design with p(x) ≥ α."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -13,16 +14,19 @@ from botorch_ptr.acquisition.cost import PTRCostLookahead, evaluate_cost
 from botorch_ptr.measure.adaptive import COARSE, FINE
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import LOG
-from botorch_ptr.measure.estimate import Interval
+from botorch_ptr.measure.estimate import Estimate, Interval
 from botorch_ptr.measure.measures import Measures
 from botorch_ptr.optim.evolution import Ranking, evolve, rank
-from botorch_ptr.optim.polishing import polish
+from botorch_ptr.optim.gradients import needs_gradients
+from botorch_ptr.optim.polishing import descend, polish
 from botorch_ptr.policies.answers import CostRecommendation, Precision
 from botorch_ptr.policies.base import Choice, Policy
 from botorch_ptr.policies.most_reliable import by_mean
 from botorch_ptr.policies.plan import Plan, Probing
 from botorch_ptr.policies.step import Step
 from botorch_ptr.tuning import ANSWERING, INTEGRATION, SUGGESTING, Budget
+
+Estimator: TypeAlias = Callable[[Belief, Tensor], Estimate]
 
 
 class Cheapest(Policy):
@@ -148,13 +152,17 @@ class Cheapest(Policy):
         # It may end slightly outside its constraints, so it aims inside them.
         aims = torch.special.ndtri(ranked.new_tensor(ANSWERING.aims[1] * limits).clamp_max(0.999))
 
-        def values(X: Tensor) -> Tensor:
-            failures = torch.cat([_failures(belief, X, caution)[0] for belief in beliefs])
+        def margins(X: Tensor, estimate: Estimator = Belief.tight_estimate) -> Tensor:
+            failures = torch.cat([_failures(own, X, caution, estimate)[0] for own in beliefs])
             # Reliability indices are nearly linear in a design.
-            margins = aims - torch.special.ndtri(failures.clamp(1e-16, 1 - 1e-16))
-            return torch.cat([self.costs(X), margins])
+            return aims - torch.special.ndtri(failures.clamp(1e-16, 1 - 1e-16))
 
-        leaders = torch.cat([ranked[:1], polish(values, self.space, ranked[:1])])
+        start, blurred, ends = ranked[:1], partial(margins, estimate=Belief.smooth_estimate), None
+        if needs_gradients(self.space):
+            ends = descend(self.costs, margins, blurred, self.space, start)
+        if ends is None:
+            ends = polish(lambda X: torch.cat([self.costs(X), margins(X)]), self.space, start)
+        leaders = torch.cat([start, ends])
         return torch.cat([rank(self._by_cost(beliefs, caution, limits), leaders), ranked[1:]])
 
     def _by_intervals(self, measures: Measures, level: float, ranked: Tensor) -> Tensor:
@@ -195,7 +203,9 @@ class Cheapest(Policy):
         return keys
 
 
-def _failures(belief: Belief, X: Tensor, caution: float) -> tuple[Tensor, Tensor]:
+def _failures(
+    belief: Belief, X: Tensor, caution: float, estimate: Estimator = Belief.tight_estimate
+) -> tuple[Tensor, Tensor]:
     """The `n` nominal failure probabilities with `caution` times their spread, and the means."""
-    mean, variance = belief.tight_estimate(X)
+    mean, variance = estimate(belief, X)
     return 1 - belief.layout.rho / 2 - mean + caution * variance.sqrt(), mean

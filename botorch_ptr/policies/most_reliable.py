@@ -17,7 +17,7 @@ from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.intervals import regret_limit
 from botorch_ptr.measure.measures import Measures
 from botorch_ptr.optim.evolution import evolve, rank
-from botorch_ptr.optim.gradients import climb_from
+from botorch_ptr.optim.gradients import climb_from, needs_gradients
 from botorch_ptr.optim.polishing import polish
 from botorch_ptr.optim.search import best_design, best_first, by_score
 from botorch_ptr.optim.space import DesignSpace
@@ -26,7 +26,7 @@ from botorch_ptr.policies.base import Choice, Policy
 from botorch_ptr.policies.plan import Plan, Probing
 from botorch_ptr.policies.step import Step
 from botorch_ptr.posterior.tiles import search_breadth
-from botorch_ptr.tuning import ANSWERING, EVOLUTION, INTEGRATION, SUGGESTING, Budget
+from botorch_ptr.tuning import ANSWERING, INTEGRATION, SUGGESTING, Budget
 
 
 class MostReliable(Policy):
@@ -83,6 +83,8 @@ class MostReliable(Policy):
 
     def _polished(self, measures: Measures, start: Tensor) -> Tensor:
         belief = measures.fine().belief
+        if len(top := _climbed(belief, self.space, start, ANSWERING.climbing_steps)):
+            return top
         return polish(lambda X: belief.design_chances(X, LOG).failing, self.space, start)
 
     @torch.no_grad()
@@ -131,8 +133,7 @@ def by_mean(measures: Measures, space: DesignSpace) -> Tensor:
 
 def _climbed(belief: Belief, space: DesignSpace, ranked: Tensor, steps: int) -> Tensor:
     """Where gradients lead the first few designs, if there are too many variables for evolution."""
-    is_few = len(space.variables) < EVOLUTION.least_variables_to_climb
-    if is_few or space.choices is not None or space.optimizer is not None:
+    if not needs_gradients(space):
         return ranked[:0]
     return climb_from(belief.smooth_log_odds, space, ranked, steps)
 

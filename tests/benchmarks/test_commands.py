@@ -33,6 +33,7 @@ def invoke(module, *arguments):
         ("stops", "| RP22 |"),
         ("lookahead", "| Sparse 5+5 |"),
         pytest.param("stock.__main__", "| qKG aimed |", marks=NEEDS_NGSPICE),
+        ("variables", "| Waves 100, 12 runs |"),
         ("physical", "best: the geometric mean"),
         pytest.param("opamp", "Median true yield", marks=NEEDS_NGSPICE),
         pytest.param("amplifier.__main__", "Median true yield", marks=NEEDS_NGSPICE),

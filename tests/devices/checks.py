@@ -191,6 +191,19 @@ def a_study_runs_on_the_device(rig):
     np.testing.assert_allclose(here, there, rtol=0, atol=1e-3)
 
 
+@as_narrow_as_the_cpu
+def many_designs_follow_gradients_on_the_device(rig):
+    design = {f"x{i}": (0.0, 1.0) for i in range(6)}
+    goal = ptr.MinimizeCost(" + ".join(f"{name} * {name}" for name in design), 0.8)
+
+    def suggested(device):
+        study = ptr.Study(design, {"w": (0.0, 1.0)}, {"y": 3.2}, goal, seed=0, device=device)
+        study.optimize(lambda p: sum(p.values()), 10, progress=False)
+        return list(study.ask()[0].parameters.values())
+
+    np.testing.assert_allclose(suggested(rig.device), suggested("cpu"), atol=1e-3)
+
+
 def a_roomy_device_searches_more_widely(rig):
     here, there = (beam.filled(10, device=device) for device in (rig.device, "cpu"))
     sizes = [len(study.search_state().environment.weights) for study in (here, there)]
@@ -405,6 +418,7 @@ CHECKS = {
     **_each(a_seed_fixes_the_devices_draws_and_leaves_its_generator_alone),
     **_each(a_second_device_is_kept_apart),
     **_each(a_study_runs_on_the_device),
+    **_each(many_designs_follow_gradients_on_the_device),
     **_each(a_roomy_device_searches_more_widely),
     **_each(an_ensembles_table_matches_the_cpu),
     **_each(a_regret_bound_needs_little_memory),

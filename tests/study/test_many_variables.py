@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from botorch.models.deterministic import GenericDeterministicModel
-from scipy import stats
+from scipy import optimize, stats
 
 import botorch_ptr as ptr
 from botorch_ptr.optim.gradients import climb_from
@@ -59,6 +59,35 @@ def test_the_best_of_forty_design_variables_is_found():
     assert stats.norm.sf(9, mean(study.recommend().design), 2) > best - 0.01
 
 
+@pytest.mark.parametrize("cap", [4.0, 0.3])
+def test_the_cheapest_of_twenty_design_variables_is_found_on_a_sure_model(cap):
+    slopes = dict(zip(map("x{}".format, range(20)), np.linspace(0.5, 1.5, 20), strict=True))
+    goal = ptr.MinimizeCost(lambda p: sum(p[name] ** 2 for name in slopes), 0.9)
+    design = dict.fromkeys(slopes, (0.0, 1.0)) | {"idle": ["a", "b"]}
+    options = {"constraints": [f"x18 + x19 <= {cap}"], "initial": 60, "seed": 0}
+    study = ptr.Study(design, normals(1), {"y": 7.0}, goal, **options)
+
+    def mean(p):
+        return sum(slope * p[name] for name, slope in slopes.items())
+
+    study.optimize(lambda p: mean(p) + p["w0"], 60, progress=False)
+    rows = [list(slopes.values()), np.arange(20) >= 18]
+    limits = optimize.LinearConstraint(rows, [7 + stats.norm.ppf(0.9), 0], [np.inf, cap])
+    least = optimize.minimize(lambda x: x @ x, np.ones(20), constraints=limits).fun
+    best = study.recommend()
+    assert best.cost < 1.02 * least and stats.norm.sf(7 - mean(best.design)) >= 0.9
+    assert best.design["x18"] + best.design["x19"] <= cap + 1e-9
+
+
+def test_far_points_of_no_weight_do_not_widen_the_blur():
+    model = GenericDeterministicModel(lambda rows: rows[..., :1] + rows[..., 1:] ** 3)
+    points = torch.tensor(np.r_[stats.norm.ppf((np.arange(200) + 0.5) / 200), 1e3])[:, None]
+    weights = torch.tensor([1 / 200] * 200 + [1e-30], dtype=torch.float64)
+    measure = ptr.PTRMeasure(model, ptr.Environment(points, weights), ptr.Above(0.0))
+    odds = measure.belief.smooth_log_odds(torch.tensor([[2.0]], dtype=torch.float64))
+    assert float(odds.sigmoid()) == pytest.approx(stats.norm.cdf(2 ** (1 / 3)), abs=0.01)
+
+
 def test_a_sure_models_table_is_not_held_back_by_its_sum():
     errors, x = [], np.linspace(-1, 1, 12)
     for seed in range(3):
@@ -77,9 +106,10 @@ def without_gradients(train_X, train_Y):
 
 @pytest.mark.filterwarnings("ignore::botorch_ptr.StudyWarning")
 @pytest.mark.parametrize("model", [None, without_gradients])
-def test_a_search_of_many_variables_needs_no_gradients_and_no_particular_mode(model):
+@pytest.mark.parametrize("goal", [None, ptr.MinimizeCost("x0 + x1 + x2 + x3 + x4 + x5", 0.5)])
+def test_a_search_of_many_variables_needs_no_gradients_and_no_particular_mode(model, goal):
     design = {f"x{i}": (0.0, 1.0) for i in range(6)}
-    study = ptr.Study(design, {"w": (0.0, 1.0)}, {"y": 6.3}, model=model, seed=0)
+    study = ptr.Study(design, {"w": (0.0, 1.0)}, {"y": 6.3}, goal, model=model, seed=0)
     with torch.inference_mode():
         study.optimize(lambda p: sum(p.values()), 16, progress=False)
         assert sum(study.recommend().design.values()) > 5
