@@ -1,6 +1,7 @@
 import importlib
 import json
 import shutil
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from benchmarks.runner import Job, Options, Table, read_results, run_jobs
 from botorch_ptr.tuning import EVOLUTION, SUGGESTING
 
 NEEDS_NGSPICE = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed.")
+NEEDS_PYSTRA = pytest.mark.skipif(not find_spec("pystra"), reason="Pystra is not installed.")
 
 
 def invoke(module, *arguments):
@@ -35,6 +37,7 @@ def invoke(module, *arguments):
         pytest.param("stock.__main__", "| qKG aimed |", marks=NEEDS_NGSPICE),
         ("variables", "| Waves 100, 12 runs |"),
         ("physical", "best: the geometric mean"),
+        pytest.param("peers", "| RP107 | 20 |", marks=NEEDS_PYSTRA),
         pytest.param("opamp", "Median true yield", marks=NEEDS_NGSPICE),
         pytest.param("amplifier.__main__", "Median true yield", marks=NEEDS_NGSPICE),
     ],
