@@ -233,8 +233,9 @@ def variable_importance(
 
     `share` is a total Sobol index on the model's warped scale, as far as the runs have shown it,
     and `at_most` adds the model's doubt. The `verdict` is "matters", "negligible" (under 1%) or
-    "undecided". A condition's share is of the variance at a fixed design. If parts broke, the rows
-    of "broken" say what that depends on. The arguments are as for `suggest`.
+    "undecided". The share of a condition, or of a tolerance such as "0 tolerance", is of the
+    variance at a fixed design. If parts broke, the rows of "broken" say what that depends on. The
+    arguments are as for `suggest`.
     """
     belief = require_measure(measure).belief
     space = read_space(belief.snapshot, bounds, choices, constraints, gradients=False)

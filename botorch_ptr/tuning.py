@@ -406,8 +406,8 @@ class Answering:
     # before this many runs and this many more for each variable.
     least_runs_to_stop: int = 10
     runs_per_variable_to_stop: int = 5
-    # For a relative precision, this many after the start's two for each variable: three probes.
-    runs_after_the_start_to_stop: int = 16
+    # For a relative precision, two for each variable and this many more: three probes.
+    further_runs_to_stop: int = 16
 
 
 @dataclass(frozen=True)

@@ -239,3 +239,8 @@ def stack(tables: Sequence[Columns]) -> Columns:
 def row_of(columns: Columns, row: int) -> dict[str, Value]:
     """One row of a table, in built-in types."""
     return {name: plain_value(values[row]) for name, values in columns.items()}
+
+
+def deviation_of(name: str | int) -> str:
+    """The column that holds δ for a design variable."""
+    return f"{name} tolerance"

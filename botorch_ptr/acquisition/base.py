@@ -29,6 +29,10 @@ class Scorer(ABC):
     def tiebreak(self, X: Tensor) -> Tensor:
         """A differentiable logarithm that still ranks designs whose scores round to one value."""
 
+    def guide(self, X: Tensor) -> Tensor:
+        """What to climb towards a high score where a sure model has made that a staircase."""
+        return self.tiebreak(X)
+
     def needs_tiebreak(self, value: Tensor) -> bool:
         """Whether designs that share this score may still differ in their tiebreaks."""
         return True

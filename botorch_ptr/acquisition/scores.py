@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
+from scipy.special import logit
 from torch import Tensor
 
 from botorch_ptr.acquisition.base import Scorer
@@ -69,6 +70,10 @@ class MomentScorer(Scorer):
             return self.belief.estimate(X, LOG).gamma2
         passing, failing = self.belief.design_chances(X, LOG)
         return passing - failing
+
+    def guide(self, X: Tensor) -> Tensor:
+        odds, target = self.belief.smooth_log_odds(X), self.score.target
+        return -(odds - logit(target)).abs() if 0 < target < 1 else odds
 
     def needs_tiebreak(self, value: Tensor) -> bool:
         # A mean away from its ends has all its digits, so its log odds would tie too.

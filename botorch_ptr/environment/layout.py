@@ -59,6 +59,12 @@ class Layout:
         """Whether a cell's columns depend on x or on w, but never on both."""
         return not self._toleranced
 
+    @property
+    def tolerance_columns(self) -> dict[int, list[int]]:
+        """The columns of `points` that hold each tolerance, by the model's column."""
+        first, k = self.conditions.shape[-1], len(self._toleranced)
+        return {own % self.d: [first + j, first + k + j] for j, own in enumerate(self._toleranced)}
+
     def _place(self, d: int) -> None:
         d_w = self.conditions.shape[-1]
         indices = self._indices or tuple(range(d - d_w, d))

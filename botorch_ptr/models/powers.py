@@ -59,7 +59,8 @@ class Powers:
         growth, width = growth.clip(min=_LEAST_GROWTH), region.upper - region.lower
         rate = growth / np.where(width > 0, width, 1.0)
         excess = (rows - region.lower) * rate
-        is_positive = (region.log_ratios > _LEAST_GROWTH) & (excess > -1).all(axis=0)
+        # Rounding may leave a value of zero just above an excess of −1.
+        is_positive = (region.log_ratios > _LEAST_GROWTH) & (1 + excess > _LEAST_GROWTH).all(axis=0)
         self.columns = own = np.flatnonzero(is_positive)
         self._lower, self._width, self._rate = region.lower[own], width[own], rate[own]
         self._spans = np.log1p(growth[own])

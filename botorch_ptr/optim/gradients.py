@@ -1,6 +1,7 @@
 """Climb by gradients in any design space, where there are too many variables for random steps."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -9,13 +10,30 @@ from torch import Tensor
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.tuning import EVOLUTION
 
-_NUDGE = 0.005
+# As shares of a range.
+_NUDGE, _SHORTEST = 0.005, 1e-4
+
+
+class NoGradient(Exception):
+    """The model has none, or the space has no design at some levels."""
 
 
 def needs_gradients(space: DesignSpace) -> bool:
-    """Whether the space has too many variables for evolution alone, and is ours to search."""
-    is_many = len(space.variables) >= EVOLUTION.least_variables_to_climb
-    return is_many and space.choices is None and space.optimizer is None
+    """Whether the space has too many variables for random starts and steps alone."""
+    return len(space.variables) >= EVOLUTION.least_variables_to_climb and space.choices is None
+
+
+def linearize(values: Callable[[Tensor], Tensor], design: Tensor) -> tuple[Tensor, Tensor]:
+    """The `k` values of a `1 x d_x` design, and their `k x d_x` gradients."""
+    try:
+        with torch.enable_grad():
+            each = values(leaf := design.clone().requires_grad_())
+            rows = [torch.autograd.grad(value, leaf, retain_graph=True)[0] for value in each]
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:  # A user's own model need not have gradients.
+        raise NoGradient from error
+    return each.detach(), torch.cat(rows).nan_to_num(0, 0, 0)
 
 
 @torch.inference_mode(False)
@@ -27,10 +45,13 @@ def climb_from(
 
     Each step tries several lengths along the gradient, with and without momentum, and moves each
     trial to the nearest feasible design. So it keeps to constraints, integers and categories.
+    There are none if the space needs no gradients, or the model has none.
     """
-    starts = ranked[: EVOLUTION.climbers].clone()
-    ends = [_climb(objective, space, start, steps) for start in starts]
-    return torch.stack(ends).unique(dim=0)
+    if needs_gradients(space):
+        with suppress(NoGradient):
+            starts = ranked[: EVOLUTION.climbers].clone()
+            return torch.stack([_climb(objective, space, x, steps) for x in starts]).unique(dim=0)
+    return ranked[:0]
 
 
 def _climb(
@@ -39,16 +60,9 @@ def _climb(
     unit = space.scaled(torch.ones_like(design))
     length, last_move = EVOLUTION.steps[0], torch.zeros_like(design)
     for _ in range(steps):
-        try:
-            with torch.enable_grad():
-                value = objective((leaf := design.clone().requires_grad_())[None])[0]
-                slope = torch.autograd.grad(value, leaf)[0].nan_to_num(0, 0, 0) / unit
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError:  # A user's own model need not have gradients.
-            break
+        value, slope = linearize(objective, design[None])
         # A short projected step gives the part of the gradient that limits leave free.
-        nudged = _feasible(space, (design + _NUDGE * _unit_vector(slope) / unit)[None])
+        nudged = _feasible(space, design + _NUDGE * _unit_vector(slope / unit) / unit)
         direction = _unit_vector((nudged - design).sum(dim=0) * unit) / unit
         lengths = length * np.array(EVOLUTION.climbing_lengths)
         along = design + design.new_tensor(lengths).unsqueeze(-1) * direction
@@ -58,6 +72,8 @@ def _climb(
             length = float((last_move * unit).norm())
         else:
             length, last_move = lengths.min() / 2, 0 * last_move
+        if length < _SHORTEST:
+            break
     return design
 
 

@@ -10,9 +10,10 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
+from botorch_ptr.optim.gradients import NoGradient, linearize, needs_gradients
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.tuning import EVOLUTION
-from botorch_ptr.variables import Range
+from botorch_ptr.variables import Choices, Range
 
 Values: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -22,16 +23,13 @@ _INFEASIBLE = -1e3
 _DIFFERENCE = 1e-3
 
 
-class _NoGradient(Exception):
-    """The model has none, or the space has no design at some levels."""
-
-
 class _Slice:
-    """The designs that differ from a `1 x d_x` one in their continuous variables only."""
+    """The designs that differ from a `1 x d_x` one in their finely spaced ranges only."""
 
     def __init__(self, space: DesignSpace, start: Tensor) -> None:
-        items = enumerate(space.variables.values() if space.choices is None else ())
-        self.free = [i for i, item in items if isinstance(item, Range) and not item.integer]
+        spacings = np.array([_spacing(item) for item in space.variables.values()])
+        is_free = (spacings < EVOLUTION.trust_radii[0]) & (space.choices is None)
+        self.free, self.differences = np.flatnonzero(is_free).tolist(), spacings[is_free]
         self.bounds, self._space, self._start = [(0, 1)] * len(self.free), space, start
 
     def origin(self) -> np.ndarray:
@@ -44,8 +42,15 @@ class _Slice:
         return self._space.near(levels)
 
 
+def _spacing(variable: Range | Choices) -> float:
+    """The least change of level that a finite difference needs."""
+    if not isinstance(variable, Range):
+        return 1.0
+    return max(variable.integer / (variable.upper - variable.lower), _DIFFERENCE)
+
+
 def polish(values: Values, space: DesignSpace, start: Tensor) -> Tensor:
-    """Improve the continuous variables of a `1 x d_x` design by COBYLA (Powell, 1994).
+    """Improve the ranges of a `1 x d_x` design by COBYLA (Powell, 1994).
 
     Args:
         values: Maps `1 x d_x` designs to `1 + k` numbers: one to lower, and `k` to keep above zero.
@@ -77,41 +82,46 @@ def polish(values: Values, space: DesignSpace, start: Tensor) -> Tensor:
 @torch.no_grad()
 def descend(
     costs: Values, margins: Values, blurred: Values, space: DesignSpace, start: Tensor
-) -> Tensor | None:
-    """Cheaper designs near a `1 x d_x` one, by SLSQP (Kraft, 1988). `None` without gradients.
+) -> Tensor:
+    """Cheaper designs near a `1 x d_x` one, by SLSQP (Kraft, 1988).
+
+    There are none if the space needs no gradients, or the model has none.
 
     Args:
         costs: Maps `n x d_x` designs to `n` numbers. It needs no gradients.
         margins: Maps `1 x d_x` designs to `k` numbers to keep above zero.
         blurred: A smooth form of `margins`. The gap between the two is corrected at each end.
     """
+    if not needs_gradients(space):
+        return start[:0]
     ends, gap = [start], np.zeros(1)
-    with suppress(_NoGradient):
+    with suppress(NoGradient):
         for _ in range(1 + EVOLUTION.blur_corrections):
             ends.append(end := _solve(costs, blurred, gap, _Slice(space, ends[-1])))
             before, gap = gap, (margins(end) - blurred(end)).cpu().numpy()
             if np.abs(gap - before).max() < EVOLUTION.index_tolerance:
                 break
-    return torch.cat(ends[1:]) if ends[1:] else None
+    return torch.cat(ends)[1:]
 
 
 def _solve(costs: Values, margins: Values, gap: np.ndarray, part: _Slice) -> Tensor:
     def designs(own: np.ndarray) -> Tensor:
         if not part.free or len(found := part.designs(own)) < len(own):
-            raise _NoGradient
+            raise NoGradient
         return found
 
     @cache
     def slopes(own: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Of the cost and of the margins. Differences carry them through the space's projection."""
-        steps = np.where(np.array(own) > 0.5, -_DIFFERENCE, _DIFFERENCE)
+        steps = np.where(np.array(own) > 0.5, -1, 1) * part.differences
         X = designs(np.array(own) + np.vstack([0 * steps, np.diag(steps)]))
-        changes = _jacobian(margins, X[:1]) @ (X[1:] - X[0]).T
+        changes = linearize(margins, X[:1])[1] @ (X[1:] - X[0]).T
         prices = costs(X).cpu().numpy()
         return (prices[1:] - prices[0]) / steps, changes.cpu().numpy() / steps
 
-    # So that the first step, along the gradient, spans about one range.
-    scale = np.linalg.norm(slopes(tuple(origin := part.origin()))[0]) or 1.0
+    # So that the first step spans about one range. A variable that rests on a bound takes no part.
+    prices = slopes(tuple(origin := part.origin()))[0]
+    scale = np.linalg.norm(prices[np.abs(origin - (prices < 0)) > _DIFFERENCE]) or 1.0
     limits = {
         "type": "ineq",
         "fun": lambda own: margins(designs(own[None])).cpu().numpy() + gap,
@@ -128,15 +138,3 @@ def _solve(costs: Values, margins: Values, gap: np.ndarray, part: _Slice) -> Ten
         options={"maxiter": EVOLUTION.descent_steps},
     )
     return designs(result.x[None])
-
-
-def _jacobian(values: Values, design: Tensor) -> Tensor:
-    try:
-        with torch.enable_grad():
-            each = values(leaf := design.clone().requires_grad_())
-            rows = [torch.autograd.grad(value, leaf, retain_graph=True)[0] for value in each]
-    except torch.OutOfMemoryError:
-        raise
-    except RuntimeError as error:  # A user's own model need not have gradients.
-        raise _NoGradient from error
-    return torch.cat(rows).nan_to_num(0, 0, 0)

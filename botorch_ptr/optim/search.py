@@ -9,9 +9,10 @@ from botorch_ptr.acquisition.base import Scorer
 from botorch_ptr.checks import upload
 from botorch_ptr.optim.climbing import climb, finalists
 from botorch_ptr.optim.evolution import Ranking, evolve, rank
+from botorch_ptr.optim.gradients import climb_from, needs_gradients
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.seeds import seeded
-from botorch_ptr.tuning import Budget
+from botorch_ptr.tuning import ANSWERING, Budget
 
 # Scores this close differ by rounding alone.
 _TIE, _FLAT = 1e-12, 1e-10
@@ -49,13 +50,13 @@ def best_first(
     if space.choices is not None:
         return rank(by_score(scorer), prune(scorer, space.choices) if only_best else space.choices)
     if space.optimizer is None:
-        return evolve(by_score(scorer), space, seed, budget)
+        return _climbed(scorer, space, evolve(by_score(scorer), space, seed, budget))
     with seeded(seed, space.box.device if space.box is not None else None):
         designs = finalists(scorer, space)
     # A narrow peak that was run may lie far from every random start.
     if space.tried is not None and space.post_process is None:
         designs = torch.cat([designs, space.tried[space.contains(space.tried)]])
-    return rank(by_score(scorer), designs)
+    return _climbed(scorer, space, rank(by_score(scorer), designs))
 
 
 def shortlists(scorer: Scorer, space: DesignSpace, seed: int) -> Iterator[Tensor]:
@@ -63,12 +64,22 @@ def shortlists(scorer: Scorer, space: DesignSpace, seed: int) -> Iterator[Tensor
     if space.choices is not None:
         yield space.choices
     elif space.optimizer is None:
-        designs = evolve(by_score(scorer), space, seed, Budget())
+        designs = best_first(scorer, space, seed, Budget())
         yield from (designs[:_LEADERS], designs)
     else:
-        yield finalists(scorer, space)
+        designs = finalists(scorer, space)
+        if needs_gradients(space):
+            designs = _climbed(scorer, space, rank(by_score(scorer), designs))
+        yield designs
         # A flat objective leaves the random starts where they are.
         yield climb(lambda X: 0 * X.sum(dim=-1), space)
+
+
+def _climbed(scorer: Scorer, space: DesignSpace, ranked: Tensor) -> Tensor:
+    """Ranked designs, and among the first few those that the leaders climb to."""
+    if not len(tops := climb_from(scorer.guide, space, ranked, ANSWERING.climbing_steps)):
+        return ranked
+    return torch.cat([rank(by_score(scorer), torch.cat([tops, ranked[:1]])), ranked[1:]])
 
 
 def best_design(scorer: Scorer, X: Tensor, values: Tensor | None = None) -> tuple[Tensor, Tensor]:

@@ -58,6 +58,9 @@ class Cheapest(Policy):
         beliefs = [self.choose(level).measures.quick(own).belief for own, _ in self.requirements]
         optimistic = self._by_cost(beliefs, -ANSWERING.optimism)
         hopeful = evolve(optimistic, self.space, self.seed, Budget(rounds=10))
+        if needs_gradients(self.space):
+            leaders = rank(optimistic, torch.cat([self.choose(level).design, hopeful[:1]]))
+            hopeful = self._polished(beliefs, -ANSWERING.optimism, self._allowances, leaders)
         saving = max(float(best.cost - self.costs(hopeful[:1])), 0) / (abs(float(best.cost)) or 1.0)
         return Precision(saving, f"More runs might lower the cost by about {saving:.1%}.")
 
@@ -138,7 +141,7 @@ class Cheapest(Policy):
         if near is None:
             near = evolve(ranking, self.space, self.seed, ANSWERING.cost_search)
             return self._polished(beliefs, 1.0, limits, near)
-        start = self._polished(beliefs, 1.0, limits, near[:2])
+        start = self._polished(beliefs, 1.0, limits, near[:2], is_last=True)
         return evolve(ranking, self.space, self.seed, ANSWERING.refinement, start)
 
     def _exceeds(self, measures: Measures, limits: np.ndarray, design: Tensor) -> bool:
@@ -146,9 +149,18 @@ class Cheapest(Policy):
         return bool(self._by_cost(beliefs, 1.0, limits)(design)[0, 0] < 0)
 
     def _polished(
-        self, beliefs: Sequence[Belief], caution: float, limits: np.ndarray, ranked: Tensor
+        self,
+        beliefs: Sequence[Belief],
+        caution: float,
+        limits: np.ndarray,
+        ranked: Tensor,
+        is_last: bool = False,
     ) -> Tensor:
-        """Ranked designs, and among the first few the local optimum that the leader leads to."""
+        """Ranked designs, and among the first few the local optimum that the leader leads to.
+
+        Gradients miss steps and kinks in a cost, and the edge of a bounded w. So the last search
+        always ends with one that needs none.
+        """
         # It may end slightly outside its constraints, so it aims inside them.
         aims = torch.special.ndtri(ranked.new_tensor(ANSWERING.aims[1] * limits).clamp_max(0.999))
 
@@ -157,13 +169,16 @@ class Cheapest(Policy):
             # Reliability indices are nearly linear in a design.
             return aims - torch.special.ndtri(failures.clamp(1e-16, 1 - 1e-16))
 
-        start, blurred, ends = ranked[:1], partial(margins, estimate=Belief.smooth_estimate), None
-        if needs_gradients(self.space):
-            ends = descend(self.costs, margins, blurred, self.space, start)
-        if ends is None:
-            ends = polish(lambda X: torch.cat([self.costs(X), margins(X)]), self.space, start)
-        leaders = torch.cat([start, ends])
-        return torch.cat([rank(self._by_cost(beliefs, caution, limits), leaders), ranked[1:]])
+        def values(X: Tensor) -> Tensor:
+            return torch.cat([self.costs(X), margins(X)])
+
+        leaders, ranking = ranked[:1], self._by_cost(beliefs, caution, limits)
+        blurred = partial(margins, estimate=Belief.smooth_estimate)
+        if len(ends := descend(self.costs, margins, blurred, self.space, leaders)):
+            leaders = rank(ranking, torch.cat([leaders, ends]))
+        if is_last or not len(ends):
+            leaders = rank(ranking, torch.cat([leaders, polish(values, self.space, leaders[:1])]))
+        return torch.cat([leaders, ranked[1:]])
 
     def _by_intervals(self, measures: Measures, level: float, ranked: Tensor) -> Tensor:
         """Rank designs from all over the space, and of rising cost among those that look safe."""

@@ -10,14 +10,13 @@ from botorch_ptr.acquisition.challengers import ChallengerLookahead
 from botorch_ptr.acquisition.lookahead import expected_excess
 from botorch_ptr.acquisition.scores import MomentScorer, UpperLimit
 from botorch_ptr.checks import upload
-from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import LOG
 from botorch_ptr.measure.doubtful import draw_lots, priority_sample
 from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.intervals import regret_limit
 from botorch_ptr.measure.measures import Measures
-from botorch_ptr.optim.evolution import evolve, rank
-from botorch_ptr.optim.gradients import climb_from, needs_gradients
+from botorch_ptr.optim.evolution import evolve
+from botorch_ptr.optim.gradients import climb_from
 from botorch_ptr.optim.polishing import polish
 from botorch_ptr.optim.search import best_design, best_first, by_score
 from botorch_ptr.optim.space import DesignSpace
@@ -83,7 +82,8 @@ class MostReliable(Policy):
 
     def _polished(self, measures: Measures, start: Tensor) -> Tensor:
         belief = measures.fine().belief
-        if len(top := _climbed(belief, self.space, start, ANSWERING.climbing_steps)):
+        top = climb_from(belief.smooth_log_odds, self.space, start, ANSWERING.climbing_steps)
+        if len(top):
             return top
         return polish(lambda X: belief.design_chances(X, LOG).failing, self.space, start)
 
@@ -105,7 +105,8 @@ class MostReliable(Policy):
         quick, belief = measures.quick().belief, measures.full().belief
         hopeful = by_score(MomentScorer(quick, UpperLimit(beta=1.0)))
         pool = evolve(hopeful, self.space, self.seed, Budget(first=256))
-        estimate = quick.tight_estimate(pool)
+        tops = climb_from(quick.smooth_log_odds, self.space, pool, ANSWERING.climbing_steps)
+        estimate = quick.tight_estimate(pool := torch.cat([tops, pool]))
         excess = expected_excess(Estimate(estimate.mean, 4 * estimate.gamma2), estimate.mean.max())
         lots = draw_lots(len(pool), pool.device)
         some = pool[priority_sample(excess.sqrt() + 1e-100, lots, ANSWERING.rivals)[0]]
@@ -124,18 +125,7 @@ def by_mean(measures: Measures, space: DesignSpace) -> Tensor:
     """Designs in the order of their means under the quick measure."""
     scorer = MomentScorer(measures.quick().belief, UpperLimit())
     final = measures.search is measures.report and not measures.in_the_tails
-    ranked = best_first(scorer, space, measures.seed, ANSWERING.search, only_best=final)
-    if not len(tops := _climbed(measures.quick().belief, space, ranked, ANSWERING.climbing_steps)):
-        return ranked
-    leaders = torch.cat([tops, ranked[:1]])
-    return torch.cat([rank(by_score(scorer), leaders), ranked[1:]])
-
-
-def _climbed(belief: Belief, space: DesignSpace, ranked: Tensor, steps: int) -> Tensor:
-    """Where gradients lead the first few designs, if there are too many variables for evolution."""
-    if not needs_gradients(space):
-        return ranked[:0]
-    return climb_from(belief.smooth_log_odds, space, ranked, steps)
+    return best_first(scorer, space, measures.seed, ANSWERING.search, only_best=final)
 
 
 def _contenders(step: Step) -> tuple[Tensor, float]:
@@ -150,7 +140,8 @@ def _contenders(step: Step) -> tuple[Tensor, float]:
         return hope.unsqueeze(-1)
 
     ranked = step.evolve(hopeful, SUGGESTING.contenders)
-    if len(tops := _climbed(belief, step.space, ranked, SUGGESTING.climbing_steps)):
+    tops = climb_from(belief.smooth_log_odds, step.space, ranked, SUGGESTING.climbing_steps)
+    if len(tops):
         hopeful(tops)
     X, means, variances = map(torch.cat, zip(*seen, strict=True))
     failure = 1 - (highest := float(means.max()))

@@ -12,7 +12,7 @@ from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.environment.sampling import EXACT, ObservedDraws, Sampling, SobolDraws
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.problem.sources import Measured, Points, Single, Source, Table
-from botorch_ptr.variables import Choices, Columns, Range, Value, Variable, take
+from botorch_ptr.variables import Choices, Columns, Range, Value, Variable, deviation_of, take
 
 # A finite p(w) with at most this many points is summed exactly.
 MAX_EXACT_POINTS = 1024
@@ -23,11 +23,6 @@ class Tolerance(NamedTuple):
 
     variable: Variable
     relative: bool
-
-
-def deviation_of(name: str) -> str:
-    """The column that holds δ for a design variable."""
-    return f"{name} tolerance"
 
 
 @dataclass(frozen=True)

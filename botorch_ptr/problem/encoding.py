@@ -10,10 +10,9 @@ from torch import Tensor
 from botorch_ptr.checks import upload
 from botorch_ptr.environment import Environment
 from botorch_ptr.environment.quantiles import Tolerances
-from botorch_ptr.problem.conditions import deviation_of
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Points
-from botorch_ptr.variables import Choices, Columns, Range, Value, Variable, count
+from botorch_ptr.variables import Choices, Columns, Range, Value, Variable, count, deviation_of
 
 _CENTRAL = np.array([0.01, 0.5, 0.99])
 # A positive variable is modelled in its logarithm if its upper half is this much longer.

@@ -186,10 +186,17 @@ class Answers:
 
     @torch.no_grad()
     def variable_importance(self) -> pd.DataFrame:
-        """A row for each outcome with a spec and each variable."""
+        """A row for each outcome with a spec, and each variable and tolerance."""
         designs = self.policy.space.spread(ANSWERING.importance_pairs, self.fit.seed)
         belief, names = self.policy.measures.report.belief, dict(enumerate(self.fit.question.specs))
-        table = importance_table(belief, designs, self.fit.encoding.columns)
+        rare = [
+            name
+            for name, variable in self.fit.question.conditions.variables.items()
+            if variable.categories
+            and variable.support
+            and any(0 < p * ANSWERING.importance_pairs < 2 for p in variable.support.table[1])
+        ]
+        table = importance_table(belief, designs, self.fit.encoding.columns, rare)
         table.insert(0, "outcome", table.pop("output").map(lambda i: names.get(i, i)))
         return table
 

@@ -29,7 +29,7 @@ class Stopper:
         runs, variables = len(answers.fit.trials), len(answers.fit.question.variables)
         least = ANSWERING.least_runs_to_stop + ANSWERING.runs_per_variable_to_stop * variables
         if not self.absolute:  # One design's interval is also checked by the warnings.
-            least = min(least, 2 * variables + ANSWERING.runs_after_the_start_to_stop)
+            least = min(least, 2 * variables + ANSWERING.further_runs_to_stop)
         if not self._reached and runs >= max(self._due, least):
             shares = [
                 answers.policy.precision().value / self.absolute if self.absolute else 0.0,

@@ -339,8 +339,8 @@ class Study:
 
         `share` is a total Sobol index on the model's warped scale, as far as the runs have shown
         it, and `at_most` adds the model's doubt. The `verdict` is "matters", "negligible" (under
-        1%) or "undecided". A condition's share is of the variance at a fixed design. If parts
-        broke, the rows of "broken" say what that depends on.
+        1%) or "undecided". The share of a condition or a tolerance is of the variance at a fixed
+        design. If parts broke, the rows of "broken" say what that depends on.
         """
         return self._engine.enough_answers().variable_importance()
 

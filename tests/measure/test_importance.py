@@ -67,3 +67,26 @@ def test_a_variable_that_breaks_parts_matters():
     environment = {"w": (0.0, 1.0), "h": (0.0, 1.0)}
     verdicts = verdicts_of(environment, lambda p: ptr.BROKEN if p["h"] > 0.7 else p["x"] + p["w"])
     assert verdicts["broken", "h"] == "matters" and verdicts["y", "h"] == "negligible"
+
+
+def test_a_tolerance_is_judged_among_the_conditions():
+    design, tolerances = {"bore": (9.0, 11.0), "pin": (9.9, 10.1)}, {"pin": stats.norm(0, 0.05)}
+    study = ptr.Study(design, {"heat": stats.norm()}, {"y": 0.0}, tolerances=tolerances, seed=0)
+    study.optimize(lambda p: p["bore"] - p["pin"] + 0.025 * p["heat"], 20, progress=False)
+    shares = study.variable_importance().set_index("variable")["share"]
+    np.testing.assert_allclose(shares[["pin tolerance", "heat"]], [0.8, 0.2], rtol=0.2)
+
+
+def test_a_category_too_rare_to_be_drawn_is_not_called_negligible():
+    environment = {"w": (0.0, 1.0), "site": {"in": 0.9997, "out": 0.0003}, "lot": ["u", "v"]}
+    verdicts = verdicts_of(environment, lambda p: p["w"] + 10 * (p["site"] == "out"))
+    assert verdicts["y", "site"] == "undecided" and verdicts["y", "lot"] == "negligible"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_few_runs_do_not_make_idle_variables_matter(seed):
+    design = {f"x{i}": (0.0, 1.0) for i in range(5)}
+    study = ptr.Study(design, {f"w{i}": stats.norm() for i in range(25)}, {"y": 0.0}, seed=seed)
+    study.optimize(lambda p: 3 * p["x0"] + p["w0"] + p["w1"] + p["w2"], 10, progress=False)
+    table = study.variable_importance()
+    assert set(table["variable"][table["verdict"] == "matters"]) <= {"x0", "w0", "w1", "w2"}

@@ -222,3 +222,10 @@ def test_a_power_law_holds_far_below_the_runs(f, law, spec, truth):
     measure = ptr.PTRMeasure(model, ptr.Environment.from_distributions([law]), spec)
     assert len(model.mode.powers) == 2
     assert ptr.failure_probability(measure, [1.5]).mean.item() == pytest.approx(truth, rel=0.3)
+
+
+def test_a_run_at_zero_rules_out_a_power_however_it_rounds():
+    lower = np.random.default_rng(0).uniform(0.1, 10, 200)
+    region = Region.between(lower, 3.7 * lower + 1)
+    assert len(Powers(region, np.stack([lower, 1e-6 * lower])).columns) == 200
+    assert len(Powers(region, np.stack([lower, 0 * lower])).columns) == 0

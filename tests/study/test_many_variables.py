@@ -113,3 +113,68 @@ def test_a_search_of_many_variables_needs_no_gradients_and_no_particular_mode(mo
     with torch.inference_mode():
         study.optimize(lambda p: sum(p.values()), 16, progress=False)
         assert sum(study.recommend().design.values()) > 5
+
+
+def test_a_plain_loop_climbs_a_sure_models_staircase():
+    center = torch.linspace(0.2, 0.8, 20, dtype=torch.float64)
+    model = GenericDeterministicModel(
+        lambda z: 2 - 8 * (z[..., :20] - center).square().sum(dim=-1, keepdim=True) + z[..., 20:]
+    )
+    model.num_inputs, bounds = 21, torch.stack([0 * center, 0 * center + 1])
+    environment = ptr.Environment.from_distributions([stats.norm()], n=256)
+    for design, wanted in [
+        (ptr.recommend(ptr.PTRMeasure(model, environment, 0.0), bounds)[0], stats.norm.cdf(2)),
+        (
+            ptr.optimize_two_stage(ptr.PTRUpperConfidenceBound(model, environment, 0.0), bounds)[0],
+            0.977,
+        ),
+        (
+            ptr.optimize_two_stage(ptr.PTRStraddle(model, environment, 0.0, alpha=0.8), bounds)[0],
+            0.8,
+        ),
+    ]:
+        margin = 2 - 8 * (design.flatten()[:20] - center).square().sum()
+        assert stats.norm.cdf(float(margin)) == pytest.approx(wanted, abs=0.01)
+
+
+SLOPES = np.linspace(0.5, 1.5, 12)
+
+
+@pytest.mark.parametrize(
+    "top, noise, cost, idle",
+    [
+        (1, stats.norm(0, 0.5), lambda x: x @ x + 300 * x[0], 1),
+        (1, stats.norm(0, 0.5), lambda x: np.square(np.ceil(200 * x) / 200).sum(), 0),
+        (1, stats.uniform(-1, 2), lambda x: x @ x, 0),
+        (1000, stats.norm(0, 0.5), lambda x: x @ x, 0),
+    ],
+    ids=["one dear variable", "a cost in steps", "a bounded w", "integers"],
+)
+def test_the_cheapest_design_is_found_where_gradients_mislead(top, noise, cost, idle):
+    design = {f"x{i}": ptr.Range(0, top, integer=top > 1) for i in range(12)}
+
+    def levels(p):
+        return np.array([p[name] for name in design]) / top
+
+    goal = ptr.MinimizeCost(lambda p: float(cost(levels(p))), 0.99)
+    study = ptr.Study(design, {"w": noise}, {"y": 4.0}, goal, initial=40, seed=0)
+    study.optimize(lambda p: SLOPES @ levels(p) + p["w"], 40, progress=False)
+    needed, best = 4 - noise.ppf(0.01), study.recommend()
+    assert best.cost < 1.02 * needed**2 / np.square(SLOPES[idle:]).sum()
+    assert SLOPES @ levels(best.design) >= needed
+
+
+@pytest.mark.filterwarnings("ignore::botorch_ptr.StudyWarning")
+def test_a_model_without_gradients_is_polished():
+    def bowl(train_X, train_Y):
+        def f(z):
+            return 2 - 8 * (z[..., :12] - 0.3).square().sum(dim=-1, keepdim=True) + 4 * z[..., 12:]
+
+        model = GenericDeterministicModel(lambda z: f(z.detach()))
+        model.num_inputs = 13
+        return model
+
+    design = {f"x{i}": (0.0, 1.0) for i in range(12)}
+    study = ptr.Study(design, {"w": (0.0, 1.0)}, {"y": 2.4}, model=bowl, seed=0)
+    study.optimize(lambda p: p["w"], 10, progress=False)
+    assert float(study.recommend().probability) == pytest.approx(0.9, abs=0.01)
