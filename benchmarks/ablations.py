@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import botorch_ptr as ptr
-from benchmarks import display, failures, lookahead, reliability
+from benchmarks import display, failures, lookahead
 from benchmarks.problems.suite import SUITE
 from benchmarks.runner import Job, Options, Table, command
 from benchmarks.trace import best_by_mean, trace
@@ -36,13 +36,6 @@ def _space(name: str, seed: int, options: Options) -> Curves:
     return trace(study, problem, checks, lambda: {"error": 1 - lookahead.f1(study, problem, n)})
 
 
-def _cheapest(name: str, seed: int, options: Options) -> Curves:
-    solve, budget = reliability.PROBLEMS[name]
-    runs = 12 if options.quick else round(0.4 * budget)
-    scores = solve(runs, seed=seed, device=options.device)
-    return {"runs": [runs], "error": [abs(scores["cost over the best"] - 1)]}
-
-
 def _rare(name: str, seed: int, options: Options) -> Curves:
     curves = failures.run(Job(name, "Default", seed), options)
     return {"runs": curves["runs"], "error": np.abs(np.log(curves["mean"])).tolist()}
@@ -61,7 +54,6 @@ GOALS = {
         _best, ["Kinks 2+1", "Smooth 2+2", "Noisy 3+2", "Resonator 3+3", "Rough 2+2"], 3e-3
     ),
     "space": Goal(_space, ["Kinks 2+1", "Smooth 2+2", "Resonator 3+3"], 5e-3),
-    "cheapest": Goal(_cheapest, ["Youn-Choi", "Cantilever"], 2e-3),
     "rare": Goal(_rare, ["Narrow", "RP35", "RP110"], 1e-2),
 }
 
@@ -85,8 +77,6 @@ HEURISTICS = {
     "Past runs as designs": ("best", _set(EVOLUTION, past_runs=1)),
     "An even sample": ("space", _set(SUGGESTING, least_expected_errors=math.inf)),
     "A search for the border": ("space", _set(SUGGESTING, least_expected_errors=0.0)),
-    "A bracket": ("cheapest", _set(SUGGESTING, bracket=0.0)),
-    "Savings from a sure design": ("cheapest", _set(SUGGESTING, sure=0.5)),
     "Probes": ("rare", _set(SUGGESTING, probe_period=10**9)),
     "A wider start": ("rare", _set(SUGGESTING, wider_start=1.0)),
     "The widest GP": ("rare", _swap(base, "widest", lambda model: model)),

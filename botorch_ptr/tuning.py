@@ -334,13 +334,8 @@ class Suggesting:
     # The border designs whose failures the importance sample must reach.
     border_focus: int = 6
 
-    # The cheapest design lies between the optima under failure probabilities that are moved down
-    # and up by this many bounds on their standard deviations.
-    bracket: float = 0.3
-    optimistic: Budget = Budget(first=64, rounds=2, brood=16)
-    cautious: Budget = Budget(first=32, rounds=6, brood=16)
-    # Savings count from the cheapest design that meets α with this chance.
-    sure: float = 0.95
+    # The cheapest design, by the means of its failure probabilities.
+    cost_search: Budget = Budget(first=64, rounds=6, brood=16)
 
     # With rare failures, one run in this many probes for failure modes that the model has not seen,
     # at this many standard deviations beyond the reliability index, which is taken within these.

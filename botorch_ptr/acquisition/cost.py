@@ -23,7 +23,7 @@ from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.lookahead import Outlook
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.specs import SpecLike
-from botorch_ptr.tuning import SUGGESTING, Effort
+from botorch_ptr.tuning import Effort
 
 
 def evaluate_cost(cost: Any, X: Tensor, dtype: torch.dtype) -> Tensor:
@@ -117,7 +117,7 @@ class PTRCostLookahead(LookaheadAcquisitionFunction):
         likely = torch.stack([estimate.mean >= alpha for estimate, alpha in pairs])
         chance = torch.where(likely, 1 - doubts, doubts).prod(dim=0)
         span = (self.costs.max() - self.costs.min()).clamp_min(1e-12)
-        known = torch.where(chance > SUGGESTING.sure, self.costs, self.costs.max() + span).min()
+        known = torch.where(chance > 0.5, self.costs, self.costs.max() + span).min()
         # Times `chance`, this is constrained expected improvement (Gardner et al., 2014).
         savings = ((known - self.costs) / span).clamp_min(0) + 1e-3 * (self.costs <= known)
         relevance = (savings * chance * doubts.amax(dim=0).sqrt()).clamp_min(1e-200)

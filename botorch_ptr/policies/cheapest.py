@@ -66,14 +66,13 @@ class Cheapest(Policy):
 
     def _plan(self, step: Step) -> Plan:
         beliefs = [step.belief(outputs) for outputs, _ in self.requirements]
-        hopeful = step.evolve(self._by_cost(beliefs, -SUGGESTING.bracket), SUGGESTING.optimistic)
-        careful = step.evolve(self._by_cost(beliefs, SUGGESTING.bracket), SUGGESTING.cautious)
-        careful = self._polished(beliefs, SUGGESTING.bracket, self._allowances, careful)
-        designs = torch.cat([careful[:32], careful[32::4], hopeful[:32]]).unique(dim=0)
+        ranked = step.evolve(self._by_cost(beliefs, 0.0), SUGGESTING.cost_search)
+        ranked = self._polished(beliefs, 0.0, self._allowances, ranked)
+        designs = torch.cat([ranked[:32], ranked[32::2]]).unique(dim=0)
         rare = self.expects_rare_failures
-        probing = Probing(step, careful[:1], self._allowances.min()) if rare else None
+        probing = Probing(step, ranked[:1], self._allowances.min()) if rare else None
         if self._focuses:
-            step = step.in_the_tails(torch.cat([careful[:1], hopeful[:1]]), self._groups)
+            step = step.in_the_tails(ranked[:1], self._groups)
         arguments = {"alpha": self.goal.alpha, "cost": self.costs(designs), "choices": designs}
         return Plan(step, probing, PTRCostLookahead, **arguments, effort=SUGGESTING.effort)
 
