@@ -35,7 +35,7 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
     }
 
 
-main = command(Table("amplifier", [("Amplifier", "Default", 5)], run, show))
+main = command(Table("amplifier", [("Amplifier", "Default", 10)], run, show))
 
 if __name__ == "__main__":
     main()
