@@ -59,7 +59,7 @@ def read_requirements(alpha: Any, measure: PTRMeasure) -> list[Requirement]:
 class PTRCostLookahead(LookaheadAcquisitionFunction):
     """The share of doubt that a run removes at designs that may be reliable enough, and cheaper.
 
-    Each design counts by its expected saving on the cheapest one that is known to meet α.
+    Each design counts by its expected saving on the cheapest one that probably meets α.
 
     Args:
         alpha: The required probability of meeting all specs, or a list with one for each output.

@@ -131,7 +131,7 @@ def cost_weights(requirements, costs):
         spreads.append(spread)
     meets, span = np.array(meets), np.ptp(costs)
     feasible = meets.prod(axis=0)
-    known = feasible > 0.95
+    known = feasible > 0.5
     to_beat = costs[known].min() if known.any() else costs.max() + span
     savings = np.where(costs <= to_beat, (to_beat - costs) / span + 1e-3, 0)
     doubts = np.minimum(meets, 1 - meets)
@@ -157,7 +157,8 @@ def assert_cost_values(acqf, requirements, any_known):
 
 
 @pytest.mark.parametrize(
-    ("alpha", "any_known", "pending"), [(0.5, True, None), (0.5, True, PENDING), (0.9, False, None)]
+    ("alpha", "any_known", "pending"),
+    [(0.5, True, None), (0.5, True, PENDING), (0.97, False, None)],
 )
 def test_the_cost_lookahead_matches_conditioning(alpha, any_known, pending):
     model, spec, effort = noisy_gp(), ptr.Above(2.7), ptr.Effort(nodes=256)
