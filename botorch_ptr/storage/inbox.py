@@ -46,7 +46,7 @@ class Inbox:
             self.folder.mkdir(exist_ok=True)
             sync_folder(self.folder.parent)
             replace_file(self.folder / f"{result.run_id}.json", content)
-            del self._results[result.run_id]
+            self._results.pop(result.run_id, None)  # Another thread may have merged it meanwhile.
 
     def waiting(self) -> list[Result]:
         """Those of all processes, in the order in which they were started."""

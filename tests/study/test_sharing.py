@@ -12,8 +12,9 @@ from filelock import FileLock
 import botorch_ptr as ptr
 from botorch_ptr import files
 from botorch_ptr.execution import leases
+from botorch_ptr.files import replace_file
 from botorch_ptr.storage import locks
-from botorch_ptr.storage.inbox import Inbox
+from botorch_ptr.storage.inbox import Inbox, Result
 from tests.support import beam
 from tests.support.waiting import until
 
@@ -216,3 +217,16 @@ def test_a_new_file_does_not_inherit_the_results_of_a_deleted_one(path):
     with pytest.warns(ptr.StudyWarning, match="waited for an earlier file"):
         assert beam.study(path=path).trials == []
     assert len(list(path.parent.glob(".*.work/earlier/*.json"))) == 1
+
+
+def test_a_result_may_be_merged_while_it_is_being_written(tmp_path, monkeypatch):
+    inbox, started = Inbox(tmp_path / "work"), ptr.Trial(0, {"x": 1.0})
+    result = Result(started, ptr.Trial(0, {"x": 1.0}, status="failed", runner="r1"))
+
+    def write_after_a_merge(*arguments):
+        inbox.remove(inbox.waiting())
+        return replace_file(*arguments)
+
+    monkeypatch.setattr("botorch_ptr.storage.inbox.replace_file", write_after_a_merge)
+    inbox.put(result)
+    assert inbox.waiting() == [result]
