@@ -377,8 +377,12 @@ class Answering:
     # A variable matters from this share of an outcome's variance, which so many pairs estimate.
     least_share: float = 0.01
     importance_pairs: int = 512
-    # Conditions that together make less of the variance than this are judged against this.
+    # Conditions that together make less of the variance than this are judged against this, unless
+    # their effect is so many times its own doubt.
     least_share_of_conditions: float = 1e-4
+    clear_effect: float = 3.0
+    # Of a variable with at most so many values, any one may have an effect of its own.
+    few_values: int = 16
 
     # The designs that stand for a continuous design space.
     design_space: int = 256

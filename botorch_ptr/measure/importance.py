@@ -30,30 +30,35 @@ def importance_table(
 
     Args:
         variables: The model's columns for each name.
-        rare: The names with a category that is too rare to be drawn, whose effect has no bound.
+        rare: Names with a value that even the environment's points may lack.
     """
     layout, table = belief.layout, list[Any]()
     first, second = _draws(layout, X)
     places = np.arange(first.shape[-1])
+    undrawn = _with_undrawn_values(belief, torch.cat([first, second])[:, layout.d_x :])
 
     def changes(block: Block, drawn: Any) -> np.ndarray:
         again = second.where(upload(np.isin(places, drawn), layout.device), first)
         pairs = torch.stack([first, again], dim=-2)
-        return _changes(block, layout.join(pairs[..., : layout.d_x], pairs[..., layout.d_x :]))
+        rows = layout.join(pairs[..., : layout.d_x], pairs[..., layout.d_x :])
+        return _changes(block, rows)
 
     for block in belief.snapshot.blocks:
         # A design's effect often dwarfs those of the conditions, which still decide its failures.
-        in_all, in_w = (
-            changes(block, drawn).sum(axis=0).clip(min=1e-300)
-            for drawn in (places, places[layout.d_x :])
-        )
-        in_w = np.maximum(in_w, ANSWERING.least_share_of_conditions * in_all)
+        in_all, in_w = changes(block, places), changes(block, places[layout.d_x :])
+        if layout.d_x:  # Or the model's own error would count as the effect of idle conditions.
+            is_shown = in_w[0] > ANSWERING.clear_effect**2 * in_w[1]
+            in_w = np.maximum(in_w, ANSWERING.least_share_of_conditions * in_all * ~is_shown)
         for name, drawn in _places(layout, variables).items():
-            known, doubt = changes(block, drawn) / (in_w if drawn[0] >= layout.d_x else in_all)
-            most = np.minimum((known**0.5 + 2 * doubt**0.5) ** 2 + (name in rare), 1.0)
-            verdicts = known >= doubt.clip(min=ANSWERING.least_share), most < ANSWERING.least_share
+            known, doubt = changes(block, drawn)
+            whole = (in_w if drawn[0] >= layout.d_x else in_all).clip(min=1e-300)
+            is_bounded = name not in rare and undrawn.isdisjoint(variables.get(name, ()))
+            share, least = (known / whole.sum(axis=0)).clip(max=1), ANSWERING.least_share
+            most = np.minimum((known**0.5 + 2 * doubt**0.5) ** 2, whole[0]) / whole[0]
+            most = most if is_bounded else np.ones_like(most)
+            verdicts = (share >= least) & (known >= doubt), most < least
             words = np.select(verdicts, ["matters", "negligible"], "undecided").tolist()
-            parts = block.outputs, [name] * len(most), known.clip(max=1), most, words
+            parts = block.outputs, [name] * len(most), share, most, words
             table += zip(*parts, strict=True)
     frame = pd.DataFrame(table, columns=["output", "variable", "share", "at_most", "verdict"])
     frame = frame.sort_values(["output", "share"], ascending=[True, False], ignore_index=True)
@@ -76,6 +81,17 @@ def _draws(layout: Layout, X: Tensor) -> list[Tensor]:
     ]
 
 
+def _with_undrawn_values(belief: Belief, drawn: Tensor) -> set[int]:
+    """The model's columns of w that have a few values, of which some `n` points lack one."""
+    layout, runs = belief.layout, belief.snapshot.training_rows
+    known = torch.cat([layout.conditions, *([] if runs is None else [layout.split(runs)[1]])])
+    # Runs may have been rounded to float32.
+    columns = zip(*(part.float().cpu().numpy().T for part in (known, drawn)), strict=False)
+    counts = ((len(np.unique(own)), len(np.unique(some))) for own, some in columns)
+    pairs = zip(layout.w_columns, counts, strict=True)
+    return {column for column, (own, some) in pairs if some < own <= ANSWERING.few_values}
+
+
 def _places(layout: Layout, variables: Mapping[Any, list[int]]) -> dict[Any, list[int]]:
     """The columns of those samples for each variable and tolerance."""
     order, places = layout.x_columns + layout.w_columns, dict[Any, list[int]]()
@@ -84,6 +100,11 @@ def _places(layout: Layout, variables: Mapping[Any, list[int]]) -> dict[Any, lis
         if own := layout.tolerance_columns.get(columns[0]):
             places[deviation_of(name)] = [layout.d_x + column for column in own]
     return places
+
+
+def _typical(changes: Tensor, variances: Tensor) -> Tensor:
+    """The size that all but a few of the changes stay under, with their doubt."""
+    return (changes.square() + variances).sqrt().quantile(0.9, dim=-1, keepdim=True)
 
 
 def _changes(block: Block, pairs: Tensor) -> np.ndarray:
@@ -96,6 +117,12 @@ def _changes(block: Block, pairs: Tensor) -> np.ndarray:
         return means.diff(dim=-1)[..., 0], variances.clamp_min(0)
 
     changes, variances = map_tiles(tile, len(pairs), 2 * posterior.floats_per_row, pairs)
+    if block.rows is not None:
+        # A few wild extrapolations, such as a power law's below zero, must not be all the variance.
+        mean, variance = posterior.marginals(block.rows)
+        reach = mean.amax(dim=-1) - mean.amin(dim=-1) + variance.amax(dim=-1).sqrt()
+        most = reach.unsqueeze(-1).maximum(_typical(changes, variances))
+        changes, variances = changes.clamp(-most, most), variances.minimum(most.square())
     mean = torch.tensordot(block.weights, changes, dims=1)
     doubt = torch.tensordot(block.weights, variances + (changes - mean).square(), dims=1)
     return torch.stack([mean.square(), doubt]).mean(dim=-1).cpu().numpy()

@@ -45,13 +45,20 @@ class SinhWarp:
         center, width = self.center, self.width
         if width is None:
             return posterior
+        # Where a power law's input turns negative, the doubt is so great that sinh would overflow.
+        most = min(math.log(torch.finfo(posterior.dtype).max) / 2 - math.log1p(width) - 4, 100.0)
+
+        def moments(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+            m = mean.clamp(1 - most, most - 1)
+            v = variance.minimum(most - m.abs())
+            spread = v.expm1() * (v.exp() * (2 * m).cosh() + 1) / 2
+            return center + width * (v / 2).exp() * m.sinh(), width**2 * spread
+
         return TransformedPosterior(
             posterior,
-            sample_transform=lambda z: center + width * z.sinh(),
-            mean_transform=lambda m, v: center + width * (v / 2).exp() * m.sinh(),
-            variance_transform=lambda m, v: (
-                width**2 * v.expm1() * (v.exp() * (2 * m).cosh() + 1) / 2
-            ),
+            sample_transform=lambda z: center + width * z.clamp(-most, most).sinh(),
+            mean_transform=lambda m, v: moments(m, v)[0],
+            variance_transform=lambda m, v: moments(m, v)[1],
         )
 
 

@@ -192,8 +192,8 @@ class Answers:
         rare = [
             name
             for name, variable in self.fit.question.conditions.variables.items()
-            if variable.categories
-            and variable.support
+            if variable.support
+            and (variable.categories or len(variable.support.values) <= ANSWERING.few_values)
             and any(0 < p * ANSWERING.importance_pairs < 2 for p in variable.support.table[1])
         ]
         table = importance_table(belief, designs, self.fit.encoding.columns, rare)

@@ -77,10 +77,40 @@ def test_a_tolerance_is_judged_among_the_conditions():
     np.testing.assert_allclose(shares[["pin tolerance", "heat"]], [0.8, 0.2], rtol=0.2)
 
 
-def test_a_category_too_rare_to_be_drawn_is_not_called_negligible():
-    environment = {"w": (0.0, 1.0), "site": {"in": 0.9997, "out": 0.0003}, "lot": ["u", "v"]}
-    verdicts = verdicts_of(environment, lambda p: p["w"] + 10 * (p["site"] == "out"))
+@pytest.mark.parametrize(
+    "site", [{"in": 0.9997, "out": 0.0003}, {0: 0.9997, 5: 0.0003}, stats.bernoulli(0.0003)]
+)
+def test_a_value_too_rare_to_be_drawn_is_not_called_negligible(site):
+    environment = {"w": (0.0, 1.0), "site": site, "lot": ["u", "v"]}
+    verdicts = verdicts_of(environment, lambda p: p["w"] + 10 * (p["site"] not in ("in", 0)))
     assert verdicts["y", "site"] == "undecided" and verdicts["y", "lot"] == "negligible"
+
+
+def test_nor_is_it_in_a_plain_loop():
+    model = GenericDeterministicModel(lambda z: z[..., :2].sum(-1, True) - 10 * z[..., 2:3])
+    model.num_inputs, weights = 4, torch.ones(200, dtype=torch.float64)
+    points = torch.rand(200, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    points[:, 1], points[0, 1], weights[0] = 0, 1, 0.001
+    measure = ptr.PTRMeasure(model, ptr.Environment(points, weights / weights.sum()), 0.0)
+    table = ptr.variable_importance(measure, torch.tensor([[0.0], [1.0]])).set_index("column")
+    assert table["verdict"][[2, 3]].tolist() == ["undecided", "negligible"]
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_power_laws_doubt_below_zero_hides_no_variable(seed):
+    environment = {"w": stats.norm(10, 4)}
+    study = ptr.Study({"x": (1.0, 2.0)}, environment, {"y": ptr.Below(2.0)}, seed=seed, initial=20)
+    study.optimize(lambda p: p["w"] / p["x"] ** 3, 20, progress=False)
+    x = study.variable_importance().set_index("variable").loc["x"]
+    assert study.to_dataframe()["w"].min() > 0 and x["verdict"] == "matters" and x["share"] > 0.3
+
+
+def test_a_small_tolerance_on_a_wide_range_matters_if_nothing_else_varies_the_outcome():
+    question = {"bore": (10.0, 100.0)}, {"h": stats.norm()}, {"y": ptr.Between(49.99, 50.01)}
+    study = ptr.Study(*question, tolerances={"bore": stats.norm(0, 0.01)}, initial=20)
+    study.optimize(lambda p: p["bore"], 20, progress=False)
+    row = study.variable_importance().set_index("variable").loc["bore tolerance"]
+    assert row["verdict"] == "matters" and row["share"] > 0.9
 
 
 @pytest.mark.parametrize("seed", range(5))

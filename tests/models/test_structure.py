@@ -229,3 +229,13 @@ def test_a_run_at_zero_rules_out_a_power_however_it_rounds():
     region = Region.between(lower, 3.7 * lower + 1)
     assert len(Powers(region, np.stack([lower, 1e-6 * lower])).columns) == 200
     assert len(Powers(region, np.stack([lower, 0 * lower])).columns) == 0
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_power_law_stays_finite_where_an_input_turns_negative(dtype):
+    X = 1 + torch.rand(20, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    model = ptr.fit_model(X.to(dtype), X.prod(dim=-1, keepdim=True).to(dtype))
+    posterior = model.posterior(torch.tensor([[[1.5, -0.1]], [[1.5, -1.0]]], dtype=dtype))
+    parts = posterior.mean, posterior.variance, posterior.rsample(torch.Size([64]))
+    assert len(model.mode.powers) and all(part.isfinite().all() for part in parts)
+    assert (posterior.variance.sqrt() > (posterior.mean - -0.15).abs()).all()
