@@ -19,6 +19,7 @@ SEEDS, GOALS = 10, ("best", "space")
 VERSION = "Now" if Path(ptr.__file__).parents[1] == Path(__file__).parents[1] else "Release"
 # Shares of a problem's budget.
 CHECKS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0)
+_RESAMPLES = 400
 
 
 def run(job: Job, options: Options) -> dict[str, list[float]]:
@@ -63,14 +64,28 @@ def runs_needed(errors: pd.Series, level: float) -> float:
     return float(runs[last] * (runs[last + 1] / runs[last]) ** share)
 
 
+def _ratio_interval(pairs: list[list[pd.DataFrame]]) -> np.ndarray:
+    """A 95% bootstrap interval of the ratios' geometric mean, from errors by runs and seeds."""
+    rng = np.random.default_rng(0)
+
+    def ratio(now: pd.DataFrame, release: pd.DataFrame) -> float:
+        seeds = rng.choice(both := now.columns.intersection(release.columns), len(both))
+        curves = [part[seeds].mean(axis=1) for part in (now, release)]
+        return np.divide(*(runs_needed(curve, curves[1].iloc[-1]) for curve in curves))
+
+    means = [stats.gmean([ratio(*pair) for pair in pairs]) for _ in range(_RESAMPLES)]
+    return np.quantile(means, [0.025, 0.975])
+
+
 def show(results: pd.DataFrame, folder: Path) -> None:
     for goal in GOALS:
-        rows, ratios = {}, []
+        rows, ratios, pairs = {}, [], []
         for name, own in results.groupby("problem", sort=False):
             now, release = (own[own["method"] == f"{v}, {goal}"] for v in ("Now", "Release"))
             if now.empty or release.empty:
                 continue
-            curves = [part.groupby("runs")["error"].mean() for part in (now, release)]
+            pairs.append([p.pivot_table("error", "runs", "seed") for p in (now, release)])
+            curves = [part.mean(axis=1) for part in pairs[-1]]
             needed = [runs_needed(curve, curves[1].iloc[-1]) for curve in curves]
             ratios.append(needed[0] / needed[1])
             errors = (display.at_the_end(part)["error"] for part in (now, release))
@@ -83,7 +98,9 @@ def show(results: pd.DataFrame, folder: Path) -> None:
                 "covered": f"{now['covered'].mean():.0%} ({release['covered'].mean():.0%})",
                 "half": "tuned on" if name in TUNED_ON else "held out",
             }
-        mean = f"{stats.gmean(ratios):.2f}" if ratios else "not known"
+        mean = "not known"
+        if ratios:
+            mean = "{:.2f} ({:.2f} to {:.2f})".format(stats.gmean(ratios), *_ratio_interval(pairs))
         table = pd.DataFrame(rows).T.reindex([name for name in FORMULAS if name in rows])
         display.print_table(f"{goal}: the geometric mean of the runs' ratios is {mean}", table)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from benchmarks import ablations
+from benchmarks import ablations, changes, physical
 from benchmarks.runner import Job, Options, Table, read_results, run_jobs
 from botorch_ptr.tuning import EVOLUTION, SUGGESTING
 
@@ -106,6 +106,23 @@ def test_an_ablation_names_constants_that_exist(name):
     before = set(vars(SUGGESTING)), set(vars(EVOLUTION))
     with ablations.HEURISTICS[name][1]():
         assert (set(vars(SUGGESTING)), set(vars(EVOLUTION))) == before
+
+
+def made_up_errors(method, factor):
+    rows = [(runs, seed, factor * (1 + seed) / runs) for runs in (10, 20, 40) for seed in range(3)]
+    table = pd.DataFrame(rows, columns=["runs", "seed", "error"])
+    return table.assign(problem="Wing 3+7", method=method, covered=1.0)
+
+
+def test_errors_that_fall_as_one_over_the_runs_give_their_ratio(tmp_path, capsys):
+    parts = made_up_errors("Now, best", 0.6), made_up_errors("Release, best", 1)
+    physical.show(pd.concat(parts, ignore_index=True), tmp_path)
+    assert "ratios is 0.60 (0.60 to 0.60)" in capsys.readouterr().out
+
+
+def test_changes_are_paired_by_seed():
+    table = changes.paired_changes(made_up_errors("m", 3), made_up_errors("m", 1), "error")
+    assert table.loc["m: Wing 3+7", "at the end"] == f"0.1000 ± {0.05 / 3**0.5:.4f}"
 
 
 def test_the_command_lines_own_time_is_measured():
