@@ -87,6 +87,7 @@ def suggest(
         posterior_transform: As for `PTRMeasure`.
         constraints: The constraints, fixed features and `post_processing_func` of BoTorch's
             `optimize_acqf`, and `fixed_features_list`. Their indices count the design columns only.
+            Under tolerances, runs stay within `bounds`, or within any `2 x d_x` `built_bounds`.
 
     Returns:
         The `q x d` rows, in the model's column order.

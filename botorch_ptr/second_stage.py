@@ -62,6 +62,7 @@ class SecondStage:
         runnable: An `n_w` mask of the points that experiments can reach, or None for all.
         avoid: `k x d` rows not to run, besides the pending ones.
         resolution: Designs closer than this in each of the `d_x` columns are the same design.
+        built_bounds: `2 x d_x` bounds on the values that runs have after any tolerances.
     """
 
     belief: Belief
@@ -69,6 +70,7 @@ class SecondStage:
     runnable: Tensor | None = None
     avoid: Tensor | None = None
     resolution: Tensor | None = None
+    built_bounds: Tensor | None = None
 
     def __post_init__(self) -> None:
         require_w_rule(self.w_rule)
@@ -103,7 +105,12 @@ class SecondStage:
             scores = scores.masked_fill(self.taken(X, pending), _REPEAT)
             if self.runnable is not None:
                 scores = scores.masked_fill(~self.runnable, _FORBIDDEN)
-        return believed.layout.join(X, believed.layout.points[scores.argmax(dim=-1)])
+        return self.runs(X, believed.layout.points[scores.argmax(dim=-1)])
+
+    def runs(self, X: Tensor, points: Tensor) -> Tensor:
+        """The rows that can be run for `... x d_x` designs at points of w, which broadcast."""
+        layout = self.belief.layout
+        return layout.clamp_built(layout.join(X, points), self.built_bounds)
 
     def has_new_cell(self, X: Tensor, pending: Tensor) -> Tensor:
         """Which designs can still be run at a w that is neither pending nor to be avoided."""
@@ -141,7 +148,7 @@ class SecondStage:
         if self.avoid is not None:
             rows = torch.cat([self.avoid, pending])
         if not layout.separable:
-            cells = layout.grid(X)
+            cells = self.runs(X.unsqueeze(-2), layout.points)
             return self._same(cells, rows.expand(len(X), -1, -1), None).sum(dim=-1) > 0
         designs, points = layout.split(rows)
         if rows.ndim == 2:

@@ -4,7 +4,8 @@ import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from decimal import Decimal
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -64,12 +65,14 @@ class Range(Variable):
     Args:
         log: Search evenly in the logarithm, for a range that spans orders of magnitude.
         integer: Whole numbers only.
+        step: Only `lower` plus a whole number of these.
     """
 
     lower: float
     upper: float
     log: bool = False
     integer: bool = False
+    step: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "lower", as_number("The lower end of a range", self.lower))
@@ -86,30 +89,56 @@ class Range(Variable):
             raise InputError(f"A log-scaled range must be positive, but it is {ends}.")
         if self.integer and (self.lower % 1 or self.upper % 1):
             raise InputError(f"An integer range needs whole ends, but it is {ends}.")
+        if self.step is not None:
+            object.__setattr__(self, "step", step := as_number("The step of a range", self.step))
+            if not 0 < step <= (self.upper - self.lower) * (1 + 1e-9) or (
+                self.integer and step % 1
+            ):
+                raise InputError(
+                    f"The step of the range {ends} is {step:g}. Give a positive one that fits in "
+                    "it, and a whole one if the range is integer."
+                )
+
+    @property
+    def spacing(self) -> float:
+        """The distance between its values, or zero if it is continuous."""
+        return self.step or float(self.integer)
+
+    @cached_property
+    def ends(self) -> tuple[float, float]:
+        """Its least and its greatest value."""
+        return self.lower, float(self.snap(np.array(self.upper)))
 
     @cached_property
     def support(self) -> "Choices | None":
-        if not self.integer or self.upper - self.lower >= MAX_LISTED:
+        if not self.spacing or self._steps >= MAX_LISTED:
             return None
-        values = np.arange(self.lower, self.upper + 1)
-        weights = self.level(values + 0.5) - self.level(values - 0.5)
-        return Choices(tuple(map(int, values)), tuple(weights))
+        values = self.snap(self.lower + self.spacing * np.arange(self._steps + 1))
+        weights = np.diff(self.level(values + self.spacing / 2), prepend=0)
+        return Choices(tuple(values.tolist()), tuple(weights))
 
     def quantile(self, levels: np.ndarray) -> np.ndarray:
-        low, high = self._ends
+        low, high = self._edges
         values = low + levels * (high - low)
         return self.snap(np.exp(values) if self.log else values)
 
     def level(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `quantile`."""
-        low, high = self._ends
+        low, high = self._edges
         return ((np.log(values) if self.log else values) - low) / (high - low)
 
     def snap(self, values: np.ndarray) -> np.ndarray:
         for end in (self.lower, self.upper):  # Scaling there and back must not miss an end.
             values = np.where(np.abs(values - end) <= 1e-14 * abs(end), end, values)
         values = values.clip(self.lower, self.upper)
+        if self.step:
+            steps = np.minimum(((values - self.lower) / self.step).round(), self._steps)
+            values = (self.lower + steps * self.step).round(self._decimals).clip(max=self.upper)
         return values.round().astype(np.int64) if self.integer else values
+
+    def next_to(self, values: np.ndarray, side: int) -> np.ndarray:
+        """Its next values above if `side` is +1, or below if −1. An end stays."""
+        return self.snap(values + side * self.spacing).astype(np.float64)
 
     def read(self, name: str, value: Any) -> Value:
         number = as_number(repr(name), value)
@@ -117,12 +146,29 @@ class Range(Variable):
             raise InputError(f"{name!r} is log-scaled, so it must be positive, not {number:g}.")
         if self.integer and number % 1:
             raise InputError(f"{name!r} must be a whole number, not {number:g}.")
+        if self.step:
+            near = self.lower + round((number - self.lower) / self.step) * self.step
+            if not math.isclose(near, number, rel_tol=1e-15, abs_tol=1e-6 * self.step):
+                raise InputError(
+                    f"{name!r} goes in steps of {self.step:g} from {self.lower:.15g}, so it cannot "
+                    f"be {number:.15g}. The nearest value is {near:.15g}."
+                )
         return int(number) if self.integer else number
 
     @property
-    def _ends(self) -> tuple[float, float]:
-        low, high = self.lower - self.integer / 2, self.upper + self.integer / 2
-        return (math.log(low), math.log(high)) if self.log else (low, high)
+    def _steps(self) -> int:
+        return math.floor((self.upper - self.lower) / self.spacing + 1e-6)
+
+    @cached_property
+    def _decimals(self) -> int:
+        """Those in which its values are written, so that three steps of 0.1 make 0.3."""
+        return max(-int(Decimal(repr(own)).as_tuple().exponent) for own in (self.lower, self.step))
+
+    @cached_property
+    def _edges(self) -> tuple[float, float]:
+        """The ends of its first and last values' shares of the scale."""
+        low, high = self.lower - self.spacing / 2, self.ends[1] + self.spacing / 2
+        return (math.log(max(low, self.lower / 2)), math.log(high)) if self.log else (low, high)
 
 
 @dataclass(frozen=True)
@@ -175,6 +221,16 @@ class Choices(Variable):
         listed, weights = self.table
         middles = dict(zip(listed, weights.cumsum() - weights / 2, strict=True))
         return np.array([middles[value] for value in values], dtype=np.float64)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The least and the greatest of its numbers."""
+        return float(min(self.values)), float(max(self.values))
+
+    def next_to(self, values: np.ndarray, side: int) -> np.ndarray:
+        """Its next numbers above if `side` is +1, or below if −1. An end stays."""
+        ordered = self.table[0].astype(np.float64)
+        return ordered[(np.searchsorted(ordered, values) + side).clip(0, len(ordered) - 1)]
 
     def snap(self, values: np.ndarray) -> np.ndarray:
         listed = self.table[0]

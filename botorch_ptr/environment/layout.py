@@ -129,6 +129,13 @@ class Layout:
             return rows if self._built_bounds is None else rows.clamp(*self._clamps)
         return self._side_by_side(X, W)
 
+    def clamp_built(self, rows: Tensor, bounds: Tensor | None) -> Tensor:
+        """Move the built values of `... x d` rows inside any `2 x d_x` bounds."""
+        if bounds is None or self.separable:
+            return rows
+        lower, upper = self._side_by_side(bounds.to(rows), self.conditions[0])
+        return rows.clamp(lower, upper).where(self._selector.any(dim=0), rows)
+
     def _side_by_side(self, X: Tensor, W: Tensor) -> Tensor:
         # torch's function of this name imports SymPy, which takes a second.
         batch = np.broadcast_shapes(X.shape[:-1], W.shape[:-1])

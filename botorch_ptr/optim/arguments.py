@@ -75,7 +75,8 @@ def read_space(
     """Check a caller's arguments. A `DesignSpace` in the place of the bounds is used as it is.
 
     Args:
-        options: Those of `optimize_acqf`, with its constraints, and `fixed_features_list`.
+        options: Those of `optimize_acqf`, with its constraints, `fixed_features_list` and
+            `built_bounds`.
         gradients: Whether the caller can search by gradients.
         discrete: The values of any design columns that are not continuous.
     """
@@ -93,7 +94,8 @@ def read_space(
     elif bounds is None:
         raise InputError("There is nowhere to search. Pass `bounds`, or a list of `choices`.")
     box, w_bounds = (None, None) if bounds is None else _read_bounds(layout, bounds)
-    options = _read_options(options)
+    built_bounds = _read_built_bounds(layout, box, options.get("built_bounds"))
+    options = _read_options({n: value for n, value in options.items() if n != "built_bounds"})
     fixed = options.pop("fixed_features", {})
     fixings = [
         {_column(layout, i): as_number("A fixed feature", v) for i, v in {**fixed, **one}.items()}
@@ -124,6 +126,7 @@ def read_space(
         post_process=options.pop("post_processing_func", None),
         optimizer=options if gradients else None,
         w_bounds=w_bounds,
+        built_bounds=built_bounds,
     )
     space = space if choices is None else replace(space, given=_feasible_choices(space, choices))
     if options and (not gradients or space.choices is not None):
@@ -210,6 +213,22 @@ def _read_bounds(layout: Layout, bounds: Any) -> tuple[Tensor, Tensor | None]:
             "in the model's raw units, or pass bounds for the design columns only."
         )
     return box, w_box
+
+
+def _read_built_bounds(layout: Layout, box: Tensor | None, given: Any) -> Tensor | None:
+    if given is None:  # A value that the bounds fix still varies by its tolerance.
+        if box is None or layout.separable:
+            return None
+        return box.where(box[0] < box[1], box.new_tensor([[-math.inf], [math.inf]]))
+    bounds = layout.read_designs("built_bounds", given)
+    if bounds.shape[:-1] != (2,) or not (bounds[0] <= bounds[1]).all():
+        raise InputError(
+            "built_bounds must be a row of lower bounds on the design's columns and then a row of "
+            f"upper ones, which may be infinite, but it is {bounds.tolist()}."
+        )
+    if layout.separable:
+        warn_ignored("built_bounds has no effect: the environment has no tolerances.")
+    return bounds
 
 
 def _read_linear(

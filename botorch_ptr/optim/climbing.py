@@ -97,6 +97,7 @@ def _climb_fixed(
     if options.keys() & _UNSCALABLE:
         origin, unit = torch.zeros_like(lower), torch.ones_like(lower)
     for constraint in space.constraints:
+        assert isinstance(constraint, LinearConstraint)  # Only a plain loop has an optimizer.
         name = LINEAR_CONSTRAINTS[constraint.equality]
         options.setdefault(name, []).append(_rescale(constraint, origin, unit))
     pinned = {int(i): float(lower[i]) for i in (upper == lower).nonzero()} | dict(fixing)

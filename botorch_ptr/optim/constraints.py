@@ -1,21 +1,23 @@
-"""Linear constraints on a table of designs, and projection onto them."""
+"""Constraints on a table of designs."""
 
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from botorch_ptr.variables import Columns, Range, Variable
+from botorch_ptr.formulas.nodes import Node, evaluate
+from botorch_ptr.variables import Columns, count
 
 # The share of the size of its terms by which rounding may violate a constraint.
 TOLERANCE = 1e-12
-_MAX_SWEEPS = 200
+# The step of a central difference, as a share of the value.
+_DIFFERENCE = 1e-6
 
 
-@dataclass(frozen=True)
-class LinearConstraint:
-    """`Σ coefficient × variable + constant` is at most zero, or is zero if `equality`.
+class Constraint(ABC):
+    """Its `excess` is at most zero, or is zero if `equality`.
 
     Attributes:
         slack: The violation that counts as rounding.
@@ -23,16 +25,22 @@ class LinearConstraint:
         text: What the user wrote, if it was written as text.
     """
 
-    coefficients: Mapping[Any, float]
-    constant: float
     slack: float
-    equality: bool = False
-    strict: bool = False
-    text: str = ""
+    equality: bool
+    strict: bool
+    text: str
 
-    def excess(self, designs: Columns) -> np.ndarray:
-        terms = (c * designs[name].astype(np.float64) for name, c in self.coefficients.items())
-        return np.asarray(sum(terms, self.constant))
+    @property
+    @abstractmethod
+    def names(self) -> list[Any]:
+        """The variables that it reads."""
+
+    @abstractmethod
+    def excess(self, designs: Columns) -> np.ndarray: ...
+
+    @abstractmethod
+    def slopes(self, designs: Columns) -> Mapping[Any, Any]:
+        """The derivatives of `excess`, by variable."""
 
     def holds(self, designs: Columns, slack: Any = None) -> np.ndarray:
         excess, slack = self.excess(designs), self.slack if slack is None else slack
@@ -46,36 +54,63 @@ class LinearConstraint:
         return -excess if self.equality else -np.maximum(excess + 2 * self.slack, 0)
 
 
-def project(
-    designs: Columns,
-    constraints: Sequence[LinearConstraint],
-    variables: Mapping[Any, Variable],
-    pinned: Columns,
-) -> Columns:
-    """Move the continuous variables toward the constraints, within their ranges.
+@dataclass(frozen=True)
+class LinearConstraint(Constraint):
+    """The excess is `Σ coefficient × variable + constant`."""
 
-    Args:
-        pinned: For some variables, a mask of the rows in which they must not move.
+    coefficients: Mapping[Any, float]
+    constant: float
+    slack: float
+    equality: bool = False
+    strict: bool = False
+    text: str = ""
+
+    @property
+    def names(self) -> list[Any]:
+        return list(self.coefficients)
+
+    def excess(self, designs: Columns) -> np.ndarray:
+        terms = (c * designs[name].astype(np.float64) for name, c in self.coefficients.items())
+        return np.asarray(sum(terms, self.constant))
+
+    def slopes(self, designs: Columns) -> Mapping[Any, Any]:
+        return self.coefficients
+
+
+@dataclass(frozen=True)
+class FormulaConstraint(Constraint):
+    """The excess is any formula. A design at which that is not defined does not meet it.
+
+    Attributes:
+        sizes: The largest magnitude of each variable that it reads.
     """
-    designs = dict(designs)
-    ranges = {n: v for n, v in variables.items() if isinstance(v, Range) and not v.integer}
-    for _ in range(_MAX_SWEEPS):
-        moved = False
-        for constraint in constraints:
-            change = constraint.correction(designs) * ~constraint.holds(designs)
-            steps = {}
-            for name in (name for name in constraint.coefficients if name in ranges):
-                span, slope = ranges[name], constraint.coefficients[name]
-                values = designs[name] = designs[name].astype(np.float64)
-                free = np.where(slope * change > 0, values < span.upper, values > span.lower)
-                steps[name] = (
-                    slope * (span.upper - span.lower) ** 2 * (free & ~pinned.get(name, np.False_))
-                )
-            gain = sum(constraint.coefficients[name] * step for name, step in steps.items())
-            length = np.divide(change, gain, out=np.zeros_like(change), where=gain > 0)
-            moved = moved or bool(length.any())
-            for name, step in steps.items():
-                designs[name] = ranges[name].snap(designs[name] + length * step)
-        if not moved:
-            break
-    return designs
+
+    formula: Node
+    sizes: Mapping[Any, float]
+    slack: float
+    equality: bool = False
+    strict: bool = False
+    text: str = ""
+
+    @property
+    def names(self) -> list[Any]:
+        return list(self.sizes)
+
+    def excess(self, designs: Columns) -> np.ndarray:
+        return evaluate(self.formula, designs)
+
+    def slopes(self, designs: Columns) -> Mapping[Any, Any]:
+        slopes = {}
+        for name, size in self.sizes.items():
+            values = designs[name].astype(np.float64)
+            step = _DIFFERENCE * np.maximum(np.abs(values), _DIFFERENCE * size)
+            up, down = (self.excess(designs | {name: values + own}) for own in (step, -step))
+            with np.errstate(all="ignore"):
+                slopes[name] = np.nan_to_num((up - down) / (2 * step), posinf=0, neginf=0)
+        return slopes
+
+
+def all_hold(constraints: Iterable[Constraint], designs: Columns) -> np.ndarray:
+    """Which designs meet every constraint."""
+    each = (constraint.holds(designs) for constraint in constraints)
+    return np.all([np.ones(count(designs), dtype=bool), *each], axis=0)

@@ -39,7 +39,7 @@ def pick_jointly(
     lots = draw_lots(sizes.numel(), X.device, len(pending))
 
     def rows_of(cells: Tensor) -> Tensor:
-        return layout.join(X[cells // layout.n_w], layout.points[cells % layout.n_w])
+        return stage.runs(X[cells // layout.n_w], layout.points[cells % layout.n_w])
 
     def attempt(sizes: Tensor, count: int) -> tuple[Tensor, Tensor]:
         cells, shares = priority_sample(sizes.flatten(), lots, round(share * count))

@@ -46,7 +46,7 @@ def _spacing(variable: Range | Choices) -> float:
     """The least change of level that a finite difference needs."""
     if not isinstance(variable, Range):
         return 1.0
-    return max(variable.integer / (variable.upper - variable.lower), _DIFFERENCE)
+    return max(variable.spacing / (variable.upper - variable.lower), _DIFFERENCE)
 
 
 def polish(values: Values, space: DesignSpace, start: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from botorch_ptr.optim.constraints import LinearConstraint
+from botorch_ptr.optim.constraints import Constraint, LinearConstraint
 from botorch_ptr.variables import Range, Value, Variable, to_columns
 
 # A model cannot tell designs apart that are closer than this many digits of their range.
@@ -24,13 +24,17 @@ def decimals_of(scale: float) -> int:
 def round_design(
     design: Mapping[Any, Value],
     variables: Mapping[Any, Variable],
-    constraints: Sequence[LinearConstraint],
+    constraints: Sequence[Constraint],
     extra_digits: int = 0,
 ) -> dict[Any, Value]:
     """Round the continuous ranges among `variables`. Constraints that held still hold."""
-    ranges = {n: v for n, v in variables.items() if isinstance(v, Range) and not v.integer}
+    ranges = {n: v for n, v in variables.items() if isinstance(v, Range) and not v.spacing}
     held = [constraint for constraint in constraints if _holds(constraint, design)]
-    tied = [name for name in ranges if any(name in item.coefficients for item in held)]
+    # No short numbers meet a curved equality, so its variables keep all their digits.
+    curved = [own for own in held if own.equality and not isinstance(own, LinearConstraint)]
+    ranges = {n: v for n, v in ranges.items() if not any(n in own.names for own in curved)}
+    held = [constraint for constraint in held if constraint not in curved]
+    tied = [name for name in ranges if any(name in item.names for item in held)]
 
     def decimals(name: Any) -> int:
         item = ranges[name]
@@ -57,15 +61,15 @@ def round_design(
     return {**design, **free}
 
 
-def _holds(constraint: LinearConstraint, design: Mapping[Any, Value]) -> bool:
-    return bool(constraint.holds(to_columns([design], list(constraint.coefficients))).all())
+def _holds(constraint: Constraint, design: Mapping[Any, Value]) -> bool:
+    return bool(constraint.holds(to_columns([design], constraint.names)).all())
 
 
 def _repaired(
     design: dict[Any, Value],
     places: Mapping[Any, int],
     ranges: Mapping[Any, Range],
-    constraints: Sequence[LinearConstraint],
+    constraints: Sequence[Constraint],
 ) -> dict[Any, Value]:
     """The fewest steps of the last digits that meet the constraints, by an integer program."""
     steps = np.array([10.0 ** -places[name] for name in places])
@@ -73,10 +77,12 @@ def _repaired(
     lower, upper = np.array([[ranges[name].lower, ranges[name].upper] for name in places]).T
     rows = []
     for constraint in constraints:
-        slopes = steps * [constraint.coefficients.get(name, 0.0) for name in places]
+        own = constraint.slopes(table := to_columns([design], constraint.names))
+        slopes = steps * [np.ravel(own.get(name, 0.0))[0] for name in places]
         if unit := np.abs(slopes).max():
-            excess = constraint.excess(to_columns([design], list(constraint.coefficients))).item()
-            most = -excess / unit - 1e-3 * constraint.strict
+            # A curved border lies a little inside its tangent.
+            spare = constraint.strict or not isinstance(constraint, LinearConstraint)
+            most = -constraint.excess(table).item() / unit - 1e-3 * spare
             least = most if constraint.equality else -np.inf
             rows.append(optimize.LinearConstraint(np.r_[slopes, -slopes] / unit, least, most))
     room = np.floor(np.r_[upper - values, values - lower] / np.r_[steps, steps] + 1e-6)

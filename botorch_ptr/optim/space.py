@@ -18,7 +18,9 @@ from torch import Tensor
 from botorch_ptr.environment import Environment
 from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.errors import InputError
-from botorch_ptr.optim.constraints import LinearConstraint, project
+from botorch_ptr.optim.constraints import Constraint, all_hold
+from botorch_ptr.optim.polytope import Polytope
+from botorch_ptr.optim.projection import project
 from botorch_ptr.optim.rounding import round_design
 from botorch_ptr.variables import (
     MAX_LISTED,
@@ -27,12 +29,14 @@ from botorch_ptr.variables import (
     Range,
     count,
     row_of,
+    stack,
     take,
     to_columns,
 )
 
 _MAX_TRIES = 2**16
 _MAX_PROJECTED = 2**11
+_LEAST_WALKS, _CORNERS = 64, 8
 # The relative rounding error of a few values that were written in float32.
 _ROUNDING = 2e-7
 
@@ -64,11 +68,12 @@ class DesignSpace:
         optimizer: Options for `optimize_acqf`, or None to search without gradients.
         rounds: Whether a recommended design is tidied before it is judged.
         w_bounds: `2 x d_w` bounds on the conditions that may be run.
+        built_bounds: `2 x d_x` bounds on the designs that may be run, after any tolerances.
         nearest_runnable: Moves `n x d_w` conditions to ones that experiments can reach.
     """
 
     variables: Mapping[Any, Range | Choices]
-    constraints: Sequence[LinearConstraint] = ()
+    constraints: Sequence[Constraint] = ()
     codec: Codec = field(default=None)  # type: ignore[assignment]
     box: Tensor | None = None
     given: Tensor | None = None
@@ -80,6 +85,7 @@ class DesignSpace:
     rounds: bool = False
     w_bounds: Tensor | None = None
     nearest_runnable: Callable[[Tensor], Tensor] | None = None
+    built_bounds: Tensor | None = None
 
     @cached_property
     def listed(self) -> Columns | None:
@@ -105,19 +111,41 @@ class DesignSpace:
         """A table of `n` feasible designs that fill the space. They repeat if fewer are found."""
         if not self.variables:
             return {}
-        equalities = [constraint for constraint in self.constraints if constraint.equality]
+        is_flat = any(constraint.equality for constraint in self.constraints)
+        if is_flat or count(designs := self._drawn(n, seed, (), _MAX_TRIES)) < n:
+            designs = self._in_a_sliver(n, seed)
+        if count(designs) == 0:
+            return self.sample(n, 0) if seed else self.refuse()  # A study was checked with seed 0.
+        return take(designs, np.arange(n) % count(designs))
+
+    def _drawn(self, n: int, seed: int, onto: Sequence[Constraint], most: int) -> Columns:
+        """The feasible ones among ever more Sobol points, until there are `n` or `most` tries."""
         tries = n
         while True:
             levels = sobol_uniforms(tries, len(self.variables), seed)
-            designs = self._at(levels, equalities, np.arange(tries) % len(self.fixings))
-            if count(designs) >= n or tries >= (_MAX_PROJECTED if equalities else _MAX_TRIES):
-                break
+            designs = self._at(levels, onto, np.arange(tries) % len(self.fixings))
+            if count(designs) >= n or tries >= most:
+                return designs
             tries *= 8
-        if count(designs) < n:  # The feasible region is a sliver.
-            designs = self.listed or self._at(levels[: max(n, _MAX_PROJECTED)], self.constraints)
-        if count(designs) == 0:
-            self.refuse()
-        return take(designs, np.arange(n) % count(designs))
+
+    def _in_a_sliver(self, n: int, seed: int) -> Columns:
+        """Feasible designs where random ones hardly ever are."""
+        rng, polytope = np.random.default_rng(seed), Polytope(self.constraints, self.variables)
+        if self.listed is not None:
+            return take(self.listed, rng.permutation(count(self.listed)))
+        found = self._drawn(size := max(n, _LEAST_WALKS), seed, self.constraints, _MAX_PROJECTED)
+        if len(self.fixings) > 1:
+            return found
+        if count(found) == 0 and polytope.variables:  # Few steps may meet an equality.
+            corners = polytope.corners(_CORNERS, rng)
+            others = self._placed(rng.random((count(corners), len(self.variables))))[0]
+            found = self._feasible(project(others | corners, self.constraints, self.variables, {}))
+        if count(found) == 0:
+            return found
+        # Projected designs crowd on the faces.
+        walked = polytope.walk(take(found, np.arange(size) % count(found)), rng)
+        walked = self._feasible(project(walked, self.constraints, self.variables, {}))
+        return stack([walked, found])
 
     def spread(self, n: int, seed: int) -> Tensor:
         """The same as a tensor, or at most `n` of the given designs."""
@@ -176,9 +204,8 @@ class DesignSpace:
             sizes = X.abs() + (0 if self.box is None else self.box[1] - self.box[0])
             table, size = (dict(enumerate(part.cpu().numpy().T)) for part in (X, sizes))
             for constraint in self.constraints:
-                slack = _ROUNDING * sum(
-                    abs(c) * size[i] for i, c in constraint.coefficients.items()
-                )
+                slopes = constraint.slopes(table).items()
+                slack = _ROUNDING * sum(abs(slope) * size[i] for i, slope in slopes)
                 inside &= torch.as_tensor(constraint.holds(table, slack), device=X.device)
         if self.nonlinear and len(X):
             inside &= evaluate_feasibility(
@@ -197,16 +224,36 @@ class DesignSpace:
     def refuse(self) -> NoReturn:
         """Raise the error for a space in which no design was found."""
         texts = " and ".join(repr(item.text) for item in self.constraints if item.text)
+        what = (
+            f"{texts} within the ranges" if texts else "the bounds, constraints and fixed features"
+        )
+        if self._is_infeasible():
+            raise InputError(f"No design meets {what}. Loosen them.")
         raise InputError(
-            f"No design within the ranges was found to meet {texts}. Loosen them."
-            if texts
-            else "No design meets the bounds, constraints and fixed features together. Loosen them."
+            f"No design was found that meets {what}. There may be one, but the search gave up. "
+            "Narrow the ranges around one that you know, or loosen the constraints."
         )
 
-    def _at(
-        self, levels: np.ndarray, onto: Sequence[LinearConstraint], fixings: Any = None
-    ) -> Columns:
-        """Designs at `levels`, under their nearest fixings, and projected onto some constraints."""
+    def _is_infeasible(self) -> bool:
+        if self.listed is not None:
+            return True
+
+        def is_empty(fixing: Mapping[int, float]) -> bool:
+            ends = {} if self.box is None else dict(enumerate(self.box.T.tolist()))
+            if not all(ends[i][0] <= value <= ends[i][1] for i, value in fixing.items()):
+                return True
+            fixed = {i: Choices((value,)) for i, value in fixing.items()}
+            return Polytope(self.constraints, {**self.variables, **fixed}).is_empty()
+
+        return all(map(is_empty, self.fixings))
+
+    def _at(self, levels: np.ndarray, onto: Sequence[Constraint], fixings: Any = None) -> Columns:
+        """The feasible designs at `levels`, after projecting them onto some constraints."""
+        designs, pinned = self._placed(levels, fixings)
+        return self._feasible(project(designs, onto, self.variables, pinned))
+
+    def _placed(self, levels: np.ndarray, fixings: Any = None) -> tuple[Columns, Columns]:
+        """Designs at `levels` under their nearest fixings, and masks of the fixed values."""
         pairs = zip(self.variables.items(), levels.T, strict=True)
         designs = {name: variable.quantile(column) for (name, variable), column in pairs}
         pinned: Columns = {}
@@ -217,7 +264,7 @@ class DesignSpace:
                 for column, value in fixing.items():
                     designs[column] = np.where(rows, value, designs[column])
                     pinned[column] = rows | pinned.get(column, False)
-        return self._feasible(project(designs, onto, self.variables, pinned))
+        return designs, pinned
 
     def _gap(self, designs: Columns, fixing: Mapping[int, float]) -> np.ndarray:
         assert self.box is not None
@@ -226,8 +273,8 @@ class DesignSpace:
         return sum(gaps, np.zeros(count(designs)))
 
     def _feasible(self, designs: Columns) -> Columns:
-        for constraint in self.constraints:
-            designs = take(designs, constraint.holds(designs))
+        if self.constraints:
+            designs = take(designs, all_hold(self.constraints, designs))
         if self.box is None or count(designs) == 0:
             return designs
         X = self.processed(self.codec.features(designs))

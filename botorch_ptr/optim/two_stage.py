@@ -50,7 +50,8 @@ def optimize_two_stage(
         X_pending: Runs under way besides those of `acq_function`, as rows or as designs alone.
         X_avoid: `k x d` rows not to run, such as the past runs of a deterministic function.
         kwargs: Arguments of BoTorch's `optimize_acqf`, and `fixed_features_list`. The indices
-            in constraints and fixed features count the design columns only.
+            in constraints and fixed features count the design columns only. Under tolerances,
+            runs stay within `bounds`, or within any `2 x d_x` `built_bounds`.
 
     Returns:
         The `q x d` rows in the model's column order, and the `q` scores of their designs.
@@ -134,7 +135,7 @@ def _second_stage(
     belief: Belief, space: DesignSpace, w_rule: str, avoid: Tensor | None
 ) -> SecondStage:
     runnable = None if space.w_bounds is None else within(belief.layout.conditions, space.w_bounds)
-    return SecondStage(belief, w_rule, runnable, avoid)
+    return SecondStage(belief, w_rule, runnable, avoid, built_bounds=space.built_bounds)
 
 
 def _pick_row(

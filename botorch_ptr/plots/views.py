@@ -11,6 +11,7 @@ import torch
 from botorch_ptr.decisions import classify, recommend
 from botorch_ptr.errors import InputError, nearest_hint, warn_ignored
 from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.optim.constraints import all_hold
 from botorch_ptr.study.study import Study
 from botorch_ptr.variables import Columns, Range, Value, Variable, row_of
 
@@ -84,11 +85,7 @@ class StudyView(View):
     def table(self, designs: pd.DataFrame, alpha: float | None) -> pd.DataFrame:
         table = self._study.predict(designs[list(self.design)])
         table = table if alpha is None else _with_verdicts(table, alpha)
-        feasible = np.all(
-            [c.holds(_columns(designs)) for c in self._study.question.designs.constraints]
-            or [np.full(len(table), True)],
-            axis=0,
-        )
+        feasible = all_hold(self._study.question.designs.constraints, _columns(designs))
         return table.where(pd.Series(feasible), axis=0)
 
     def chances(self, rows: pd.DataFrame) -> np.ndarray:

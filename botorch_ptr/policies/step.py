@@ -71,6 +71,7 @@ class Step:
         probes = probe_environment(self.measure.environment, failure, self.seed)
         environment, space = self.space.runnable(probes)
         rows = Layout(environment, layout.d, layout.device).grid(design)[0, -len(probes.weights) :]
+        rows = layout.clamp_built(rows, space.built_bounds)
         gaps = gaps_to_runs(rows, runs if self.avoid is None else torch.cat([runs, self.avoid]))
         if space.w_bounds is not None:
             gaps = gaps * within(layout.split(rows)[1], space.w_bounds.to(rows))

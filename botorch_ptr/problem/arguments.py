@@ -60,9 +60,9 @@ def redeclare(question: Question, kinds: Any, scatter: Any, codes: Any) -> Quest
 def read_designs(design: Any, constraints: Any) -> DesignSpace:
     """Read a study's `design` and `constraints` arguments."""
     variables = {name: _range_or_choices(name, item) for name, item in _items("design", design)}
-    linear = [parse_constraint(text, variables) for text in _names("constraints", constraints)]
-    space = DesignSpace(variables, linear, rounds=True)
-    if linear:
+    checked = [parse_constraint(text, variables) for text in _names("constraints", constraints)]
+    space = DesignSpace(variables, checked, rounds=True)
+    if checked:
         space.sample(1, seed=0)  # Refuses constraints that no design meets.
     return space
 

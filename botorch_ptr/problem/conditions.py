@@ -32,6 +32,7 @@ class Conditions:
     Attributes:
         sources: Its independent parts.
         limits: The values that experiments may use, for the variables that have hard limits.
+            Those of a design variable with a tolerance are on its built value.
         observed: The variables that experiments can record but not set.
         tolerances: Those of design variables. Points have a further column for each.
         rho: The L1 distance within which the true p(w) may lie.
@@ -44,12 +45,13 @@ class Conditions:
     rho: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in [*self.limits, *self.observed]:
+        for name in [*(self.limits.keys() - self.tolerances.keys()), *self.observed]:
             if name not in self.variables:
                 hint = nearest_hint(name, self.variables)
                 raise InputError(f"{name!r} is not a variable of the environment. {hint}")
         for name, limit in self.limits.items():
-            if bool(self.variables[name].categories) != isinstance(limit, Choices):
+            is_category = name in self.variables and bool(self.variables[name].categories)
+            if is_category != isinstance(limit, Choices):
                 raise InputError(
                     f"The limits on {name!r} must be a (lower, upper) range if it is a number, or "
                     "a list of values if it is a category."
@@ -117,9 +119,9 @@ class Conditions:
         return built | {name: conditions[name] for name in self.variables}
 
     def runnable(self, columns: Columns, today: Mapping[str, Value]) -> Columns:
-        """Move conditions inside the limits, and give observed variables `today`'s values."""
+        """Move conditions or whole runs inside the limits, and to `today`'s observed values."""
         moved = dict(columns)
-        for name in self.limits:
+        for name in self.limits.keys() & columns.keys():
             reachable, values = self._reachable(name), columns[name]
             if reachable.categories is None:
                 moved[name] = reachable.snap(values.astype(np.float64))
@@ -132,6 +134,8 @@ class Conditions:
         return moved
 
     def _reachable(self, name: str) -> Variable:
+        if name in self.tolerances:
+            return self.limits[name]
         variable, limit = self.variables[name], self.limits[name]
         if isinstance(limit, Choices):
             return Choices(tuple(variable.read(name, value) for value in limit.values))

@@ -1,41 +1,59 @@
-"""Linear constraints on the design as text, such as `a + 2 * b <= 10`."""
+"""Constraints on the design as text, such as `a + 2 * b <= 10` or `a * b >= 3`."""
 
 import re
 from collections.abc import Mapping
 
 import numpy as np
 
+from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.errors import InputError
-from botorch_ptr.optim.constraints import TOLERANCE, LinearConstraint
+from botorch_ptr.formulas.nodes import Node, difference, evaluate, is_linear
+from botorch_ptr.optim.constraints import (
+    TOLERANCE,
+    Constraint,
+    FormulaConstraint,
+    LinearConstraint,
+)
 from botorch_ptr.problem.formulas import Formula
 from botorch_ptr.variables import Variable
 
+# A sign outside backticks.
+_SIGN = re.compile(r"(<=|>=|==|<|>|=)(?=[^`]*(?:`[^`]*`[^`]*)*$)")
+# Newton's steps meet a nonlinear equality less exactly than one step meets a linear one.
+_NONLINEAR_SLACK = 100
 
-def parse_constraint(text: str, variables: Mapping[str, Variable]) -> LinearConstraint:
-    """Read the coefficients off the formula's values, and check that it is linear."""
-    sides = re.split(r"(<=|>=|==|<|>|=)", text) if isinstance(text, str) else []
+
+def parse_constraint(
+    text: str, variables: Mapping[str, Variable], derived: Mapping[str, Node] | None = None
+) -> Constraint:
+    """Read a constraint, which may use the `derived` formulas of the design alone."""
+    sides = _SIGN.split(text, maxsplit=2) if isinstance(text, str) else []
     if len(sides) != 3:
         raise InputError(
             f"The constraint {text!r} must be text with one <=, >= or ==, such as "
             "'a + 2 * b <= 10'. Write two limits as two constraints."
         )
     numeric = [name for name, variable in variables.items() if not variable.categories]
-    left, right = Formula(sides[0], numeric), Formula(sides[2], numeric)
-    names = list(dict.fromkeys(left.names + right.names))
-    sign, k = -1 if sides[1][0] == ">" else 1, len(names)
-    ends = (variables[name].quantile(np.array([0.0, 1.0])).astype(float) for name in names)
-    sizes = np.array([np.abs(pair).max() or 1.0 for pair in ends])
-    trial = np.random.default_rng(0).uniform(-2, 2, (16, k))
-    probes = np.vstack([np.zeros(k), np.eye(k), trial]) * sizes
-    columns = dict(zip(names, probes.T, strict=True))
-    values = np.broadcast_to(sign * (left(columns) - right(columns)), len(probes))
-    slopes = values[1 : k + 1] - values[0]
-    slack = TOLERANCE * (np.abs(slopes).sum() + abs(values[0]))
-    if not k or not (np.abs(values[0] + trial @ slopes - values[k + 1 :]) <= slack).all():
+    left, right = (Formula(side, numeric, derived).node for side in sides[::2])
+    excess = difference(right, left) if sides[1][0] == ">" else difference(left, right)
+    if not (names := excess.names) or (others := [n for n in names if n not in numeric]):
         raise InputError(
-            f"The constraint {text!r} is not linear in the design variables. Rewrite it as a "
-            "sum of multiples of them, or return it as an outcome and give that a spec."
+            f"The constraint {text!r} reads {repr(others[0]) if names else 'no variable'}. A "
+            "constraint is on the design alone. Give anything else a spec."
         )
-    coefficients = dict(zip(names, slopes / sizes, strict=True))
-    equality, strict = sides[1][0] == "=", sides[1] in "<>"
-    return LinearConstraint(coefficients, float(values[0]), slack, equality, strict, text)
+    ends = np.array([variables[name].quantile(np.array([0.0, 1.0])) for name in names], dtype=float)
+    sizes = np.array([np.abs(pair).max() or 1.0 for pair in ends])
+    kind = sides[1][0] == "=", sides[1] in "<>", text
+    if is_linear(excess):
+        probes = np.vstack([0 * sizes, np.diag(sizes)])
+        constant, *values = evaluate(excess, dict(zip(names, probes.T, strict=True)))
+        if np.isfinite(slopes := values - constant).all():
+            slack = TOLERANCE * (np.abs(slopes).sum() + abs(constant))
+            coefficients = dict(zip(names, slopes / sizes, strict=True))
+            return LinearConstraint(coefficients, float(constant), slack, *kind)
+    levels = sobol_uniforms(64, len(names), seed=0).T
+    sample = {name: variables[name].quantile(own) for name, own in zip(names, levels, strict=True)}
+    both = np.abs(evaluate(left, sample)) + np.abs(evaluate(right, sample))
+    size = np.median(both[np.isfinite(both)]) if np.isfinite(both).any() else 0.0
+    slack = TOLERANCE * float(size) * (_NONLINEAR_SLACK if kind[0] else 1)
+    return FormulaConstraint(excess, dict(zip(names, sizes, strict=True)), slack, *kind)

@@ -115,7 +115,7 @@ def _each(given: Mapping[str, Any], section: str, read: Any) -> dict[str, Any]:
 def _variable(variable: Variable) -> dict[str, Any]:
     match variable:
         case Range(lower, upper, log, integer):
-            flags = {"log": log, "integer": integer}
+            flags = {"log": log, "integer": integer, "step": variable.step}
             return {"min": lower, "max": upper} | {key: on for key, on in flags.items() if on}
         case Choices(values, weights):
             return {"values": list(values)} | ({"weights": list(weights)} if weights else {})
@@ -127,7 +127,7 @@ def _variable(variable: Variable) -> dict[str, Any]:
 
 
 def _parse_variable(entry: Any) -> Variable:
-    keys = ["min", "max", "log", "integer", "values", "weights", "distribution"]
+    keys = ["min", "max", "log", "integer", "step", "values", "weights", "distribution"]
     if isinstance(entry, Mapping) and "distribution" in entry:
         parameters = {key: value for key, value in entry.items() if key != "distribution"}
         return Distribution(entry["distribution"], parameters)
@@ -138,8 +138,9 @@ def _parse_variable(entry: Any) -> Variable:
         require_keys(entry, ["values"], ["weights"])
         weights = _list(entry, "weights") if "weights" in entry else None
         return Choices(_list(entry, "values"), weights)
-    require_keys(entry, ["min", "max"], ["log", "integer"])
-    return Range(entry["min"], entry["max"], entry.get("log", False), entry.get("integer", False))
+    require_keys(entry, ["min", "max"], ["log", "integer", "step"])
+    flags = entry.get("log", False), entry.get("integer", False)
+    return Range(entry["min"], entry["max"], *flags, step=entry.get("step"))
 
 
 def _source(source: Source) -> tuple[str, dict[str, Any]]:

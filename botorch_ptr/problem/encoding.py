@@ -150,6 +150,14 @@ class Encoding:
     def __call__(self, levels: np.ndarray) -> tuple[Tensor, Tolerances | None]:
         return self._points(self.question.conditions.quantile(levels))
 
+    def built_bounds(self) -> Tensor | None:
+        """The `2 x d_x` limits on built values, if there are any."""
+        conditions, bounds = self.question.conditions, np.tile([[-np.inf], [np.inf]], self.d_x)
+        for name in conditions.limits.keys() & conditions.tolerances.keys():
+            ends = np.array(conditions.limits[name].ends)
+            bounds[:, self.columns[name]] = self.axes[name].encode(ends)
+        return self.tensor(bounds) if np.isfinite(bounds).any() else None
+
     def nearest_runnable(self, today: Mapping[str, Value], points: Tensor) -> Tensor:
         """Move `n x d_w` model inputs inside the limits, and to `today`'s values."""
         conditions, features = self.question.conditions, points.cpu().numpy().copy()

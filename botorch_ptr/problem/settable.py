@@ -16,7 +16,7 @@ def settable(
     designs, conditions = question.designs, question.conditions
     built = conditions.tolerances.keys()
     nominal = {name: item for name, item in designs.variables.items() if name not in built}
-    binding = [item for item in designs.constraints if not built & item.coefficients.keys()]
+    binding = [item for item in designs.constraints if built.isdisjoint(item.names)]
     rounded = round_design(run, nominal, binding, extra_digits)
     for name, spread in question.spreads.items():
         if name in given or not isinstance(value := run[name], float):

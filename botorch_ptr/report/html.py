@@ -68,7 +68,7 @@ def _panels(study: Study) -> Iterator[tuple[str, Callable[..., Any]]]:
     numeric = [name for name, variable in design.items() if not variable.categories]
     held = " The other design variables are at the recommended design." * (len(design) > 1)
     # A variable in an equality cannot move while the others are held.
-    tied = {n for c in question.designs.constraints if c.equality for n in c.coefficients}
+    tied = {n for c in question.designs.constraints if c.equality for n in c.names}
     for name in [name for name in design if name not in tied][:_MAX_PANELS_OF_A_KIND]:
         draw = plots.probability if name in numeric else plots.categories
         yield (

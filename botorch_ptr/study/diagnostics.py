@@ -20,7 +20,7 @@ from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.verification import Verification
 from botorch_ptr.tuning import ANSWERING, DOUBTS, INTEGRATION
-from botorch_ptr.variables import to_columns
+from botorch_ptr.variables import take, to_columns
 
 COLUMNS = ["id", "outcome", "value", "predicted", "low", "high", "z", "chance_of_verdict"]
 _Z_95 = 1.96
@@ -224,10 +224,11 @@ def _unseen_failures(answers: Answers) -> Iterator[str]:
     measure = answers.policy.measures.search
     environment = tail_environment([measure], design, INTEGRATION.report_points, fit.seed)
     points = fit.encoding.points_of(environment)
-    moved = conditions.runnable(points.columns, {})
+    nominal = take(fit.encoding.designs(design), np.zeros(len(points.weights), dtype=int))
+    moved = conditions.runnable(runs := conditions.runs(nominal, points.columns), {})
     beyond = np.zeros(len(points.weights), dtype=bool)
     for name in conditions.limits:
-        beyond |= moved[name] != points.columns[name]
+        beyond |= moved[name] != runs[name]
     failures = points.weights * log_failing(measure, design, environment)[0].exp().cpu().numpy()
     if failures[beyond].sum() >= failures.sum() / 2:
         yield (

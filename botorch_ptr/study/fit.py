@@ -110,12 +110,14 @@ class Fit:
 
     def space(self, today: Mapping[str, Value]) -> DesignSpace:
         """The designs in the model's terms, and the conditions that can be run `today`."""
-        limited = self.question.conditions.limits or today
+        conditions = self.question.conditions
+        limited = conditions.limits.keys() & conditions.variables.keys() or today
         return replace(
             self.question.designs,
             codec=self.encoding,
             tried=self.train_X[:, : self.encoding.d_x],
             nearest_runnable=partial(self.encoding.nearest_runnable, today) if limited else None,
+            built_bounds=self.encoding.built_bounds(),
         )
 
     def spec(self, name: str) -> Spec:

@@ -62,8 +62,9 @@ class Study:
         goal: `MaximizeProbability()`, the default, `FindDesignSpace` or `MinimizeCost`.
         path: A JSON file that keeps every run. If it exists, it is resumed.
         seed: Fixes all suggestions. By default the file's, or 0.
-        constraints: Linear constraints on the design, such as `"a + 2 * b <= 10"`.
-        limits: The range or the list that experiments must stay within, for parts of w.
+        constraints: On the design, such as `"a + b == 10"` or `"a * b <= 300"`.
+        limits: The range or the list that experiments must stay within, for parts of w and for
+            the built values of design variables with a tolerance.
         observed: The names of the parts of w that experiments can record, but not set.
         tolerances: For design variables, the distribution of δ in x + δ, or `Relative(...)`.
         rho: Answer for the worst p(w) within this L1 distance of the given one.

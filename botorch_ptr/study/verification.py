@@ -92,10 +92,10 @@ def random_trial(
     levels = np.random.default_rng(derive_seed(seed, _VERIFY, number)).random(
         (1, conditions.dimension)
     )
-    drawn = conditions.quantile(levels)
-    values = row_of(conditions.runs(to_columns([design], list(design)), drawn), 0)
+    run = conditions.runs(to_columns([design], list(design)), conditions.quantile(levels))
+    values = row_of(run, 0)
     parameters = {name: value for name, value in values.items() if name not in conditions.observed}
-    if row_of(conditions.runnable(drawn, {}), 0) == row_of(drawn, 0):
+    if row_of(conditions.runnable(run, {}), 0) == values:
         return Trial(number, parameters, purpose="verify", runner=runner, verifies=mark)
     error = "These conditions are beyond the limits, so they were not run."
     return Trial(number, parameters, "failed", purpose="verify", error=error, verifies=mark)

@@ -120,7 +120,7 @@ def test_a_question_survives_its_description():
         ({"specs": {}}, "no specs"),
         ({"specs": {"y": "high"}}, "spec on 'y'"),
         ({"goal": "maximize"}, "goal must be"),
-        ({"constraints": ["x * x <= 1"]}, "not linear"),
+        ({"constraints": ["2 <= 1"]}, "reads no variable"),
         ({"constraints": ["xx <= 1"]}, "Did you mean 'x'"),
         ({"constraints": ["x >= 2"]}, "No design"),
         ({"constraints": ["0 <= x <= 1"]}, "two constraints"),
