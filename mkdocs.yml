@@ -4,6 +4,7 @@ nav:
   - plug-in.md
   - studies.md
   - reliability.md
+  - simulators.md
   - trust.md
   - command-line.md
   - files.md

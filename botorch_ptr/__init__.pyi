@@ -36,6 +36,7 @@ from .models.default import fit_model as fit_model
 from .optim.two_stage import optimize_two_stage as optimize_two_stage
 from .problem.trials import BROKEN as BROKEN
 from .problem.trials import Trial as Trial
+from .reading.derived import DerivedModel as DerivedModel
 from .report.html import write_report as write_report
 from .risk import PTRObjective as PTRObjective
 from .second_stage import choose_environment as choose_environment

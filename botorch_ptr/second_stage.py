@@ -147,15 +147,20 @@ class SecondStage:
         layout, rows = self.belief.layout, pending
         if self.avoid is not None:
             rows = torch.cat([self.avoid, pending])
+        modelled, own_points = self.belief.snapshot.as_modelled, layout.points
+        rows = modelled(rows)
         if not layout.separable:
-            cells = self.runs(X.unsqueeze(-2), layout.points)
+            cells = modelled(self.runs(X.unsqueeze(-2), layout.points))
             return self._same(cells, rows.expand(len(X), -1, -1), None).sum(dim=-1) > 0
+        if self.belief.snapshot.unread:
+            X = layout.split(modelled(layout.join(X, own_points[0])))[0]
+            own_points = layout.split(modelled(layout.join(X[0], own_points)))[1]
         designs, points = layout.split(rows)
         if rows.ndim == 2:
             same_x = self._same(X, designs, self.resolution)
-            return same_x @ self._same(points, layout.points, None) > 0
+            return same_x @ self._same(points, own_points, None) > 0
         same_x = self._same(X.unsqueeze(-2), designs, self.resolution)
-        return (same_x @ self._same(points, layout.points, None)).squeeze(-2) > 0
+        return (same_x @ self._same(points, own_points, None)).squeeze(-2) > 0
 
     def _same(self, a: Tensor, b: Tensor, resolution: Tensor | None) -> Tensor:
         if resolution is not None:

@@ -28,6 +28,26 @@ class Budget:
 
 
 @dataclass(frozen=True)
+class LineSampling:
+    """The chance that a formula of outcomes meets a limit. Places are in standard deviations."""
+
+    # The slope is taken this far out, so that it sees a branch of max or min that takes over.
+    probe: float = 5.0
+    # A limit that is farther than this by that slope needs no lines.
+    settled: float = 12.0
+    # The lines of each cell, if it has several uncertain outcomes.
+    count: int = 16
+    # Those of each member of an ensemble, for the first limit and for one that is given others.
+    pairs_of_a_member: tuple[int, int] = (1, 2)
+    grid: tuple[float, ...] = (-8.0, -4.0, -2.2, -1.0, 0.0, 1.0, 2.2, 4.0, 8.0)
+    bisections: int = 5
+    most_turns: int = 8
+
+
+LINES = LineSampling()
+
+
+@dataclass(frozen=True)
 class Effort:
     """How finely a look-ahead is computed. Beyond these sizes it works on a weighted sample.
 

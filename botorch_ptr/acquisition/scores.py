@@ -84,7 +84,8 @@ class MomentScorer(Scorer):
         """Pending runs only lower variances, so the bound holds with any of them."""
         belief, weights = self.belief, self.belief.layout.weights
         posteriors = [block.posterior for block in belief.snapshot.blocks]
-        if belief.layout.rho or not all(posterior.has_bound(effort) for posterior in posteriors):
+        have_bounds = all(posterior.has_bound(effort) for posterior in posteriors)
+        if belief.layout.rho or belief.rule.operands or not have_bounds:
             return None
 
         def tile(some: Tensor) -> tuple[Tensor]:

@@ -15,8 +15,14 @@ from botorch_ptr.errors import InputError
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import LINEAR, LOG, Arithmetic, Chances, normal_chances
 from botorch_ptr.measure.ptr import PTRMeasure
-from botorch_ptr.measure.sampling import cell_passes, draw_cells, drawn_processes
-from botorch_ptr.posterior.base import Path, Posterior
+from botorch_ptr.measure.sampling import (
+    cell_passes,
+    draw_cells,
+    drawn_operands,
+    drawn_processes,
+    formula_scores,
+)
+from botorch_ptr.posterior.base import Moments, Path, Posterior
 from botorch_ptr.posterior.draws import draw_path
 from botorch_ptr.posterior.tiles import map_tiles
 from botorch_ptr.seeds import derive_seed, resolve_seed
@@ -133,6 +139,10 @@ class _Draw(Scorer):
             (draw(process.latent), limits, process)
             for _, process, limits in drawn_processes(belief, 1, generator)
         ]
+        self._operands = {
+            place: (draw(process.latent), process)
+            for _, process, place in drawn_operands(belief, 1, generator)
+        }
 
     def value(self, X: Tensor) -> Tensor:
         def tile(some: Tensor) -> tuple[Tensor]:
@@ -140,6 +150,8 @@ class _Draw(Scorer):
                 cell_passes(process, path(some), limits, self._designs(some))
                 for path, limits, process in self._outputs
             ]
+            if self._operands:
+                each.append(normal_chances(self._formula_scores(some, None), LINEAR).passing)
             return (self._belief.layout.probability(reduce(torch.mul, each)),)
 
         return self._belief.reduce(X, tile)[0]
@@ -158,20 +170,31 @@ class _Draw(Scorer):
         def tile(some: Tensor) -> Sequence[Tensor]:
             z = []
             for path, limits, process in self._outputs:
-                values, floor = path(some), _MIN_SMOOTHING**2 * process.scale
-                if process.has_scatter:
-                    floor = floor + process.surface_scatter(process.layout, self._designs(some))
-                spread = values.var(dim=-1, keepdim=True, correction=0)
-                # Far from the limits, a width that varied would outweigh the distance to them.
-                variance = floor if arithmetic is LOG else floor + _SMOOTHING**2 * spread
+                values, variance = self._blurred(path, process, some, arithmetic)
                 z.append([limit.margin(values) * variance.rsqrt() for limit in limits])
-            cells = normal_chances(z, arithmetic)
+            cells = normal_chances(z + self._formula_scores(some, arithmetic), arithmetic)
             sums = [arithmetic.average(part, self._weights) for part in cells]
             return (
                 sums if arithmetic is LOG else [self._belief.layout.probability(cells[0]), sums[1]]
             )
 
         return Chances(*self._belief.reduce(X, tile))
+
+    def _formula_scores(self, X: Tensor, arithmetic: Arithmetic | None) -> list[list[Tensor]]:
+        drawn = {place: self._blurred(*own, X, arithmetic) for place, own in self._operands.items()}
+        return formula_scores(self._belief, drawn)
+
+    def _blurred(
+        self, path: Path, process: Posterior, X: Tensor, arithmetic: Arithmetic | None
+    ) -> Moments:
+        """The drawn values, and the variance of any scatter and of any smoothing."""
+        values, variance = path(X), (arithmetic is not None) * _MIN_SMOOTHING**2 * process.scale
+        if process.has_scatter:
+            variance = variance + process.surface_scatter(process.layout, self._designs(X))
+        # Far from the limits, a width that varied would outweigh the distance to them.
+        if arithmetic is LINEAR:
+            variance = variance + _SMOOTHING**2 * values.var(dim=-1, keepdim=True, correction=0)
+        return Moments(values, variance.expand_as(values))
 
 
 class _DrawOnChoices(Scorer):

@@ -43,6 +43,11 @@ class PTRGenerationNode(ExternalGenerationNode):
                 "The study has trials, which Ax would not know of. Pass one without any, and give "
                 "the runs to client.attach_trial and client.complete_trial."
             )
+        if measured := [n for n in study.question.outcomes if n in study.question.derived.measured]:
+            raise InputError(
+                f"{measured[0]!r} reduces a curve or is a function, and Ax keeps single numbers "
+                "only. Compute it in your simulator, and report it as an outcome."
+            )
         self.question, self.settings, self.device = study.question, study.settings, study.device
         self._study, self._conditions = study, dict[str, Value]()
 
@@ -54,7 +59,7 @@ class PTRGenerationNode(ExternalGenerationNode):
         for row in table.itertuples():
             results.setdefault((row.trial_index, row.arm_name), {})[row.metric_name] = row.mean
         for name, own in table.groupby("metric_name") if len(table) else ():
-            if name in question.outcomes and 0 < own["mean"].abs().max() < _LEAST_SAVED:
+            if name in question.reported and 0 < own["mean"].abs().max() < _LEAST_SAVED:
                 warn(f"Ax saves only ten decimals of {name!r}. Report it in smaller units.")
         study = Study.from_parts(question, self.settings, storage := Storage(), self.device)
         for index, trial in experiment.trials.items():
@@ -94,7 +99,7 @@ def make_client(study: Study) -> Any:
     ]
     client.configure_experiment(parameters=parameters)
     # Ax wants an objective, which the node never reads.
-    metrics = [*question.outcomes, BROKEN_METRIC]
+    metrics = [*question.reported, BROKEN_METRIC]
     objective = next(filter(_can_be_an_objective, metrics))
     client.configure_optimization(objective=objective)
     client.configure_tracking_metrics([name for name in metrics if name != objective])
@@ -135,7 +140,7 @@ def _node_of(client: Any) -> PTRGenerationNode:
 def _outcomes(metrics: dict[str, Any], question: Question) -> dict[str, Any]:
     blank = BROKEN if metrics.pop(BROKEN_METRIC, 0) == 1 else None
     known = {name: value for name, value in metrics.items() if not math.isnan(value)}
-    return dict.fromkeys(question.outcomes, blank) | known
+    return dict.fromkeys(question.reported, blank) | known
 
 
 def _parameter(name: str, variable: Variable, is_design: bool) -> Any:

@@ -35,7 +35,7 @@ def suggest(
         click.echo(as_csv(rows), nl=False)
     if append:
         click.echo(
-            f"Added {len(trials)} row(s) to {runs}. Fill in {', '.join(question.outcomes)}.",
+            f"Added {len(trials)} row(s) to {runs}. Fill in {', '.join(question.reported)}.",
             err=True,
         )
 
@@ -115,7 +115,7 @@ def _simulator(problem: ProblemFile) -> CommandSimulator:
             '"argument"].'
         )
     folder = problem.path.resolve().parent
-    return CommandSimulator(problem.command, folder, problem.timeout, problem.question.outcomes)
+    return CommandSimulator(problem.command, folder, problem.timeout, problem.question.reported)
 
 
 def _writing_study(problem: ProblemFile, runs: Path) -> Study:

@@ -1,10 +1,12 @@
-"""Sobol points from scipy and torch distributions."""
+"""Sobol points from scipy and torch distributions, and nodes for standard normals."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import special
 from scipy.stats import qmc
 from torch import Tensor
 from torch.distributions import Distribution, Independent, TransformedDistribution
@@ -121,3 +123,23 @@ def _torch_quantiles(distribution: Distribution, levels: Tensor, seed: int) -> T
             draws = distribution.sample((_EMPIRICAL_DRAWS,)).reshape(_EMPIRICAL_DRAWS, -1)
     ordered = draws.double().cpu().sort(dim=0).values
     return ordered.gather(0, (levels * _EMPIRICAL_DRAWS).long())
+
+
+# One normal is integrated by the trapezoid rule, over at most this many standard deviations.
+# Several use antithetic Sobol points, importance sampled from a normal that is this much wider.
+_REACH, _STRETCH = 5.5, 1.35
+
+
+@cache
+def normal_nodes(dimension: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """`dimension x nodes` values of standard normals, and their probabilities."""
+    if dimension == 1:
+        nodes = np.linspace(-1, 1, n)[None] * min(2.6 + n**0.5 / 3.5, _REACH)
+        density = np.exp(-(nodes[0] ** 2) / 2)
+    else:
+        stretch = _STRETCH ** (2 / dimension)
+        half = stretch * special.ndtri(sobol_uniforms(n, dimension, seed=0)).T
+        nodes = np.hstack([half, -half])
+        density = np.exp(-(nodes**2).sum(axis=0) * (1 - stretch**-2) / 2)
+    chances = density / density.sum()
+    return nodes / np.sqrt(nodes**2 @ chances)[:, None], chances

@@ -72,7 +72,7 @@ class Belief:
         """Moments that give the same chances to within 1e-32. With many runs they cost far less."""
         limits, moments = self.rule.limits, []
         is_shifted = any(limit.shift for block in limits for own in block for limit in own)
-        if is_shifted or self._batch_for(X) is not None:
+        if is_shifted or self.rule.operands or self._batch_for(X) is not None:
             return self.moments(X)
         for block, own in zip(self.snapshot.blocks, limits, strict=True):
             levels = [[limit.value for limit in output] for output in own]

@@ -5,10 +5,10 @@ to zero for very reliable or hopeless designs.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -133,7 +133,13 @@ def read_limits(spec: Spec, warp: Warp, eta: float) -> list[Limit]:
 
 
 class PassRule:
-    """All specs together, applied to one `members x outputs x ...` set of moments per block."""
+    """All specs together, applied to one `members x outputs x ...` set of moments per block.
+
+    Attributes:
+        operands: The blocks that have no limits of their own, because formulas read them.
+    """
+
+    operands: Sequence[int] = ()
 
     def __init__(self, blocks: Sequence[Block], specs: Sequence[Spec | None], eta: float) -> None:
         self._blocks, self.specs = blocks, specs
@@ -150,6 +156,10 @@ class PassRule:
     def chances(self, moments: Sequence[Moments], arithmetic: Arithmetic = LINEAR) -> Chances:
         """The chances that every spec is met."""
         return self._combine(moments, lambda z: _within(z, arithmetic), arithmetic)
+
+    def formula_scores(self, moments: Any) -> list[Tensor]:
+        """Normal scores of the limits on formulas, from the operands' moments by position."""
+        return []
 
     def failing_after(self, updates: Iterable[Update]) -> Tensor:
         """The `... x nodes` chances that some spec fails after each block's update.
@@ -181,7 +191,7 @@ class PassRule:
                 outputs.append(total.mul_(0.5))
             return _mix(reduce(either, outputs), block.weights, LINEAR)
 
-        return reduce(either, map(of_block, self._blocks, self.limits, updates))
+        return reduce(either, (of_block(*own) for own in self._judged(updates)))
 
     def doubt(self, moments: Sequence[Moments], scatters: Sequence[Tensor]) -> Tensor:
         """A bound on the variance of each cell's chance of passing, given scatters' variances.
@@ -190,9 +200,7 @@ class PassRule:
         part of π (1 − π) that runs can remove.
         """
         total, passing = (moments[0].mean.new_full((), value) for value in (0.0, 1.0))
-        for block, limits, (mean, variance), scatter in zip(
-            self._blocks, self.limits, moments, scatters, strict=True
-        ):
+        for block, limits, (mean, variance), scatter in self._judged(moments, scatters):
             # Plackett's identity bounds Var Φ, where ρ is the share of the variance that is f's.
             rho = (1 - scatter / variance).clamp(1e-15, 1 - 1e-15)
             members, within = [], total.new_zeros(())
@@ -223,6 +231,10 @@ class PassRule:
         low, high = (self._combine(bounds, rule, LINEAR).passing for rule in (least, greatest))
         return low, high
 
+    def _judged(self, *parts: Iterable[Any]) -> Iterator[Any]:
+        """Each block that has limits, with those and with its share of some parts."""
+        return (own for own in zip(self._blocks, self.limits, *parts, strict=True) if own[1])
+
     def _combine(
         self,
         moments: Sequence[Moments],
@@ -230,7 +242,7 @@ class PassRule:
         arithmetic: Arithmetic,
     ) -> Chances:
         parts = []
-        for block, limits, (mean, variance) in zip(self._blocks, self.limits, moments, strict=True):
+        for block, limits, (mean, variance) in self._judged(moments):
             precision = variance.rsqrt()
             scores = [
                 [limit.shifted_margin(mean[:, i]) * precision[:, i] for limit in own]

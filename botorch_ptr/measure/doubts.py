@@ -12,6 +12,7 @@ from botorch_ptr.measure.chances import Limit
 from botorch_ptr.measure.intervals import Summary
 from botorch_ptr.measure.probes import axis_environment, reliability_index
 from botorch_ptr.measure.ptr import PTRMeasure
+from botorch_ptr.posterior.base import Moments
 from botorch_ptr.reading.model import INTACT, Block
 from botorch_ptr.tuning import DOUBTS, INTEGRATION
 
@@ -58,7 +59,8 @@ def find_doubts(
     extrapolates = measure.belief.has_scatter or not few
     design, far = X[best][None], list(_far_limits(measure.belief)) if extrapolates else []
     limits = sum(len(own) for block in measure.belief.rule.limits for own in block)
-    if far and len(far) == limits and not allowed:
+    are_all_far = extrapolates and len(far) == limits and not _nears_a_formula(measure.belief, runs)
+    if are_all_far and not allowed:
         yield (
             "No run has come near failing, so the failure probability is an extrapolation. Add "
             "runs under harsher conditions, until some fail."
@@ -106,12 +108,26 @@ def _far_limits(belief: Belief) -> Iterator[_FarLimit]:
     ):
         rows = belief.snapshot.training_rows if block.rows is None else block.rows
         assert rows is not None
-        mean, variance = block.posterior.marginals(rows)
-        deviation = (variance + DOUBTS.nearness**2 * mean.var(-1, keepdim=True)).sqrt()
+        mean, variance = _blurred(block, rows)
+        deviation = variance.sqrt()
         for i, limit in ((i, limit) for i, own in enumerate(limits) for limit in own):
             margins = limit.margin(mean[:, i])
             if (block.weights @ torch.special.ndtr(-margins / deviation[:, i])).max() <= _NEAR:
                 yield _FarLimit(b, i, limit, (block.weights @ margins).min())
+
+
+def _nears_a_formula(belief: Belief, runs: Tensor) -> bool:
+    """Whether some run came near a limit on a formula, or such a limit needs no runs."""
+    blocks, operands = belief.snapshot.blocks, belief.rule.operands
+    if operands and not any(block.outputs for block in blocks):
+        return True
+    scores = belief.rule.formula_scores({i: _blurred(blocks[i], runs) for i in operands})
+    return any(torch.special.ndtr(-own).mean(dim=0).max() > _NEAR for own in scores)
+
+
+def _blurred(block: Block, runs: Tensor) -> Moments:
+    mean, variance = block.posterior.marginals(runs)
+    return Moments(mean, variance + DOUBTS.nearness**2 * mean.var(-1, keepdim=True))
 
 
 def _untried_outputs(
@@ -136,10 +152,15 @@ def _untried_outputs(
 
 def _too_many_variables(measure: PTRMeasure, runs: int, failure: float, most: float) -> int:
     """Their number, if a wide interval rests on too few runs to visit their tails, or else 0."""
-    count = getattr(measure.environment.quantile_map, "dimension", 0)
+    count = _modelled_dimension(measure)
     is_wide = most > max(DOUBTS.wide * failure, DOUBTS.least_failure)
     is_sparse = count > DOUBTS.probed_variables and runs < DOUBTS.runs_to_visit * count
     return count if is_wide and is_sparse else 0
+
+
+def _modelled_dimension(measure: PTRMeasure) -> int:
+    unread = measure.belief.snapshot.unread.intersection(measure.belief.layout.w_columns)
+    return max(getattr(measure.environment.quantile_map, "dimension", 0) - len(unread), 0)
 
 
 def _unvisited_column(
@@ -148,11 +169,12 @@ def _unvisited_column(
     """Input columns with a tail that no run reaches, if there were runs enough to reach all."""
     environment, layout = measure.environment, measure.belief.layout
     if (quantiles := environment.quantile_map) is not None:
-        if len(runs) < DOUBTS.runs_to_visit * quantiles.dimension:
+        if len(runs) < DOUBTS.runs_to_visit * _modelled_dimension(measure):
             return []
         radius = reliability_index(failure) - DOUBTS.unvisited_margin
         layout = Layout(axis_environment(environment, radius), layout.d, layout.device)
-    rows, low, high = layout.grid(design)[0], runs.amin(dim=0), runs.amax(dim=0)
+    rows, runs = map(measure.belief.snapshot.as_modelled, (layout.grid(design)[0], runs))
+    low, high = runs.amin(dim=0), runs.amax(dim=0)
     margin = DOUBTS.unvisited_share * (high - low)
     beyond = ((rows < low - margin) | (rows > high + margin)) & (rows != rows[0]).any(dim=0)
     least_mass = 0.0 if quantiles is not None else DOUBTS.far_likelier * max(failure, 0.0)

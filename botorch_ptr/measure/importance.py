@@ -43,7 +43,7 @@ def importance_table(
         rows = layout.join(pairs[..., : layout.d_x], pairs[..., layout.d_x :])
         return _changes(block, rows)
 
-    for block in belief.snapshot.blocks:
+    for block in (block for block in belief.snapshot.blocks if block.outputs):
         # A design's effect often dwarfs those of the conditions, which still decide its failures.
         in_all, in_w = changes(block, places), changes(block, places[layout.d_x :])
         if layout.d_x:  # Or the model's own error would count as the effect of idle conditions.

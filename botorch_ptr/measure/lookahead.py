@@ -5,26 +5,17 @@ s = cov(·, c) / √(σ²(c) + noise) (Chevalier, Ginsbourger and Emery, 2014). 
 ensemble are updated one by one, and keep their weights.
 """
 
-from collections.abc import Sequence
-from functools import cache
-
-import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from botorch_ptr.checks import upload
-from botorch_ptr.environment.quadrature import sobol_uniforms
+from botorch_ptr.environment.quadrature import normal_nodes
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import Update
 from botorch_ptr.measure.doubtful import doubtful_cells
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.linalg import EPS, cholesky, rounding_jitter
 from botorch_ptr.posterior.tiles import map_tiles
-
-# One result is integrated by the trapezoid rule, over at most this many standard deviations.
-# Several use antithetic Sobol points, importance sampled from a normal that is this much wider.
-_REACH, _STRETCH = 5.5, 1.35
 
 
 class Outlook:
@@ -72,10 +63,9 @@ class Outlook:
         """
         belief, (b, q) = self.belief, runs.shape[:2]
         sizes = [len(block.outputs) for block in belief.snapshot.blocks]
-        nodes, chances = (
-            upload(part, runs.device) for part in _nodes(q * sum(sizes), self._n_nodes)
-        )
-        results = nodes.view(-1, q, len(nodes.T)).split(sizes)
+        rule = normal_nodes(q * max(sum(sizes), 1), self._n_nodes)
+        nodes, chances = (upload(part, runs.device) for part in rule)
+        results = nodes.view(-1, q, len(nodes.T))[: sum(sizes)].split(sizes)
         whitenings = [self._whitening(i, runs) for i in range(len(sizes))]
 
         def update(i: int, designs: slice) -> Update:
@@ -108,18 +98,3 @@ class Outlook:
         factor = cholesky(covariance, max(rounding_jitter(q), 64 * EPS), scale)
         identity = torch.eye(q, dtype=runs.dtype, device=runs.device)
         return torch.linalg.solve_triangular(factor, identity, upper=False).mT
-
-
-@cache
-def _nodes(dimension: int, n: int) -> Sequence[np.ndarray]:
-    """`dimension x nodes` values of standard normals, and their probabilities."""
-    if dimension == 1:
-        nodes = np.linspace(-1, 1, n)[None] * min(2.6 + n**0.5 / 3.5, _REACH)
-        density = np.exp(-(nodes[0] ** 2) / 2)
-    else:
-        stretch = _STRETCH ** (2 / dimension)
-        half = stretch * special.ndtri(sobol_uniforms(n, dimension, seed=0)).T
-        nodes = np.hstack([half, -half])
-        density = np.exp(-(nodes**2).sum(axis=0) * (1 - stretch**-2) / 2)
-    chances = density / density.sum()
-    return nodes / np.sqrt(nodes**2 @ chances)[:, None], chances

@@ -14,12 +14,14 @@ from botorch_ptr.checks import as_count, as_number, as_probability
 from botorch_ptr.environment import Environment
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import PassRule
+from botorch_ptr.measure.derived import read_derived
 from botorch_ptr.measure.estimate import Estimate, Interval
 from botorch_ptr.measure.intervals import credible_limits
 from botorch_ptr.measure.objectives import refuse_objectives
 from botorch_ptr.measure.sampling import sample_jointly
 from botorch_ptr.reading import count_outputs, read_model
 from botorch_ptr.reading.copies import private_copy
+from botorch_ptr.reading.derived import DerivedModel
 from botorch_ptr.reading.transformed import under_transform
 from botorch_ptr.seeds import resolve_seed
 from botorch_ptr.specs import Spec, SpecLike, as_specs
@@ -131,6 +133,8 @@ class PTRMeasure(Assignable):
         model, specs, eta = self.model, self.specs, self.eta
         if (transform := self.posterior_transform) is not None:
             model, specs, eta = under_transform(model, count_outputs(model), transform, specs, eta)
+        if isinstance(model, DerivedModel):
+            return read_derived(model, self.environment, specs, eta, self.tile_dtype)
         snapshot = read_model(model, self.environment, _with_specs(specs), self.tile_dtype)
         return Belief(snapshot, PassRule(snapshot.blocks, specs, eta))
 
@@ -164,8 +168,10 @@ class PTRMeasure(Assignable):
         designs, shape = self._flatten(X)
         results = designs.new_zeros(3, 0)
         if len(designs):
-            snapshot, specs = self.belief.snapshot, self.belief.rule.specs
-            unshifted = Belief(snapshot, PassRule(snapshot.blocks, specs, 0.0))
+            snapshot, rule = self.belief.snapshot, self.belief.rule
+            unshifted = Belief(
+                snapshot, PassRule(snapshot.blocks, rule.specs, 0) if self.eta else rule
+            )
             mean, lower, upper, _ = credible_limits(unshifted, designs, tail)
             mean = self.belief.estimate(designs).mean if self.eta else mean
             results = torch.stack([mean, lower.minimum(mean), upper.maximum(mean)])

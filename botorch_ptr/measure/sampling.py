@@ -1,6 +1,6 @@
 """Draws of p(x): draw f, and add up the weights of the cells that pass."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_ptr.checks import upload
 from botorch_ptr.measure.belief import Belief, require_numbers
 from botorch_ptr.measure.chances import LINEAR, Limit, normal_chances
-from botorch_ptr.posterior.base import Posterior
+from botorch_ptr.posterior.base import Moments, Posterior
 from botorch_ptr.posterior.draws import draw_rows, draw_surfaces
 from botorch_ptr.posterior.ensemble import EnsemblePosterior
 from botorch_ptr.posterior.generic import is_certain
@@ -34,6 +34,28 @@ def drawn_processes(
                 yield draws, block.posterior.process(member, output), own
 
 
+def drawn_operands(
+    belief: Belief, n: int, generator: torch.Generator
+) -> Iterator[tuple[Tensor, Posterior, tuple[int, int]]]:
+    """The same for the processes that formulas read, each with its block and its output."""
+    for position in belief.rule.operands:
+        block = belief.snapshot.blocks[position]
+        members = _drawn_members(block, n, generator)
+        for member in members.unique().tolist():
+            draws = upload((members == member).nonzero().squeeze(-1), block.weights.device)
+            for output in range(block.posterior.shape[1]):
+                yield draws, block.posterior.process(member, output), (position, output)
+
+
+def formula_scores(belief: Belief, drawn: Mapping[tuple[int, int], Moments]) -> list[list[Tensor]]:
+    """The z-scores of the limits on formulas, from the operands' drawn values and any scatter."""
+    moments = {}
+    for position in belief.rule.operands:
+        own = (drawn[key] for key in sorted(drawn) if key[0] == position)
+        moments[position] = Moments(*(torch.stack(part)[None] for part in zip(*own, strict=True)))
+    return [[scores[0]] for scores in belief.rule.formula_scores(moments)]
+
+
 def _drawn_members(block: Block, n: int, generator: torch.Generator) -> Tensor:
     """The member of each of `n` draws, on the CPU."""
     is_alone = len(block.weights) == 1  # Then the device need not be waited for.
@@ -53,11 +75,12 @@ class Verdicts:
     """`n` joint draws of whether each of up to `most` rows passes, the same on every call."""
 
     def __init__(self, belief: Belief, most: int, n: int, generator: torch.Generator) -> None:
-        device = belief.layout.device
+        self._belief, device = belief, belief.layout.device
         # For each block: its members' outputs, and where each draw lies among those members' draws.
         self._blocks: list[tuple[list[list[_Source]], Tensor]] = []
         for block, limits in zip(belief.snapshot.blocks, belief.rule.limits, strict=True):
             members, posterior = _drawn_members(block, n, generator), block.posterior
+            limits = limits or [[]] * posterior.shape[1]
             if _fits_as_a_batch(posterior, most):
                 places, noise = _side_by_side(members, len(block.weights), most, generator)
                 sources = [[_Source(posterior, limits[0], upload(noise, device))]]
@@ -77,21 +100,49 @@ class Verdicts:
 
         A verdict is one or zero, or a chance under scatter.
         """
-        totals = []
+        totals, operands = [], self._belief.rule.operands
 
-        def verdicts(source: _Source) -> Tensor:
+        def values_of(source: _Source) -> Tensor:
             values = _draw(source, rows, jitter)
             totals.append(values.sum(dim=-1, keepdim=True))
+            return values
+
+        def scatters_of(source: _Source) -> Tensor:
+            if not source.process.has_scatter:
+                return rows.new_zeros(*rows.shape[:-1], source.noise[..., 0, :].numel())
+            return (
+                source.process.scatter(rows)
+                .unsqueeze(-1)
+                .expand(*rows.shape[:-1], source.noise.shape[-1])
+            )
+
+        def verdicts(source: _Source) -> Tensor:
             if source.process.has_scatter:
                 variances = source.process.scatter(rows).unsqueeze(-1)
-                return scattered_passes(values, source.limits, variances)
+                return scattered_passes(values_of(source), source.limits, variances)
+            values = values_of(source)
             return reduce(torch.mul, [limit.admits(values) for limit in source.limits])
 
-        def in_order(members: Sequence[Sequence[_Source]], places: Tensor) -> Tensor:
-            grouped = torch.cat([reduce(torch.mul, map(verdicts, own)) for own in members], dim=-1)
+        def in_order(block: int, compute: Callable[[Sequence[_Source]], Tensor]) -> Tensor:
+            members, places = self._blocks[block]
+            grouped = torch.cat(list(map(compute, members)), dim=-1)
             return grouped.gather(-1, places.expand(*rows.shape[:-1], -1))
 
-        passing = reduce(torch.mul, (in_order(*block) for block in self._blocks))
+        def operand(block: int, i: int) -> Moments:
+            values = in_order(block, lambda own: values_of(own[i]))
+            return Moments(values, in_order(block, lambda own: scatters_of(own[i])))
+
+        each = [
+            in_order(block, lambda own: reduce(torch.mul, map(verdicts, own)))
+            for block in range(len(self._blocks))
+            if block not in operands
+        ]
+        if operands:
+            outputs = [(b, i) for b in operands for i in range(len(self._blocks[b][0][0]))]
+            scores = formula_scores(self._belief, {own: operand(*own) for own in outputs})
+            chances = normal_chances(scores, LINEAR).passing
+            each.append(chances if self._belief.has_scatter else chances > 0.5)
+        passing = reduce(torch.mul, each)
         nan = 0 * torch.stack(totals).sum(dim=0)  # The comparisons lose it.
         return passing.double().sub_(baselines.unsqueeze(-1) + nan)
 
@@ -161,6 +212,14 @@ def sample_jointly(belief: Belief, X: Tensor, n: int, generator: torch.Generator
         for draws, process, limits in drawn_processes(belief, count, generator):
             values = draw_cells(process.latent, X, len(draws), generator)
             passing[draws] *= cell_passes(process, values, limits, X)
+        drawn: dict[tuple[int, int], Moments] = {}
+        for draws, process, place in drawn_operands(belief, count, generator):
+            own = drawn.setdefault(place, Moments(*passing.new_zeros(2, *passing.shape)))
+            own.mean[draws] = draw_cells(process.latent, X, len(draws), generator)
+            if process.has_scatter:
+                own.variance[draws] = process.surface_scatter(layout, X)
+        if drawn:
+            passing *= normal_chances(formula_scores(belief, drawn), LINEAR).passing
         return layout.probability(passing)
 
     step = min(max(1, _CELLS_AT_ONCE // (len(X) * layout.n_w)), n)

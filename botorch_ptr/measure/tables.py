@@ -150,7 +150,7 @@ def table_of(measure: PTRMeasure) -> Table | None:
     if not ensembles or any(own.rows is None or len(own.rows) < least_runs for own in ensembles):
         return None
     # Labels leave the length scales so open that one GP's correlations shorten the lower tail.
-    if any(block.has_labels for block in ensembles):
+    if any(block.has_labels for block in ensembles) or belief.rule.operands:
         return None
     mode = measure.replace(model=most_probable(measure.model)).belief
     if any(len(own.weights) > 1 or is_certain(own.posterior) for own in mode.snapshot.blocks):

@@ -1,7 +1,7 @@
 """The default kernel as a function of its hyperparameters, with its gradient."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -42,6 +42,18 @@ class Inputs:
 
     def take(self, runs: np.ndarray) -> "Inputs":
         return replace(self, rows=self.rows[runs], box=self.region)
+
+    def only(self, columns: Collection[int], discrete: bool) -> "Inputs":
+        """For an outcome that depends on the variables in some columns alone."""
+        variables = [own for own in self.variables if own[0] in columns]
+        is_read = np.isin(np.arange(len(self.widths)), list(columns))
+        box = replace(self.region, log_ratios=self.region.log_ratios * is_read)
+        return replace(self, variables=variables, discrete=discrete, box=box)
+
+    @property
+    def read_rows(self) -> np.ndarray:
+        """The runs in the variables' columns alone."""
+        return self.rows[:, [column for own in self.variables for column in own]]
 
     @cached_property
     def region(self) -> Region:

@@ -1,7 +1,7 @@
 """The default model, for a plain BoTorch loop."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ def fit_model(
     broken: Any = None,
     kinds: Sequence[Kind | None] | Kind | None = None,
     scatter: Sequence[int] = (),
+    depends: Sequence[Sequence[int] | None] | None = None,
 ) -> Model:
     """Fit a mixture of warped GPs, whose credible intervals include the doubt about the model.
 
@@ -54,6 +55,7 @@ def fit_model(
         kinds: `Clipped`, `Count`, `Binary` or `Continuous` for each outcome. None detects it.
         scatter: The outcomes whose repeats really differ, which then counts toward failure. Any
             `noise` is still in the measurement alone.
+        depends: For each outcome, the only columns of `train_X` that it reads, or None for all.
     """
     rows = as_tensor("train_X", train_X).detach()
     outcomes = as_tensor("train_Y", train_Y, rows.device).detach()
@@ -81,13 +83,16 @@ def fit_model(
     inputs = Inputs(points, widths, variables, len(coded) == d, coded, box=box)
     models, stated = [], _read_kinds(kinds, len(columns))
     scattered = _read_columns("scatter", scatter, len(columns))
+    read = _read_depends(depends, len(columns), d)
+    everything = _reading(inputs, {column for own in read for column in own})
     for output, (values, own) in enumerate(zip(columns, specs, strict=True)):
+        some = _reading(inputs, read[output])
         known = np.flatnonzero(~np.isnan(values))
         limits = (-math.inf, math.inf) if own is None else own.limits
-        kind = _kind(f"Outcome {output}", stated[output], values, inputs, own)
+        kind = _kind(f"Outcome {output}", stated[output], values, some, own)
         tamed = values[known] if own is None else pull_in_outliers(values[known], limits, kind)
         traits = Traits(limits, variance, kind, output in scattered)
-        fitted = fit_outcome(rows[known.tolist()], inputs.take(known), tamed, traits)
+        fitted = fit_outcome(rows[known.tolist()], some.take(known), tamed, traits)
         stream = derive_seed(as_count("seed", seed, minimum=0), output)
         models.append(fitted.best() if size == 1 else fitted.ensemble(size, stream))
     if marks is None:
@@ -95,7 +100,7 @@ def fit_model(
     classifiers, fits = {}, dict[bytes, Model]()
     for group, (breaks, known) in _labels(marks, ~np.isnan(columns), specs).items():
         if breaks.any() and (key := breaks.tobytes() + known.tobytes()) not in fits:
-            fitted = fit_labels(rows[known.tolist()], inputs.take(known), ~breaks[known])
+            fitted = fit_labels(rows[known.tolist()], everything.take(known), ~breaks[known])
             fits[key] = fitted.best() if size == 1 else fitted.ensemble(size, seed)
         classifiers[group] = fits[key] if breaks.any() else None
     return OutcomeModels(*models, classifiers=classifiers)
@@ -139,6 +144,22 @@ def _read_columns(name: str, given: Any, d: int) -> tuple[int, ...]:
     return tuple(sorted({int(i) % d for i in columns}))
 
 
+def _read_depends(depends: Any, m: int, d: int) -> list[Sequence[int]]:
+    listed = [None] * m if depends is None else depends
+    if isinstance(listed, list | tuple) and len(listed) == m:
+        read = [range(d) if own is None else _read_columns("depends", own, d) for own in listed]
+        if all(read):
+            return list(read)
+    raise InputError(
+        f"depends must have an entry for each of {m} outcome(s): a list of at least one column, or "
+        "None for all."
+    )
+
+
+def _reading(inputs: Inputs, columns: Collection[int]) -> Inputs:
+    return inputs.only(columns, set(columns) <= set(inputs.coded))
+
+
 def _read_kinds(kinds: Any, m: int) -> list[Kind | None]:
     listed = kinds if isinstance(kinds, list | tuple) else [kinds] * m
     if len(listed) != m:
@@ -150,10 +171,10 @@ def _kind(
     name: str, kind: Kind | None, values: np.ndarray, inputs: Inputs, spec: Spec | None
 ) -> Kind:
     if kind is None:
-        kind = detect_kind(values, inputs.rows, spec, not inputs.discrete)
+        kind = detect_kind(values, inputs.read_rows, spec, not inputs.discrete)
         if kind != CONTINUOUS:
             warn(describe_detection(name, kind, "kinds=[...]"), DetectionWarning)
-        elif (code := suspected_code(values, inputs.rows)) is not None:
+        elif (code := suspected_code(values, inputs.read_rows)) is not None:
             warn(
                 f"{name} is {code:g} in {(values == code).sum()} runs. If that is an error code, "
                 "mark those runs with broken=, or make it NaN. If not, state kinds=[...]."

@@ -12,6 +12,7 @@ from botorch.posteriors.transformed import TransformedPosterior
 from torch import Tensor
 
 from botorch_ptr.kinds import KINDS, Kind
+from botorch_ptr.reading.warps import MOST_EXPONENT
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,11 @@ class SinhWarp:
 
     def inverse(self, warped: np.ndarray) -> np.ndarray:
         return warped if self.width is None else self.center + self.width * np.sinh(warped)
+
+    def tensor_inverse(self, warped: Tensor) -> Tensor:
+        if self.width is None:
+            return warped
+        return self.center + self.width * warped.clamp(-MOST_EXPONENT, MOST_EXPONENT).sinh()
 
     def scalar(self, value: float) -> float:
         return float(self(value))

@@ -82,6 +82,11 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
     def batch_shape(self) -> torch.Size:
         return torch.Size()
 
+    def unread_columns(self) -> frozenset[int]:
+        first = self.members[0]  # All members read the same.
+        scales = np.vstack([first.inverse_lengthscales, *first.trend_scales])
+        return frozenset(np.flatnonzero(~scales.any(axis=0)).tolist())
+
     def most_probable(self) -> "GPMixture":
         if self.mode is None:
             return self
@@ -109,7 +114,8 @@ class GPMixture(ConditionableMixture, SelfReadingModel):
         together = self._factors_that(Factors.are_for).together(self.members)
         apart = partial(self._apart, self.members, layout, tile_dtype)
         posterior = apart() if together is None else EnsemblePosterior(layout, together, apart)
-        return posterior, SteppedWarp(self.kind, self.warp.scalar), self._tensor(self.weights)
+        warp = SteppedWarp(self.kind, self.warp.scalar, self.warp.tensor_inverse)
+        return posterior, warp, self._tensor(self.weights)
 
     def read_with(self, others: Sequence[Model], layout: Layout) -> Posterior | None:
         alike = [own for own in (self, *others) if type(own) is GPMixture and not own.categorical]

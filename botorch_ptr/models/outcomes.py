@@ -8,10 +8,10 @@ import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelList
 from botorch.models.model import Model
-from botorch.posteriors import PosteriorList
 from torch import Tensor
 
 from botorch_ptr.errors import InputError
+from botorch_ptr.posterior.lists import IndependentPosteriors
 from botorch_ptr.reading.interfaces import BreakableModel
 
 # The group whose classifier serves any outputs, because runs break as a whole.
@@ -102,7 +102,7 @@ class OutcomeModels(BreakableModel):
                 "The default model warps each outcome, so a sum of them is not Gaussian. Fit it to "
                 "that sum, or use a Monte Carlo objective."
             )
-        posterior = _IndependentPosteriors(*parts)
+        posterior = IndependentPosteriors(*parts)
         return posterior if posterior_transform is None else posterior_transform(posterior)
 
     def fantasize(
@@ -147,17 +147,3 @@ class OutcomeModels(BreakableModel):
         self._positions = {tuple(i for i, on in enumerate(row[:-1]) if on): row[-1] for row in rows}
         blanks = range(max(self._positions.values(), default=-1) + 1)
         self.classifiers = torch.nn.ModuleList(copy.deepcopy(self.models[0]) for _ in blanks)
-
-
-class _IndependentPosteriors(PosteriorList):
-    """A list of single outputs that BoTorch's normal samplers accept, as qKG's own sampler is."""
-
-    batch_range = (0, -2)
-
-    @property
-    def base_sample_shape(self) -> torch.Size:
-        return self._extended_shape()
-
-    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
-        pairs = zip(self.posteriors, base_samples.unbind(dim=-1), strict=True)
-        return torch.cat([p.rsample_from_base_samples(sample_shape, z) for p, z in pairs], dim=-1)

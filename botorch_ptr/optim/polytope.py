@@ -41,7 +41,7 @@ class Polytope:
 
     def corners(self, n: int, rng: np.random.Generator) -> Columns:
         """Values of its variables from up to `n` integer programs with random objectives."""
-        found = []
+        found: list[np.ndarray] = []
         while len(found) < n and self.variables:
             if (u := self._solve(rng.standard_normal(len(self.variables)))[1]) is None:
                 break

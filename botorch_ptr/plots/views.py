@@ -74,10 +74,7 @@ class StudyView(View):
             (a for names, a in question.requirements if names == list(question.specs)), None
         )
         fit = self._fit = study.search_state().fit
-        fails = [
-            fit.broken[n] | (np.isfinite(fit.values[n]) & ~s.passes(fit.values[n]))
-            for n, s in question.specs.items()
-        ]
+        fails = [fit.broken[name] | fit.misses(name) for name in question.judged]
         self.runs = pd.DataFrame(fit.runs).set_index(
             pd.Index(~np.any(fails, axis=0), name="passed")
         )

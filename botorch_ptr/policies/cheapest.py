@@ -106,7 +106,7 @@ class Cheapest(Policy):
             if used.max() <= 1 and (used.max() > ANSWERING.close_enough or attempt >= 2):
                 break
             # A fixed-point iteration, over-relaxed where it is unsafe and damped where it is safe.
-            tighter = from_above / used ** (1 + attempt / 2)
+            tighter = from_above / used.clip(min=1) ** (1 + attempt / 2)
             looser = np.minimum(from_below / used, 1.2)
             before, limits = limits, limits * np.where(used > 1, tighter, looser)
             if used.max() > 1.5:  # Too far for a local search.

@@ -72,7 +72,8 @@ class Step:
         environment, space = self.space.runnable(probes)
         rows = Layout(environment, layout.d, layout.device).grid(design)[0, -len(probes.weights) :]
         rows = layout.clamp_built(rows, space.built_bounds)
-        gaps = gaps_to_runs(rows, runs if self.avoid is None else torch.cat([runs, self.avoid]))
+        runs = runs if self.avoid is None else torch.cat([runs, self.avoid])
+        gaps = gaps_to_runs(*map(self.measure.belief.snapshot.as_modelled, (rows, runs)))
         if space.w_bounds is not None:
             gaps = gaps * within(layout.split(rows)[1], space.w_bounds.to(rows))
         gap, best = gaps.max(dim=0, keepdim=True)

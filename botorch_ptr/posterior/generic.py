@@ -131,7 +131,7 @@ def stored_inputs(module: Any) -> Tensor | None:
 
 def is_certain(posterior: Posterior) -> bool:
     """Whether each member is a known function, so that its values can equal a limit exactly."""
-    return isinstance(posterior, GenericPosterior) and posterior.certain
+    return getattr(posterior, "certain", False)
 
 
 def _pad_to_blocks(rows: Tensor, size: int) -> Tensor:

@@ -14,6 +14,7 @@ from botorch_ptr.goals import Goal
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.problem.conditions import Conditions, Tolerance
 from botorch_ptr.problem.constraints import parse_constraint
+from botorch_ptr.problem.derived import NO_DERIVATIONS, Derivations, read_derived
 from botorch_ptr.problem.distributions import as_distribution
 from botorch_ptr.problem.outcomes import Declarations, read_declarations
 from botorch_ptr.problem.question import Question
@@ -26,9 +27,14 @@ _MULTIVARIATE_DRAWS = 4096
 
 
 def revise(
-    question: Question, specs: Mapping[str, Any], environment: Any, goal: Goal | None, rho: Any
+    question: Question,
+    specs: Mapping[str, Any],
+    environment: Any,
+    goal: Goal | None,
+    rho: Any,
+    derived: Any = None,
 ) -> Question:
-    """Replace specs and parts of the environment by name. A spec of None is dropped."""
+    """Replace specs, parts of the environment and derived quantities by name. None drops one."""
     merged = {**question.specs, **dict(_items("specs", specs))}
     kept = read_specs({name: spec for name, spec in merged.items() if spec is not None})
     new = [] if environment is None else read_sources(environment)
@@ -41,26 +47,54 @@ def revise(
     sources = sorted([*old, *new], key=lambda source: min(map(order.index, source.variables)))
     conditions = replace(question.conditions, sources=sources)
     conditions = conditions if rho is None else replace(conditions, rho=read_rho(rho))
-    revised = Question(
-        question.designs, conditions, kept, goal or question.goal, {}, question.declared.only(kept)
-    )
+    designs, derivations = question.designs, question.derived
+    if derived is not None:
+        merged = {**derivations.given, **dict(_items("derived", derived))}
+        derivations = read_derived({n: own for n, own in merged.items() if own}, question.variables)
+        designs = read_designs(
+            designs.variables, [c.text for c in designs.constraints], derivations
+        )
+    # Until the outcomes are known, one with scatter must stand in for an empty environment.
+    still = [name for name in question.declared.scatter if name in kept or derivations.given]
+    declared = Declarations(scatter=[] if conditions.parts else still)
+    revised = Question(designs, conditions, kept, goal or question.goal, {}, declared, derivations)
     return replace(
         revised,
         noise={n: s for n, s in question.noise.items() if n in revised.outcomes},
-        declared=question.declared.only(revised.outcomes),
+        declared=question.declared.only(revised.outcomes, revised.reported),
     )
 
 
-def redeclare(question: Question, kinds: Any, scatter: Any, codes: Any) -> Question:
+def redeclare(question: Question, kinds: Any, scatter: Any, codes: Any, depends: Any) -> Question:
     """Replace those of a question's declarations that are given."""
     names = None if scatter is None else _names("scatter", scatter)
-    return replace(question, declared=question.declared.revised(kinds, names, codes))
+    return replace(question, declared=question.declared.revised(kinds, names, codes, depends))
 
 
-def read_designs(design: Any, constraints: Any) -> DesignSpace:
+def read_question(
+    design: Any, conditions: Conditions, specs: Any, goal: Goal, options: Mapping[str, Any]
+) -> Question:
+    """Join a study's arguments. `options` holds the others, by their names."""
+    variables = [*dict(_items("design", design)), *conditions.variables]
+    derived, scatter = read_derived(options.get("derived"), variables), options.get("scatter")
+    declared = read_declarations(
+        options.get("kinds"),
+        _names("scatter", scatter),
+        options.get("codes"),
+        options.get("depends"),
+    )
+    designs = read_designs(design, options.get("constraints"), derived)
+    question = Question(designs, conditions, read_specs(specs), goal, {}, declared, derived)
+    return replace(question, noise=read_noise(options.get("noise"), question.judged))
+
+
+def read_designs(
+    design: Any, constraints: Any, derived: Derivations = NO_DERIVATIONS
+) -> DesignSpace:
     """Read a study's `design` and `constraints` arguments."""
     variables = {name: _range_or_choices(name, item) for name, item in _items("design", design)}
-    checked = [parse_constraint(text, variables) for text in _names("constraints", constraints)]
+    texts = _names("constraints", constraints)
+    checked = [parse_constraint(text, variables, derived.formulas) for text in texts]
     space = DesignSpace(variables, checked, rounds=True)
     if checked:
         space.sample(1, seed=0)  # Refuses constraints that no design meets.
@@ -109,11 +143,6 @@ def read_noise(noise: Any, outcomes: Sequence[str]) -> dict[str, float]:
         for name, deviation in each.items()
         if deviation is not None
     }
-
-
-def read_declared(kinds: Any, scatter: Any, codes: Any) -> Declarations:
-    """Read a study's arguments of these names."""
-    return read_declarations(kinds, _names("scatter", scatter), codes)
 
 
 def _source(name: Any, given: Any) -> Source:

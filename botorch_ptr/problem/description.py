@@ -14,7 +14,7 @@ from botorch_ptr.goals import (
     MaximizeProbability,
     MinimizeCost,
 )
-from botorch_ptr.problem.arguments import read_conditions, read_declared, read_designs, read_noise
+from botorch_ptr.problem.arguments import read_conditions, read_question
 from botorch_ptr.problem.distributions import Distribution, Tabulated
 from botorch_ptr.problem.goals import cost_not_given
 from botorch_ptr.problem.question import Question
@@ -36,6 +36,8 @@ OPTIONAL_SECTIONS = (
     "kinds",
     "scatter",
     "codes",
+    "derived",
+    "depends",
 )
 _GOALS: dict[str, Any] = {
     "maximize": MaximizeProbability,
@@ -62,6 +64,7 @@ def describe(question: Question) -> dict[str, Any]:
         },
         "rho": conditions.rho,
         **question.declared.describe(),
+        **question.derived.describe(),
     }
 
 
@@ -80,10 +83,7 @@ def parse(description: Any) -> Question:
         _each(given, "tolerances", _parse_tolerance),
         given.get("rho", 0),
     )
-    designs = read_designs(design, given.get("constraints"))
-    noise = read_noise(given.get("noise"), list(specs))
-    declared = read_declared(*map(given.get, ("kinds", "scatter", "codes")))
-    return Question(designs, conditions, specs, goal, noise, declared)
+    return read_question(design, conditions, specs, goal, given)
 
 
 def require_keys(

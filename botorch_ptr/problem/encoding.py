@@ -1,5 +1,6 @@
 """The map between named values and the model's inputs, which are about 0 to 1."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,11 +13,14 @@ from botorch_ptr.environment import Environment
 from botorch_ptr.environment.quantiles import Tolerances
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Points
+from botorch_ptr.reading.derived import Input
 from botorch_ptr.variables import Choices, Columns, Range, Value, Variable, count, deviation_of
 
 _CENTRAL = np.array([0.01, 0.5, 0.99])
 # A positive variable is modelled in its logarithm if its upper half is this much longer.
 _SKEWED = 2.0
+# So many digits of a value survive its scaling there and back.
+_EXACT_DIGITS = 13
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,12 @@ class NumberAxis:
         numbers = values.astype(np.float64)
         scaled = np.log(numbers.clip(min=1e-300)) if self.log else numbers
         return ((scaled - self.low) / (self.high - self.low))[:, None]
+
+    def as_input(self, column: int) -> Input:
+        ends = np.array([self.low, self.high])
+        size = np.abs(np.exp(ends) if self.log else ends).max()
+        decimals = _EXACT_DIGITS - math.ceil(math.log10(size)) if self.variable.support else None
+        return Input(column, float(self.low), float(self.high - self.low), self.log, decimals)
 
     def tolerance(self, deltas: np.ndarray, relative: bool) -> tuple[np.ndarray, np.ndarray]:
         """The shifts and stretches that turn a nominal feature into the built one."""
@@ -98,6 +108,12 @@ class Encoding:
         """Each column's `log_ratio`, and whether it is logarithmic."""
         axes = [axis for axis in self.axes.values() for _ in range(axis.width)]
         return np.array([axis.log_ratio for axis in axes]), np.array([axis.log for axis in axes])
+
+    @property
+    def inputs(self) -> dict[str, Input]:
+        """How a formula gets each numeric variable from the model's inputs."""
+        axes = {name: own for name, own in self.axes.items() if isinstance(own, NumberAxis)}
+        return {name: axis.as_input(self.columns[name][0]) for name, axis in axes.items()}
 
     def can_encode(self, name: str, value: Value) -> bool:
         axis = self.axes[name]

@@ -1,4 +1,4 @@
-"""What users say about their outcomes: kinds, real scatter, and codes that are not numbers."""
+"""What users say about their outcomes: kinds, real scatter, codes, and what they depend on."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -25,27 +25,37 @@ class Declarations:
     kinds: Mapping[str, Kind] = field(default_factory=dict)
     scatter: Sequence[str] = ()
     codes: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    depends: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
-    def require_outcomes(self, outcomes: Collection[str]) -> None:
+    def require_outcomes(self, outcomes: Collection[str], curves: Collection[str]) -> None:
         for argument, names in vars(self).items():
-            for name in (name for name in names if name not in outcomes):
+            known = {*outcomes, *(curves if argument == "depends" else ())}
+            for name in (name for name in names if name not in known):
                 hint = nearest_hint(name, outcomes)
-                raise InputError(f"{argument} names {name!r}, which has no spec. {hint}")
+                raise InputError(
+                    f"{argument} names {name!r}, which has no spec, or is computed and not "
+                    f"modelled. {hint}"
+                )
 
-    def only(self, outcomes: Collection[str]) -> "Declarations":
+    def only(self, outcomes: Collection[str], curves: Collection[str]) -> "Declarations":
         return Declarations(
             {name: kind for name, kind in self.kinds.items() if name in outcomes},
             [name for name in self.scatter if name in outcomes],
             {name: codes for name, codes in self.codes.items() if name in outcomes},
+            {name: own for name, own in self.depends.items() if name in {*outcomes, *curves}},
         )
 
-    def revised(self, kinds: Any, scatter: Sequence[str] | None, codes: Any) -> "Declarations":
-        """Replace kinds and codes by name, and the list of `scatter`. None drops an entry."""
-        new = read_declarations(kinds, self.scatter if scatter is None else scatter, codes)
+    def revised(
+        self, kinds: Any, scatter: Sequence[str] | None, codes: Any, depends: Any
+    ) -> "Declarations":
+        """Replace the list of `scatter`, and the others by name. None drops an entry."""
+        new = read_declarations(kinds, self.scatter if scatter is None else scatter, codes, depends)
         return Declarations(
             {n: kind for n, kind in self.kinds.items() if n not in (kinds or {})} | dict(new.kinds),
             new.scatter,
             {n: own for n, own in self.codes.items() if n not in (codes or {})} | dict(new.codes),
+            {n: own for n, own in self.depends.items() if n not in (depends or {})}
+            | dict(new.depends),
         )
 
     def check(self, name: str, value: Any) -> None:
@@ -65,10 +75,11 @@ class Declarations:
         }
         codes = {name: {repr(c): m for c, m in own.items()} for name, own in self.codes.items()}
         sections = {"kinds": kinds, "scatter": list(self.scatter), "codes": codes}
+        sections["depends"] = {name: list(own) for name, own in self.depends.items()}
         return {name: section for name, section in sections.items() if section}
 
 
-def read_declarations(kinds: Any, scatter: Sequence[str], codes: Any) -> Declarations:
+def read_declarations(kinds: Any, scatter: Sequence[str], codes: Any, depends: Any) -> Declarations:
     """Read the arguments of a study, or the sections of a file."""
 
     def each(argument: str, given: Any, read: Any) -> dict[str, Any]:
@@ -80,7 +91,12 @@ def read_declarations(kinds: Any, scatter: Sequence[str], codes: Any) -> Declara
                 checked |= {} if entry is None else {name: read(entry)}
         return checked
 
-    return Declarations(each("kinds", kinds, _kind), scatter, each("codes", codes, _codes))
+    return Declarations(
+        each("kinds", kinds, _kind),
+        scatter,
+        each("codes", codes, _codes),
+        each("depends", depends, _inputs),
+    )
 
 
 def verdict_value(text: str, spec: Spec | None, kind: Kind | None) -> float | None:
@@ -104,6 +120,13 @@ def _kind(entry: Any) -> Kind:
     for key in entry.keys() - known:
         raise InputError(f"{key!r} is not a key of the kind {name}. {nearest_hint(key, known)}")
     return KINDS[str(name)](**{key: value for key, value in entry.items() if key != "kind"})
+
+
+def _inputs(entry: Any) -> list[str]:
+    names = [entry] if isinstance(entry, str) else entry
+    if not names or not isinstance(names, list | tuple | set) or {*map(type, names)} != {str}:
+        raise InputError(f"List the names of the variables that it depends on, not {entry!r}.")
+    return sorted(names) if isinstance(names, set) else list(names)
 
 
 def _codes(entry: Any) -> dict[float, str]:

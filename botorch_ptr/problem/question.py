@@ -13,6 +13,7 @@ from botorch_ptr.goals import Goal, Requirement
 from botorch_ptr.measure.tails import expects_rare_failures
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.problem.conditions import Conditions
+from botorch_ptr.problem.derived import NO_DERIVATIONS, Derivations, require_numbers
 from botorch_ptr.problem.formulas import Formula
 from botorch_ptr.problem.outcomes import Declarations
 from botorch_ptr.problem.variables import Built
@@ -49,6 +50,7 @@ class Question:
     goal: Goal
     noise: Mapping[str, float]
     declared: Declarations = field(default_factory=Declarations)
+    derived: Derivations = NO_DERIVATIONS
 
     def __post_init__(self) -> None:
         if not self.conditions.parts and self.declared.scatter and not self.designs.variables:
@@ -70,7 +72,8 @@ class Question:
             )
         varying = [name for source in self.conditions.parts for name in source.variables]
         self._check_tolerances_and_goal()
-        names = [*self.designs.variables, *varying, *self.outcomes]
+        unmodelled = [name for name in self.derived.given if name not in self.outcomes]
+        names = [*self.designs.variables, *varying, *self.outcomes, *unmodelled]
         for name in names:
             if not isinstance(name, str) or not name.strip():
                 raise InputError(f"The name of a variable or outcome must be text, not {name!r}.")
@@ -78,10 +81,14 @@ class Question:
                 raise InputError(f"{name!r} is a column of the study's own tables. Rename yours.")
             if names.count(name) > 1:
                 raise InputError(f"{name!r} names two variables or outcomes. Rename one of them.")
-        self.declared.require_outcomes(self.outcomes)
+        self.declared.require_outcomes(self.outcomes, self.reported)
+        self._check_formulas()
         for name in self.noise.keys() - self.outcomes:
             hint = nearest_hint(name, self.outcomes)
-            raise InputError(f"Noise is given for {name!r}, which has no spec. {hint}")
+            raise InputError(
+                f"Noise is given for {name!r}, which has no spec, or is computed and not "
+                f"modelled. {hint}"
+            )
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
@@ -112,27 +119,77 @@ class Question:
             spreads[name] = min(filter(None, [own, upper - lower]), default=0)
         return {name: value for name, value in spreads.items() if value > 0}
 
-    @property
+    def operands(self, name: str) -> list[str]:
+        """The modelled outcomes behind a spec."""
+        if name not in self.derived.formulas:
+            return [name]
+        return [own for own in self.derived.formulas[name].names if own not in self.variables]
+
+    @cached_property
+    def judged(self) -> list[str]:
+        """The modelled outcomes behind all specs."""
+        return list(dict.fromkeys(own for name in self.specs for own in self.operands(name)))
+
+    @cached_property
     def outcomes(self) -> list[str]:
-        """The outcomes that every run should report."""
-        cost = self.cost if isinstance(self.cost, str) else None
-        return list(self.specs) + ([cost] if cost and cost not in self.specs else [])
+        """Those, and then those behind the cost."""
+        cost = [self.cost] if isinstance(self.cost, str) else []
+        if isinstance(self.cost, Formula):
+            cost = [name for name in self.cost.names if name not in self.variables]
+        return list(dict.fromkeys([*self.judged, *cost]))
+
+    @cached_property
+    def reported(self) -> list[str]:
+        """The numbers and curves that every run should report, as far as formulas show them."""
+        names = (own for name in self.outcomes for own in self.derived.reads(name))
+        return list(dict.fromkeys(name for name in names if name not in self.variables))
+
+    @cached_property
+    def named(self) -> list[str]:
+        """Those of them that a spec or the cost names itself, and that must be numbers."""
+        return [name for name in self.reported if name in self.specs or name == self.cost]
+
+    @cached_property
+    def computed(self) -> list[str]:
+        """The outcomes and the specs' quantities that are not simply what a run reports."""
+        names = dict.fromkeys([*self.outcomes, *self.specs])
+        return [name for name in names if name not in self.named]
+
+    def inputs_of(self, *outcomes: str) -> list[str]:
+        """The variables on which some outcomes depend."""
+        stated = {name: [name] for name in self.variables} | dict(self.declared.depends)
+        read = set[str]()
+        for name in outcomes:  # A reduction depends on what its curves do.
+            parts = [name] if name in stated else self.derived.reads(name)
+            calls = name not in stated and self.derived.calls_a_function(name)
+            read.update(
+                self.variables if calls else (), *(stated.get(own, self.variables) for own in parts)
+            )
+        return [name for name in self.variables if name in read]
+
+    @cached_property
+    def modelled_variables(self) -> list[str]:
+        """All but those that only formulas read."""
+        return self.inputs_of(*self.outcomes)
 
     @cached_property
     def cost(self) -> Callable[[dict[str, Any]], Any] | str | None:
-        """A function of the design, or the name of an outcome."""
-        cost, variables = getattr(self.goal, "cost", None), self.designs.variables
-        if (
-            not isinstance(cost, str)
-            or cost in self.specs
-            or (cost not in variables and not set(cost) & set("+-*/^(`"))
-        ):
+        """A function of the design, a formula, or the name of an outcome."""
+        cost, defined = getattr(self.goal, "cost", None), self.derived.formulas
+        if not isinstance(cost, str):
             return cost
-        if (quoted := re.fullmatch("`([^`]+)`", cost)) and quoted[1] not in variables:
-            return quoted[1]
+        if cost not in self.specs and (quoted := re.fullmatch("`([^`]+)`", cost)):
+            cost = quoted[1]
+        elif cost not in {*self.specs, *defined, *self.variables} and set(cost) & set("+-*/^(`"):
+            return self._cost_formula(cost)
+        is_outcome = cost in self.derived.measured or cost not in {*defined, *self.variables}
+        return cost if is_outcome else self._cost_formula(f"`{cost}`")
+
+    def _cost_formula(self, text: str) -> Formula:
+        numeric = [name for name, variable in self.variables.items() if not variable.categories]
+        what = "a numeric variable, a derived quantity or an outcome that a spec reads"
         with about("cost"):
-            numeric = [name for name, variable in variables.items() if not variable.categories]
-            return Formula(f"`{cost}`" if cost in variables else cost, numeric)
+            return Formula(text, [*numeric, *self.judged], self.derived.formulas, what)
 
     @property
     def requirements(self) -> list[Requirement]:
@@ -145,6 +202,26 @@ class Question:
             self.requirements, self.conditions.rho, bool(self.designs.variables)
         )
         return rare and self.conditions.support is None
+
+    def _check_formulas(self) -> None:
+        for name in self.derived.given:
+            for own in self.derived.reads(name):
+                if own in self.variables and self.variables[own].categories:
+                    raise InputError(
+                        f"{name!r} computes with {own!r}, which is a category. Make it a function "
+                        "of a dict that looks the category up."
+                    )
+        for name, formula in self.derived.formulas.items():
+            if name in self.specs and not formula.names:
+                raise InputError(f"{name!r} has a spec, but is a constant. Mend its formula.")
+        used = [self.derived.formulas[n] for n in self.specs if n in self.derived.formulas]
+        require_numbers([*used, *([self.cost.node] if isinstance(self.cost, Formula) else [])])
+        if not self.judged:
+            raise InputError("No spec reads an outcome, so there is nothing to run. Add one.")
+        for name, inputs in self.declared.depends.items():
+            for own in (own for own in inputs if own not in self.variables):
+                hint = nearest_hint(own, self.variables)
+                raise InputError(f"depends.{name}: {own!r} is not a variable. {hint}")
 
     def _check_tolerances_and_goal(self) -> None:
         if hasattr(self.goal, "cost") and not self.designs.variables:

@@ -1,7 +1,6 @@
 """One run, and the checks of what users say about it."""
 
 import difflib
-import enum
 import hashlib
 import json
 import math
@@ -9,29 +8,18 @@ import numbers
 import reprlib
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 from botorch_ptr.errors import InputError, about, nearest_hint, warn
 from botorch_ptr.problem.description import describe
 from botorch_ptr.problem.outcomes import verdict_value
 from botorch_ptr.problem.question import RESERVED, Question
+from botorch_ptr.problem.values import BROKEN as BROKEN
+from botorch_ptr.problem.values import Broken as Broken
 from botorch_ptr.problem.values import plain_data
 from botorch_ptr.variables import Columns, Value, Variable, to_columns
 
-
-class Broken(enum.Enum):
-    """The outcome of a part that broke: it has no number, and it fails the spec."""
-
-    BROKEN = "broken"
-
-    def __repr__(self) -> str:
-        return "BROKEN"
-
-    __str__ = __repr__
-
-
-BROKEN = Broken.BROKEN
 # Only an outcome that has no spec may be text or nested data.
 Outcome: TypeAlias = float | Broken | str | list[Any] | dict[str, Any]
 Status: TypeAlias = Literal["pending", "completed", "failed"]
@@ -117,20 +105,24 @@ def read_design_table(designs: Any, question: Question) -> Columns:
 
 def read_outcomes(given: Any, question: Question) -> tuple[dict[str, Outcome], dict[str, Any]]:
     """Check a run's result. Return its outcomes, and any values of variables that it reports."""
-    wanted = question.outcomes
-    if given is BROKEN or given is None or (len(wanted) == 1 and not hasattr(given, "items")):
-        given = dict.fromkeys(wanted, given)
+    wanted, names = question.named, question.reported or question.outcomes
+    if (
+        given is BROKEN
+        or given is None
+        or (len(question.reported) == 1 and not hasattr(given, "items"))
+    ):
+        given = dict.fromkeys(names, given)
     reported = as_dict(given, "The outcomes")
     settings = {name: reported.pop(name) for name in list(reported) if name in question.variables}
     # A simulator's own status or id is a note, and must not be taken for ours.
     reported = {f"reported {n}" if n in RESERVED else n: value for n, value in reported.items()}
     missing = [name for name in wanted if name not in reported]
-    for name in (name for name in reported if name not in wanted):
+    for name in (name for name in reported if name not in names):
         if not isinstance(name, str):
             raise InputError(f"{name!r} cannot be the name of an outcome. Rename it.")
         # Other outcomes are kept for later questions, unless they look like a slip.
         similar = difflib.get_close_matches(name.casefold(), map(str.casefold, missing), cutoff=0.7)
-        if similar or len(missing) == len(wanted):
+        if not question.computed and (similar or len(missing) == len(wanted)):
             raise InputError(
                 f"{name!r} is not an outcome with a spec. {nearest_hint(name, missing)}"
             )
@@ -152,6 +144,13 @@ def is_missing(outcome: Outcome | None) -> bool:
     return outcome is not BROKEN and (not isinstance(outcome, float) or math.isnan(outcome))
 
 
+def says_nothing(outcomes: Mapping[str, Outcome], question: Question) -> bool:
+    """Whether a run's result is empty. With formulas, anything in it may be what they need."""
+    if question.computed:
+        return all(isinstance(own, float) and math.isnan(own) for own in outcomes.values())
+    return all(is_missing(outcomes.get(name)) for name in question.outcomes)
+
+
 def is_broken(trial: Trial, name: str) -> bool:
     """Whether a trial failed the spec of this outcome without a number."""
     if not is_missing(outcome := trial.outcomes.get(name)):
@@ -163,35 +162,9 @@ def is_broken(trial: Trial, name: str) -> bool:
 
 def read_verdict(name: str, text: str, question: Question) -> float | None:
     """The number that a word such as "pass" stands for, in an outcome that has a spec."""
-    if name not in question.specs:
+    if name not in question.judged:
         return None
-    return verdict_value(text, question.specs[name], question.declared.kinds.get(name))
-
-
-def carried_over(trial: Trial, old: Question, new: Question) -> Trial:
-    """A trial for another question. A crash stays one when the outcome that coded it is dropped."""
-    dropped = {n: codes for n, codes in old.declared.codes.items() if n not in new.outcomes}
-    for name, codes in dropped.items():
-        if isinstance(value := trial.outcomes.get(name), float) and codes.get(value) == "failed":
-            return replace(trial, status="failed", outcomes={})
-    return trial
-
-
-def decoded(trial: Trial, question: Question) -> Trial:
-    """A trial in which the question's codes and any verdicts in words have their meanings."""
-    codes = question.declared.codes
-    if not codes and str not in map(type, trial.outcomes.values()):
-        return trial
-    outcomes = dict(trial.outcomes)
-    for name, value in trial.outcomes.items():
-        meaning = codes[name].get(value) if name in codes and isinstance(value, float) else None
-        if meaning == "failed":
-            return replace(trial, status="failed", outcomes={})
-        if meaning is not None:
-            outcomes[name] = BROKEN if meaning == "broken" else math.nan
-        elif isinstance(value, str) and (number := read_verdict(name, value, question)) is not None:
-            outcomes[name] = number
-    return trial if outcomes == trial.outcomes else replace(trial, outcomes=outcomes)
+    return verdict_value(text, question.specs.get(name), question.declared.kinds.get(name))
 
 
 def _read_outcome(name: str, value: Any, question: Question) -> Outcome:
@@ -207,9 +180,9 @@ def _read_outcome(name: str, value: Any, question: Question) -> Outcome:
         with suppress(TypeError, ValueError, RuntimeError, OverflowError):
             single = value.item() if hasattr(value, "item") else value
             # A float would round a long serial number.
-            if name in question.outcomes or not isinstance(single, int) or float(single) == single:
+            if name in question.reported or not isinstance(single, int) or float(single) == single:
                 return float(single)
-    if name in question.outcomes:
+    if name in question.named:
         raise InputError(
             f"The outcome {name!r} is {reprlib.repr(value)}. Give one number, BROKEN for a part "
             'that broke, or None if it was not measured. "pass" and "fail" need a spec that parts '
@@ -239,6 +212,6 @@ def label(question: Question, design: Mapping[str, Value]) -> dict[str, Any]:
 
     hashes = {
         "environment": digest("environment", "tolerances"),
-        "question": digest("design", "specs", "goal", "rho"),
+        "question": digest("design", "specs", "goal", "rho", *sections.keys() & {"derived"}),
     }
     return {"design": dict(design), **hashes}

@@ -1,4 +1,4 @@
-"""Whatever else a simulator returns, as the plain data that a file can hold."""
+"""What a simulator returns besides numbers, as the plain data that a file can hold."""
 
 import dataclasses
 import datetime
@@ -19,6 +19,20 @@ _MAX_DEPTH = 100
 _SPELLED_OUT = (
     bytes | numbers.Number | Decimal | datetime.date | datetime.time | datetime.timedelta
 ) | (enum.Enum | os.PathLike | uuid.UUID)
+
+
+class Broken(enum.Enum):
+    """The outcome of a part that broke: it has no number, and it fails the spec."""
+
+    BROKEN = "broken"
+
+    def __repr__(self) -> str:
+        return "BROKEN"
+
+    __str__ = __repr__
+
+
+BROKEN = Broken.BROKEN
 
 
 def plain_data(name: str, value: Any, depth: int = 0) -> Any:

@@ -27,6 +27,10 @@ class SelfReadingModel(Model):
     def most_probable(self) -> Model:
         """The single member to search with."""
 
+    def unread_columns(self) -> frozenset[int]:
+        """The input columns on which its outcome is known not to depend."""
+        return frozenset()
+
     def widest(self) -> Model:
         """The same, with as much doubt as the ensemble's widest member has."""
         return self.most_probable()
@@ -52,6 +56,14 @@ class BreakableModel(ModelList):
         """The same list, with each of its models and classifiers changed."""
 
 
+class WrappingModel(Model):
+    """A model that computes its outputs from those of another."""
+
+    @abstractmethod
+    def map(self, change: Callable[[Model], Model]) -> Model:
+        """The same around a changed model."""
+
+
 def most_probable(model: Any) -> Any:
     """A model in which each of this package's ensembles is cut to its most probable member."""
     return _map_ensembles(model, lambda ensemble: ensemble.most_probable())
@@ -63,7 +75,7 @@ def widest(model: Any) -> Any:
 
 
 def _map_ensembles(model: Any, change: Callable[[SelfReadingModel], Model]) -> Any:
-    if isinstance(model, BreakableModel):
+    if isinstance(model, BreakableModel | WrappingModel):
         return model.map(lambda part: _map_ensembles(part, change))
     if type(model) is ModelList and "posterior" not in vars(model):
         return ModelList(*(_map_ensembles(part, change) for part in model.models))

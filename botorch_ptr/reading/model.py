@@ -42,7 +42,7 @@ class Block:
     Attributes:
         posterior: Its `members x outputs` processes, on the warped scale.
         weights: The members' probabilities.
-        outputs: The outputs' positions in the whole model.
+        outputs: The outputs' positions in the whole model. Inputs that formulas read have none.
         warps: The outputs' warps.
         rows: A float64 copy of its own `n x d` training rows, if they are known.
     """
@@ -56,11 +56,11 @@ class Block:
     @property
     def has_labels(self) -> bool:
         """Whether its runs only tell passes from failures."""
-        return isinstance(warp := self.warps[0], SteppedWarp) and isinstance(warp.kind, Binary)
+        return any(isinstance(getattr(warp, "kind", None), Binary) for warp in self.warps)
 
     def result_noise(self, rows: Tensor) -> Tensor:
         """Like the posterior's noise, and with as much more as a result that may tie is worth."""
-        noise, warp = self.posterior.noise(rows), self.warps[0]
+        noise, warp = self.posterior.noise(rows), next(iter(self.warps), None)
         if not isinstance(warp, SteppedWarp) or not warp.ties:
             return noise
         mean, variance = self.posterior.marginals(rows)
@@ -76,6 +76,7 @@ class Snapshot:
 
     Attributes:
         batch: The members of all blocks, in their order, if one pass over them saves launches.
+        unread: The input columns on which no outcome depends.
     """
 
     layout: Layout
@@ -84,6 +85,13 @@ class Snapshot:
     training_rows: Tensor | None
     categorical: frozenset[int] = frozenset()
     batch: Posterior | None = None
+    unread: frozenset[int] = frozenset()
+
+    def as_modelled(self, rows: Tensor) -> Tensor:
+        """`... x d` rows with zero in the unread columns, so that equivalent runs agree."""
+        if not self.unread:
+            return rows
+        return rows.index_fill(-1, upload(np.array(sorted(self.unread)), rows.device), 0.0)
 
     @property
     def typical_designs(self) -> Tensor:
@@ -127,7 +135,15 @@ def read_model(
         (first, *others), runs = [part for part, _, _ in parts], _all_runs(blocks)
         is_batched = others and reads_itself(first) and runs is blocks[0].rows
         batch = first.read_with(others, layout) if is_batched else None
-        return Snapshot(layout, dtype, blocks, runs, categorical_columns([first, *others]), batch)
+        coded = categorical_columns([first, *others])
+        return Snapshot(layout, dtype, blocks, runs, coded, batch, _unread_columns(model))
+
+
+def _unread_columns(model: Any) -> frozenset[int]:
+    """Those of all outputs, with or without a spec, since a run gives them all."""
+    if isinstance(model, ModelList):
+        return frozenset.intersection(*map(_unread_columns, model.models))
+    return model.unread_columns() if reads_itself(model) else frozenset()
 
 
 def _all_runs(blocks: Sequence[Block]) -> Tensor | None:

@@ -38,17 +38,18 @@ def extra_cells(extras: Mapping[str, Outcome], table: Table, path: Path) -> dict
             n: v if isinstance(v, float | list | dict) else outcome_cell(v)
             for n, v in extras.items()
         }
-        return {"other outcomes": _attach(json.dumps(plain), ".json", table, path)}
+        return {"other outcomes": attach(json.dumps(plain), ".json", table, path)}
     cells = {}
     for name, value in extras.items():
         cell = outcome_cell(value)
         if isinstance(cell, str) and (len(cell) > _MAX_CELL or one_line(cell, table) != cell):
-            cell = _attach(cell, ".txt" if isinstance(value, str) else ".json", table, path)
+            cell = attach(cell, ".txt" if isinstance(value, str) else ".json", table, path)
         cells[titles[name]] = cell
     return cells
 
 
-def _attach(text: str, suffix: str, table: Table, path: Path) -> str:
+def attach(text: str, suffix: str, table: Table, path: Path) -> str:
+    """Write a file in the folder beside the runs file, and return its name for a cell."""
     content = text.encode(errors="backslashreplace")
     (folder := path.with_name(f"{path.name}.data")).mkdir(exist_ok=True)
     file = folder / f"{hashlib.sha256(content).hexdigest()[:16]}{suffix}"

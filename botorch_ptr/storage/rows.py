@@ -26,6 +26,7 @@ from botorch_ptr.sheets import encodings
 from botorch_ptr.sheets.schema import Schema, fold
 from botorch_ptr.sheets.sheet import Cell
 from botorch_ptr.sheets.table import Table
+from botorch_ptr.storage.curves import read_curve
 from botorch_ptr.variables import Value, Variable
 
 # Plain "error" and "runner" could well be columns of the user's own.
@@ -55,7 +56,7 @@ def schema_of(question: Question) -> Schema:
     labels = {name: list(map(str, v.categories)) for name, v in variables.items() if v.categories}
     words = {*_OUTCOME_WORDS, *_PENDING_WORDS, *VERDICT_WORDS, "failed", "error"}
     return Schema(
-        list(variables), labels, question.outcomes, words, OPTIONAL_COLUMNS, ["status", RUNNER]
+        list(variables), labels, question.reported, words, OPTIONAL_COLUMNS, ["status", RUNNER]
     )
 
 
@@ -72,7 +73,7 @@ class RowReader:
             for name, cell in cells.items():
                 if (value := self._cell(name, cell)) is not None:
                     read[name] = value
-            name, outcomes = "status", {n: read[n] for n in question.outcomes if n in read}
+            name, outcomes = "status", {n: read[n] for n in question.reported if n in read}
             status = _status(read.get(name), outcomes)
             may_be_open = () if status == "completed" else question.conditions.observed
             for name in question.variables:
@@ -95,9 +96,11 @@ class RowReader:
         if name in question.variables:
             return self.value(name, question.variables[name], cell)
         text = table.text(cell)
-        if name in question.outcomes:
+        if name in question.reported:
             if fold(text) in _PENDING_WORDS:
                 return None
+            if name not in question.named and (curve := read_curve(text, table.path)) is not None:
+                return curve
             word = _OUTCOME_WORDS.get(fold(text))
             word = read_verdict(name, text, question) if word is None else word
             value = table.number(name, cell) if word is None else word
@@ -139,7 +142,7 @@ class RowReader:
 
 
 def _status(stated: Status | None, outcomes: Mapping[str, Outcome]) -> Status:
-    if all(map(is_missing, outcomes.values())):
+    if all(is_missing(own) and not isinstance(own, list | dict) for own in outcomes.values()):
         return "failed" if outcomes or stated in ("failed", "completed") else "pending"
     if stated == "failed":
         raise InputError(
@@ -151,10 +154,10 @@ def _status(stated: Status | None, outcomes: Mapping[str, Outcome]) -> Status:
 
 def cells_of(trial: Trial, question: Question) -> dict[str, Cell]:
     """A trial's cells, apart from any outcomes that the question does not ask for."""
-    told = [name for name in question.outcomes if name in trial.outcomes]
+    told = [name for name in question.reported if name in trial.outcomes]
     outcomes = {name: outcome_cell(trial.outcomes[name]) for name in told}
     return {
-        **dict.fromkeys([*question.variables, *question.outcomes]),
+        **dict.fromkeys([*question.variables, *question.reported]),
         **trial.parameters,
         **outcomes,
         "status": trial.status,

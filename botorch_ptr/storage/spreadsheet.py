@@ -17,7 +17,7 @@ from botorch_ptr.sheets.lines import Line
 from botorch_ptr.sheets.sheet import Cell, Options, read_bytes
 from botorch_ptr.sheets.summaries import shows
 from botorch_ptr.sheets.table import Table
-from botorch_ptr.storage.attachments import extra_cells, one_line
+from botorch_ptr.storage.attachments import attach, extra_cells, one_line
 from botorch_ptr.storage.base import Storage, work_folder
 from botorch_ptr.storage.inbox import Inbox
 from botorch_ptr.storage.locks import locked
@@ -145,17 +145,18 @@ class RunsFile(Storage):
         question = self._question
         cells, known = cells_of(new, question), {} if row is None else cells_of(row, question)
         cells[ERROR] = new.error and one_line(new.error, table)
-        extras = {n: value for n, value in new.outcomes.items() if n not in question.outcomes}
+        extras = {n: value for n, value in new.outcomes.items() if n not in question.reported}
         cells |= extra_cells(extras, table, self._file)
         implied = {"status": "pending" if new.runner is None else None, "purpose": "search"}
         edits = {}
         for name, value in cells.items():
             needed = name in table.columns or value not in (None, implied.get(name))
             # A simulator's outcome replaces any formula or word that waits in its cell.
-            is_claimed = new.runner is not None and name in question.outcomes
+            is_claimed = new.runner is not None and name in question.reported
             is_titled = table.is_new and name not in OPTIONAL_COLUMNS
             if is_claimed or is_titled or (needed and value != known.get(name)):
-                edits[name] = value
+                is_curve = name in question.reported and isinstance(new.outcomes.get(name), list)
+                edits[name] = attach(str(value), ".json", table, self._file) if is_curve else value
         return edits
 
     def _read(self) -> bytes:

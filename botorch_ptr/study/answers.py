@@ -188,7 +188,10 @@ class Answers:
     def variable_importance(self) -> pd.DataFrame:
         """A row for each outcome with a spec, and each variable and tolerance."""
         designs = self.policy.space.spread(ANSWERING.importance_pairs, self.fit.seed)
-        belief, names = self.policy.measures.report.belief, dict(enumerate(self.fit.question.specs))
+        belief, names = (
+            self.policy.measures.report.belief,
+            dict(enumerate(self.fit.question.judged)),
+        )
         rare = [
             name
             for name, variable in self.fit.question.conditions.variables.items()

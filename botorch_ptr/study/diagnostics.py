@@ -8,6 +8,7 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
+from botorch_ptr.formulas.nodes import NAME, Node, evaluate
 from botorch_ptr.kinds import CONTINUOUS, strictness_note
 from botorch_ptr.measure.adaptive import COARSE, AdaptiveSum
 from botorch_ptr.measure.crashes import mass_behind_crashes
@@ -15,7 +16,7 @@ from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import log_failing, tail_environment
 from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.posterior.base import Moments
-from botorch_ptr.problem.trials import REFUSAL, Trial, decoded, is_missing
+from botorch_ptr.problem.trials import REFUSAL, Trial, is_missing
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.verification import Verification
@@ -23,7 +24,7 @@ from botorch_ptr.tuning import ANSWERING, DOUBTS, INTEGRATION
 from botorch_ptr.variables import take, to_columns
 
 COLUMNS = ["id", "outcome", "value", "predicted", "low", "high", "z", "chance_of_verdict"]
-_Z_95 = 1.96
+_Z_95, _QUANTILES = 1.96, 1000
 _SURPRISING = f"abs(z) > {DOUBTS.surprising_z} and chance_of_verdict < {DOUBTS.surprising_chance}"
 
 
@@ -51,10 +52,27 @@ def leave_one_out(fit: Fit) -> pd.DataFrame:
                 for z in (0, -_Z_95, _Z_95)
             ),
             (nearest - mean) / deviation,
-            np.where(spec.passes(values), upper - lower, 1 - upper + lower),
+            np.where(spec.passes(values), upper - lower, 1 - upper + lower)
+            if fit.readers(name) in ([], [name])
+            else _chances_of_formulas(fit, name, model, mean, deviation),
         ]
         tables.append(pd.DataFrame(dict(zip(COLUMNS, columns, strict=True))))
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
+
+
+def _chances_of_formulas(
+    fit: Fit, name: str, model: GPMixture, mean: np.ndarray, deviation: np.ndarray
+) -> np.ndarray:
+    """The chances of the runs' verdicts, where the formulas' other operands are as they were."""
+    question, known = fit.question, np.isfinite(fit.values[name])
+    scores = special.ndtri((np.arange(_QUANTILES)[:, None] + 0.5) / _QUANTILES)
+    values = {own: column[known] for own, column in (fit.runs | fit.values).items()}
+    values[name] = model.warp.inverse(mean + scores * deviation).clip(*model.kind.extent)
+    misses = np.zeros(values[name].shape, dtype=bool)
+    for own in fit.readers(name):
+        result = evaluate(question.derived.formulas.get(own, Node(NAME, (), own)), values)
+        misses |= ~np.isnan(result) & ~question.specs[own].passes(result)
+    return (misses == fit.misses(name)[known]).mean(axis=0)
 
 
 def reasons_to_doubt(answers: Answers, least_runs: int) -> list[str]:
@@ -64,7 +82,7 @@ def reasons_to_doubt(answers: Answers, least_runs: int) -> list[str]:
     if fewest < least_runs:
         return [f"The answer rests on only {fewest} runs. Make at least {least_runs} first."]
     names = [name for name, columns in fit.encoding.columns.items() for _ in columns]
-    outcomes = list(fit.question.specs)
+    outcomes = fit.question.judged
     return [
         *_beyond_the_runs(fit),
         *(list(_unseen_failures(answers)) or answers.policy.doubts(names=names, outcomes=outcomes)),
@@ -100,11 +118,9 @@ def refusals(trials: Sequence[Trial]) -> Iterator[str]:
         )
 
 
-def crashes(answers: Answers, trials: Sequence[Trial]) -> Iterator[str]:
+def crashes(answers: Answers, runs: Sequence[Trial]) -> Iterator[str]:
     """A simulator that crashes under harsh conditions hides whatever happens there."""
     fit, names = answers.fit, list(answers.fit.question.variables)
-
-    runs = [decoded(trial, fit.question) for trial in trials]
     if all(run.status != "failed" for run in runs):
         return
     # Not the model's runs, which hold only some of those that verify.
@@ -144,22 +160,30 @@ def crashes(answers: Answers, trials: Sequence[Trial]) -> Iterator[str]:
 def _failures_taken_for_noise(answers: Answers) -> Iterator[str]:
     fit = answers.fit
     explained = {*fit.question.noise, *fit.question.declared.scatter}
-    for output, (name, spec) in enumerate(fit.question.specs.items()):
-        model = fit.regression(name).mode()
-        if name in explained or fit.kinds[name] != CONTINUOUS or not isinstance(model, GPMixture):
-            continue
-        points = fit.question.conditions.points(INTEGRATION.report_points, seed=0)
-        belief = PTRMeasure(model, fit.environment(points), spec).belief
-        at_runs = belief.rule.chances([belief.snapshot.blocks[0].posterior.marginals(fit.train_X)])
-        noisy = np.isfinite(fit.values[name]) & ~spec.passes(fit.values[name])
-        noisy &= at_runs.failing.ravel().cpu().numpy() < 0.5
-        if noisy.sum() < 2:  # A single one is reported as a surprise.
-            continue
-        choice = answers.policy.choose()
-        ((mean, variance),) = belief.moments(choice.design)
+    for output, spec in enumerate(fit.question.specs):
+        for name in fit.question.operands(spec):
+            is_plain = name not in explained and fit.kinds[name] == CONTINUOUS
+            if is_plain and isinstance(model := fit.regression(name).mode(), GPMixture):
+                yield from _failing_noise(answers, output, name, model.members[0].noise.mean())
+
+
+def _failing_noise(answers: Answers, output: int, name: str, noise: float) -> Iterator[str]:
+    fit = answers.fit
+    if (noisy := np.isfinite(fit.values[name]) & fit.misses(name)).sum() < 2:
+        return  # A single one is reported as a surprise.
+    environment = fit.environment(fit.question.conditions.points(INTEGRATION.report_points, seed=0))
+    measure = PTRMeasure(fit.model("mode"), environment, list(fit.question.specs.values()))
+    belief, position = measure.only([output]).belief, fit.question.judged.index(name)
+    blocks = belief.snapshot.blocks
+    at_runs = belief.rule.chances([block.posterior.marginals(fit.train_X) for block in blocks])
+    noisy &= at_runs.failing.ravel().cpu().numpy() < 0.5
+    if noisy.sum() >= 2:
+        moments = belief.moments(answers.policy.choose().design)
+        pairs = zip(blocks, moments, strict=True)
+        noisier = [Moments(m, v + noise * (position in own.outputs)) for own, (m, v) in pairs]
         without, counted = (
-            float(belief.rule.chances([Moments(mean, own)]).failing.ravel() @ belief.layout.weights)
-            for own in (variance, variance + model.members[0].noise.mean())
+            float(belief.rule.chances(own).failing.ravel() @ belief.layout.weights)
+            for own in (moments, noisier)
         )
         highest = answers.policy.claimed_failure(output)
         if counted - without > (DOUBTS.far_likelier - 1) * max(highest, DOUBTS.least_failure):
@@ -171,13 +195,14 @@ def _failures_taken_for_noise(answers: Answers) -> Iterator[str]:
 
 
 def _odd_values(fit: Fit) -> Iterator[str]:
-    for name, spec in fit.question.specs.items():
-        if note := strictness_note(repr(name), fit.kinds[name], spec.limits):
+    for name in fit.question.judged:
+        if note := strictness_note(repr(name), fit.kinds[name], fit.spec(name).limits):
             yield note
         if (code := fit.suspected_code(name)) is not None:
+            verdict = "failures" if fit.misses(name)[fit.values[name] == code].all() else "passes"
             yield (
                 f"{name!r} is {code:g} in {(fit.values[name] == code).sum()} runs, which count as "
-                f"{'passes' if spec.passes(code) else 'failures'}. If that is an error code, state "
+                f"{verdict}. If that is an error code, state "
                 f'codes={{{name!r}: {{{code:g}: "broken"}}}}, or "failed" for a crash. If it is '
                 "real, state the outcome's kind."
             )
@@ -244,7 +269,8 @@ def _misfits(fit: Fit) -> Iterator[str]:
             continue
         surprises = runs.query(_SURPRISING)["id"].tolist()
         gross = (runs["value"] - runs["predicted"]).abs() > DOUBTS.gross_miss * runs["value"].std()
-        failed = runs[gross & ~fit.spec(str(name)).passes(runs["value"])].query(_SURPRISING)
+        misses = fit.misses(str(name))[np.isfinite(fit.values[str(name)])]
+        failed = runs[gross & misses].query(_SURPRISING)
         random = name in fit.question.declared.scatter or fit.kinds[str(name)] != CONTINUOUS
         if (
             not random
@@ -270,7 +296,7 @@ def _misfits(fit: Fit) -> Iterator[str]:
 
 def _beyond_the_runs(fit: Fit) -> Iterator[str]:
     columns, weights, _ = fit.question.conditions.points(INTEGRATION.report_points, seed=0)
-    for name in fit.question.conditions.variables:
+    for name in (name for name in fit.question.modelled_variables if name in columns):
         axis, values = fit.encoding.axes[name], columns[name]
         likely, tried = axis.encode(values), axis.encode(fit.runs[name])
         low, high = tried.min(axis=0), tried.max(axis=0)

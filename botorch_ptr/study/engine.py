@@ -20,8 +20,9 @@ from botorch_ptr.execution.loop import Simulator
 from botorch_ptr.execution.workers import Workers
 from botorch_ptr.kinds import CONTINUOUS
 from botorch_ptr.models.detection import describe_detection
+from botorch_ptr.problem.decoding import decoded, require_known_names
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.trials import Trial, decoded, is_missing
+from botorch_ptr.problem.trials import Trial, is_missing
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.batch import Batch, HasRoom
@@ -50,13 +51,16 @@ class Engine:
     ) -> None:
         self.question, self.settings = question, settings
         self.storage, self.device = storage, device
-        if settings.model is not None and (question.declared.kinds or question.declared.scatter):
+        declared = question.declared
+        if settings.model is not None and (declared.kinds or declared.scatter or declared.depends):
             raise InputError(
-                "kinds and scatter need the default model. Leave model out, or pass them to "
-                "fit_model in your own function."
+                "depends, kinds and scatter need the default model. Leave model out, or pass them "
+                "to fit_model in your own function."
             )
         self.recorder = Recorder(question, storage)
         self._latest: Answers | None = None
+        # Reducing a curve may be slow, so each stored trial is kept beside its decoded form.
+        self._decoded: dict[int, tuple[Trial, Trial]] = {}
         # Choosing seeds torch's global generator, so threads take turns. Nothing else waits for it.
         self._choosing = threading.RLock()
 
@@ -64,11 +68,17 @@ class Engine:
         return {**vars(self), "_latest": None, "_choosing": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _choosing=threading.RLock())
+        vars(self).update(state, _choosing=threading.RLock(), _decoded={})
 
     def decoded_trials(self, store: bool = True) -> list[Trial]:
         """The trials as the model sees them."""
-        return [decoded(trial, self.question) for trial in self.recorder.trials(store)]
+        trials, known = self.recorder.trials(store), self._decoded
+        if self.question.computed:
+            require_known_names(self.question, trials, _PATIENCE)
+        for trial in trials:
+            if trial.id not in known or known[trial.id][0] is not trial:
+                known[trial.id] = trial, decoded(trial, self.question)
+        return [known[trial.id][1] for trial in trials]
 
     def answers(self) -> Answers:
         """The reports of the completed trials."""
@@ -119,7 +129,7 @@ class Engine:
         return [
             *answers.doubts,
             *refusals(trials),
-            *crashes(answers, trials),
+            *crashes(answers, self.decoded_trials()),
             *contradictions(answers, latest_verification(self.question, trials)),
         ]
 
@@ -217,7 +227,8 @@ class Engine:
         reported = {n for t in fit.trials for n, v in t.outcomes.items() if not is_missing(v)}
         for name in self.question.outcomes if len(fit.trials) >= _PATIENCE else ():
             if name not in reported and not fit.broken[name].any():
-                hint = nearest_hint(name, [*reported, *self.question.designs.variables])
+                known = [*reported, *self.question.derived.given, *self.question.designs.variables]
+                hint = nearest_hint(name, known)
                 raise InputError(f"None of {len(fit.trials)} runs has reported {name!r}. {hint}")
 
     def _has_answer(self) -> bool:

@@ -15,13 +15,14 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ptr.errors import InputError, about
+from botorch_ptr.formulas.nodes import NAME, Node
 from botorch_ptr.kinds import CONTINUOUS, Kind
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.models.covariance import Inputs
 from botorch_ptr.models.detection import detect_kind, suspected_code
 from botorch_ptr.models.fitting import FittedOutcome, fit_labels, fit_outcome
 from botorch_ptr.models.outcomes import OutcomeModels
-from botorch_ptr.models.outliers import sort_outcomes
+from botorch_ptr.models.outliers import Sorted, sort_outcomes
 from botorch_ptr.models.powers import Region
 from botorch_ptr.models.traits import Traits
 from botorch_ptr.optim.space import DesignSpace
@@ -29,6 +30,7 @@ from botorch_ptr.problem.encoding import Encoding
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Points
 from botorch_ptr.problem.trials import Trial, is_broken
+from botorch_ptr.reading.derived import DerivedModel
 from botorch_ptr.seeds import derive_seed, seeded
 from botorch_ptr.specs import Above, Spec
 from botorch_ptr.tuning import FITTING
@@ -101,8 +103,14 @@ class Fit:
             values = np.array([value if isinstance(value, float) else math.nan for value in told])
             broken = np.array([is_broken(trial, name) for trial in trials], dtype=bool)
             self.kinds[name] = self._kind(name, values)
-            screen = self.kinds[name] if factory is None and name in question.specs else None
-            parts = sort_outcomes(values, broken, self.spec(name), self._rows, screen)
+            spec, rows = self.spec(name), self._rows_of(name)
+            screen = self.kinds[name] if factory is None and spec is not _ANYTHING else None
+            parts = sort_outcomes(values, broken, spec, rows, screen)
+            if (
+                spec is _ANYTHING and name in question.judged
+            ):  # The formulas say what infinity does.
+                fails, is_infinite = self.misses(name), np.isinf(values)
+                parts = Sorted(parts.values, broken | (is_infinite & fails), is_infinite & ~fails)
             self.values[name], self.broken[name], self.left_out[name] = parts
         self._parts: dict[Any, Part] = {}
         recent = list(earlier._fits.items())[-3 * len(self.values) :] if earlier else []
@@ -121,8 +129,24 @@ class Fit:
         )
 
     def spec(self, name: str) -> Spec:
-        """An outcome's spec. A cost may have none."""
-        return self.question.specs.get(name, _ANYTHING)
+        """An outcome's spec. A cost may have none, and nor has one that formulas read."""
+        readers = self.readers(name)
+        return self.question.specs[name] if readers == [name] else _ANYTHING
+
+    def readers(self, name: str) -> list[str]:
+        """The specs that read an outcome."""
+        return [own for own in self.question.specs if name in self.question.operands(own)]
+
+    def misses(self, name: str) -> np.ndarray:
+        """The runs with a number that misses one of those."""
+        specs = self.question.specs
+
+        def is_a_miss(spec: str, value: Any) -> bool:
+            return isinstance(value, float) and not (math.isnan(value) or specs[spec].passes(value))
+
+        readers = self.readers(name)
+        marks = [any(is_a_miss(own, t.outcomes.get(own)) for own in readers) for t in self.trials]
+        return np.array(marks, dtype=bool)
 
     def count(self, name: str) -> int:
         """The number of runs that measured an outcome."""
@@ -139,7 +163,8 @@ class Fit:
         """Whether a repeat can tell us something: it was said to, or replicates disagree."""
         if any(self.question.noise.values()) or self.question.declared.scatter:
             return True
-        groups = np.unique(self._rows, axis=0, return_inverse=True)[1].ravel()
+        rows = self._rows_of(*self.values)
+        groups = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
         for name in self.values.keys() - self.question.noise.keys():
             known = np.isfinite(self.values[name])
             pairs = set(zip(groups[known], self.values[name][known], strict=True))
@@ -156,17 +181,22 @@ class Fit:
         other._parts, other._fits = {}, dict(self._fits)
         return other
 
-    def model(self, which: Literal["best", "mode", "ensemble"] = "best") -> OutcomeModels:
-        """One of the models that a `Part` has, for each spec's outcome."""
-        names = list(self.question.specs)
-        own = which == "ensemble" or len(self.question.requirements) > 1
-        groups = [tuple(range(len(names))), *((i,) for i in range(len(names)) if own)]
+    def model(self, which: Literal["best", "mode", "ensemble"] = "best") -> Model:
+        """One of the models that a `Part` has, with an output for each spec."""
+        question, names = self.question, self.question.judged
+        apart = question.specs if which != "best" or len(question.requirements) > 1 else ()
+        each = (tuple(sorted(map(names.index, question.operands(spec)))) for spec in apart)
+        groups = [tuple(range(len(names))), *filter(None, each)]
 
         def fitted(part: Part | None) -> Any:
             return part and getattr(part, which)()
 
         classifiers = {g: fitted(self._breakage([names[i] for i in g])) for g in groups}
-        return OutcomeModels(*(fitted(self.regression(n)) for n in names), classifiers=classifiers)
+        model = OutcomeModels(*(fitted(self.regression(n)) for n in names), classifiers=classifiers)
+        if names == list(question.specs):
+            return model
+        formulas = [question.derived.formulas.get(n, Node(NAME, (), n)) for n in question.specs]
+        return DerivedModel(model, formulas, inputs=self.encoding.inputs, outputs=names)
 
     def measure(self, points: Points) -> PTRMeasure:
         """The most probable model on some points of w."""
@@ -177,6 +207,8 @@ class Fit:
     def search_model(self) -> tuple[Model, list[Spec]]:
         """The most probable model with broken parts as one more output, and each output's spec."""
         model, specs = self.model(), list(self.question.specs.values())
+        if not isinstance(model, OutcomeModels):
+            return model, specs
         if (intact := model.intact(range(len(specs)))) is not None:
             return ModelList(*model.models, intact), [*specs, Above(0.0)]
         return model.models[0] if len(specs) == 1 else ModelList(*model.models), specs
@@ -237,7 +269,7 @@ class Fit:
 
     def _data(self, name: str, count: int | None = None) -> tuple[Tensor, Inputs, np.ndarray]:
         known = np.flatnonzero(np.isfinite(self.values[name]))[:count]
-        return self.tensor(self._rows[known]), self._inputs(known), self.values[name][known]
+        return self.tensor(self._rows[known]), self._inputs(known, name), self.values[name][known]
 
     def _traits(self, name: str) -> Traits:
         deviation, scatter = self.question.noise.get(name), name in self.question.declared.scatter
@@ -249,17 +281,17 @@ class Fit:
             with about(f"The outcome {name!r}"):
                 stated.require(values)
             return stated
-        if self._factory is not None or name not in self.question.specs:
+        if self._factory is not None or name not in self.question.judged:
             return CONTINUOUS
-        smooth = not all(variable.categories for variable in self.question.variables.values())
-        return detect_kind(values, self._rows, self.spec(name), smooth)
+        spec = None if self.spec(name) is _ANYTHING else self.spec(name)
+        return detect_kind(values, self._rows_of(name), spec, not self._are_categorical(name))
 
     def suspected_code(self, name: str) -> float | None:
         """A repeated value that looks like an error code, in an outcome of no stated kind."""
         if name in self.question.declared.kinds or self.kinds[name] != CONTINUOUS:
             return None
         told = np.array([trial.outcomes.get(name) for trial in self.trials]) == self.values[name]
-        return suspected_code(np.where(told, self.values[name], np.nan), self._rows)
+        return suspected_code(np.where(told, self.values[name], np.nan), self._rows_of(name))
 
     def _breakage(self, names: Sequence[str]) -> Part | None:
         if not (broken := np.any([self.broken[name] for name in names], axis=0)).any():
@@ -267,19 +299,30 @@ class Fit:
         measured = np.all([np.isfinite(self.values[name]) for name in names], axis=0)
         known, key = broken | measured, (broken.tobytes(), measured.tobytes())
         if key not in self._parts:
-            fitted = fit_labels(self.tensor(self._rows[known]), self._inputs(known), ~broken[known])
+            fitted = fit_labels(
+                self.tensor(self._rows[known]), self._inputs(known, *names), ~broken[known]
+            )
             report = cache(partial(fitted.ensemble, FITTING.members, self.seed))
             self._parts[key] = Part(best := cache(fitted.best), best, report)
         return self._parts[key]
 
-    def _inputs(self, known: np.ndarray) -> Inputs:
-        rows, variables = self._rows[known], self.question.variables.values()
+    def _columns_of(self, *names: str) -> list[int]:
+        return [i for own in self.question.inputs_of(*names) for i in self.encoding.columns[own]]
+
+    def _rows_of(self, *names: str) -> np.ndarray:
+        return self._rows[:, self._columns_of(*names)]
+
+    def _are_categorical(self, *names: str) -> bool:
+        return all(self.question.variables[n].categories for n in self.question.inputs_of(*names))
+
+    def _inputs(self, known: np.ndarray, *names: str) -> Inputs:
+        rows = self._rows[known]
         # The runs of an earlier question may reach far beyond today's ranges.
         widths = np.maximum(np.subtract(*np.quantile(rows, [0.9, 0.1], axis=0)), 1.0)
-        categorical = all(variable.categories for variable in variables)
         columns, d = list(self.encoding.columns.values()), self.encoding.d
         box = Region(np.zeros(d), np.ones(d), *self.encoding.scales)
-        return Inputs(rows, widths, columns, categorical, box=box)
+        inputs = Inputs(rows, widths, columns, box=box)
+        return inputs.only(self._columns_of(*names), self._are_categorical(*names))
 
 
 def _last_refit(count: int) -> int:

@@ -27,14 +27,19 @@ _MOST_EXTRA_DIGITS = 5
 _START, _TRIAL = 0, 1
 
 
+def most_inputs(question: Question) -> int:
+    """The number of variables of the outcome that has the most."""
+    return max(len(question.inputs_of(name)) for name in question.outcomes)
+
+
 def start_size(question: Question, settings: Settings) -> int:
     """The number of space-filling runs."""
-    return settings.initial or int(np.clip(2 * len(question.variables) + 1, *SUGGESTING.start))
+    return settings.initial or int(np.clip(2 * most_inputs(question) + 1, *SUGGESTING.start))
 
 
 def least_runs_to_trust(question: Question, settings: Settings) -> int:
     """With fewer, the runs could not even show that a linear trend is wrong."""
-    return settings.initial or max(start_size(question, settings), len(question.variables) + 2)
+    return settings.initial or max(start_size(question, settings), most_inputs(question) + 2)
 
 
 def least_values(question: Question, settings: Settings) -> int:
@@ -90,13 +95,20 @@ def _new_and_settable(
 ) -> dict[str, Value]:
     """Round a run, but not so far that it becomes an earlier one."""
     for extra_digits in range(_MOST_EXTRA_DIGITS):
-        if not _was_run(parameters := settable(question, exact, today, extra_digits), trials):
+        if not _was_run(
+            question, parameters := settable(question, exact, today, extra_digits), trials
+        ):
             return parameters
     return settable(question, exact, today)  # It was meant as a replicate.
 
 
-def _was_run(parameters: Mapping[str, Value], trials: Sequence[Trial]) -> bool:
-    return any(trial.parameters == parameters for trial in trials)
+def _was_run(question: Question, parameters: Mapping[str, Value], trials: Sequence[Trial]) -> bool:
+    return _settings(question, parameters) in (_settings(question, t.parameters) for t in trials)
+
+
+def _settings(question: Question, parameters: Mapping[str, Value]) -> tuple[Value | None, ...]:
+    """The parameters that can change a run's outcomes."""
+    return tuple(map(parameters.get, question.modelled_variables))
 
 
 def _last_pending(trials: Sequence[Trial]) -> int:
@@ -135,15 +147,13 @@ def _fill_space(
         tables.append(
             conditions.runs(take(designs.listed, cells % n_x), take(points, cells // n_x))
         )
-    if not _was_run(first := settable(question, row_of(tables[0], 0), today), trials):
+    if not _was_run(question, first := settable(question, row_of(tables[0], 0), today), trials):
         return first
-    taken = {frozenset(trial.parameters.items()) for trial in trials}
+    taken = {_settings(question, trial.parameters) for trial in trials}
     for table in tables:
         for row in range(count(table)):
-            if (
-                frozenset((run := settable(question, row_of(table, row), today)).items())
-                not in taken
-            ):
+            run = settable(question, row_of(table, row), today)
+            if _settings(question, run) not in taken:
                 return run
     if fit().noisy:
         return first

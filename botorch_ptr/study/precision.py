@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from botorch_ptr.policies.answers import Precision
 from botorch_ptr.study.answers import Answers
+from botorch_ptr.study.planner import most_inputs
 from botorch_ptr.tuning import ANSWERING
 
 __all__ = ["Precision", "Stopper"]
@@ -26,7 +27,7 @@ class Stopper:
     _reached: bool = False
 
     def is_reached(self, answers: Answers, doubts: Callable[[], list[str]]) -> bool:
-        runs, variables = len(answers.fit.trials), len(answers.fit.question.variables)
+        runs, variables = len(answers.fit.trials), most_inputs(answers.fit.question)
         least = ANSWERING.least_runs_to_stop + ANSWERING.runs_per_variable_to_stop * variables
         if not self.absolute:  # One design's interval is also checked by the warnings.
             least = min(least, 2 * variables + ANSWERING.further_runs_to_stop)

@@ -56,7 +56,7 @@ class Search:
 
     @property
     def model(self) -> Model:
-        """One output for each spec, and one more if some runs broke."""
+        """One output for each spec, and one more if some runs broke and no spec is on a formula."""
         return self._model_and_specs[0]
 
     @property

@@ -18,18 +18,15 @@ from botorch_ptr.goals import FindDesignSpace, Goal, MaximizeProbability, Minimi
 from botorch_ptr.kinds import Kind
 from botorch_ptr.problem.arguments import (
     read_conditions,
-    read_declared,
-    read_designs,
-    read_noise,
-    read_specs,
+    read_question,
     redeclare,
     revise,
 )
+from botorch_ptr.problem.decoding import carried_over
 from botorch_ptr.problem.description import describe, parse
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import (
     Trial,
-    carried_over,
     label,
     read_design_table,
     read_values,
@@ -77,6 +74,9 @@ class Study:
         kinds: `Clipped`, `Count`, `Binary` or `Continuous`, by outcome. By default it is detected.
         scatter: The outcomes whose repeats really differ, which then counts toward failure.
         codes: By outcome, the numbers that mean "broken", "failed" (a crash) or "missing".
+        derived: Formulas of outcomes and variables, or functions of a dict of those, by name.
+            Specs, the cost and constraints may use them. They also reduce curves to numbers.
+        depends: By outcome, the only variables on which it depends.
     """
 
     def __init__(
@@ -101,18 +101,19 @@ class Study:
         kinds: Mapping[str, Kind | None] | None = None,
         scatter: Sequence[str] = (),
         codes: Mapping[str, Mapping[float, str]] | None = None,
+        derived: Mapping[str, str | Callable[[Any], Any]] | None = None,
+        depends: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        checked = read_specs(specs)
-        question = Question(
-            read_designs(design, constraints),
+        question = read_question(
+            design,
             read_conditions(environment, limits, observed, tolerances, rho),
-            checked,
+            specs,
             MaximizeProbability() if goal is None else goal,
-            read_noise(noise, list(checked)),
-            read_declared(kinds, scatter, codes),
+            {"constraints": constraints, "noise": noise, "derived": derived, "depends": depends}
+            | {"kinds": kinds, "scatter": scatter, "codes": codes},
         )
         # Going through the stored form makes a resumed study the same as an unbroken one.
-        question = replace(parse(describe(question)), goal=question.goal)
+        question = replace(parse(describe(question)), goal=question.goal, derived=question.derived)
         settings = Settings(seed or 0, initial, strategy, model)
         storage, device = Storage() if path is None else JsonFile(path), as_device(device)
         if isinstance(storage, JsonFile):
@@ -132,6 +133,7 @@ class Study:
         strategy: Strategy | str | None = None,
         model: ModelFactory | None = None,
         device: torch.device | str | None = None,
+        derived: Mapping[str, str | Callable[[Any], Any]] | None = None,
     ) -> Self:
         """Open a saved study with its latest question. Functions must be passed again."""
         file = JsonFile(path)
@@ -143,6 +145,8 @@ class Study:
             stored = stored_setup(file)
         assert stored is not None
         question, settings = stored
+        if derived is not None:
+            question = revise(question, {}, None, None, None, derived)
         if cost is not None:
             if not isinstance(question.goal, MinimizeCost):
                 raise InputError("This study's goal has no cost. Leave cost= out.")
@@ -180,7 +184,7 @@ class Study:
         return copy.deepcopy(self._engine.recorder.trials())
 
     def to_dataframe(self) -> pd.DataFrame:
-        """A row for each trial: id, status, purpose, parameters, outcomes and any error."""
+        """A row for each trial: id, status, purpose, parameters, outcomes, derived, any error."""
         try:
             trials = self._engine.recorder.trials()
         except (InputError, OSError) as error:
@@ -206,7 +210,7 @@ class Study:
         """Record a trial's outcomes, by name. They are on disk when this returns.
 
         Args:
-            outcomes: Numbers, `BROKEN`, or None for what was not measured.
+            outcomes: Numbers, curves, `BROKEN`, or None for what was not measured.
             parameters: The real settings, where they differ from those asked for or were open.
         """
         return self._engine.recorder.tell(trial, outcomes, parameters)
@@ -336,7 +340,7 @@ class Study:
         return self._engine.checked_answers().failure_drivers(to_columns([chosen], list(chosen)))
 
     def variable_importance(self) -> pd.DataFrame:
-        """Which variables each outcome with a spec depends on, over all designs and p(w).
+        """Which variables each outcome behind a spec depends on, over all designs and p(w).
 
         `share` is a total Sobol index on the model's warped scale, as far as the runs have shown
         it, and `at_most` adds the model's doubt. The `verdict` is "matters", "negligible" (under
@@ -367,14 +371,16 @@ class Study:
         kinds: Mapping[str, Kind | None] | None = None,
         scatter: Sequence[str] | None = None,
         codes: Mapping[str, Mapping[float, str] | None] | None = None,
+        derived: Mapping[str, str | Callable[[Any], Any] | None] | None = None,
+        depends: Mapping[str, Sequence[str] | None] | None = None,
     ) -> Self:
         """Ask another question of the same runs, in a copy that has no file.
 
-        Specs, kinds, codes and parts of the environment are replaced by name. A spec, a kind or
-        codes of None are dropped.
+        Parts of the environment, and the entries of the other dicts, are replaced by name. An entry
+        of None is dropped.
         """
-        question = revise(self.question, specs or {}, environment, goal, rho)
-        question = redeclare(question, kinds, scatter, codes)
+        question = revise(self.question, specs or {}, environment, goal, rho, derived)
+        question = redeclare(question, kinds, scatter, codes, depends)
         require_same_variables(self.question, question, "this study")
         trials = self._engine.recorder.trials()
         storage = Storage([carried_over(trial, self.question, question) for trial in trials])

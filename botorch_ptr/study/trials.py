@@ -11,15 +11,16 @@ from typing import Any
 import pandas as pd
 
 from botorch_ptr.errors import InputError, about
+from botorch_ptr.problem.decoding import with_derived
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import (
     BROKEN,
     REFUSAL,
     Broken,
     Trial,
-    is_missing,
     read_outcomes,
     read_values,
+    says_nothing,
     warn_of_other_units,
 )
 from botorch_ptr.problem.values import plain_data
@@ -131,7 +132,7 @@ class Recorder:
         warn_of_other_units(question, given)
         known = {name: value for name, value in values.items() if value is not None}
         done = Trial(trial.id, known, "completed", outcomes, trial.purpose, verifies=trial.verifies)
-        if all(is_missing(outcomes.get(name)) for name in question.outcomes):
+        if says_nothing(outcomes, question):
             error = "It has no value for any outcome with a spec."
             return replace(done, status="failed", error=error)
         return done
@@ -143,7 +144,8 @@ class Recorder:
 
 def to_dataframe(question: Question, trials: Sequence[Trial]) -> pd.DataFrame:
     """A row for each trial."""
-    outcomes = dict.fromkeys([*question.outcomes, *(n for trial in trials for n in trial.outcomes)])
+    trials = [with_derived(trial, question) for trial in trials]
+    outcomes = dict.fromkeys([*question.reported, *(n for trial in trials for n in trial.outcomes)])
     errors = ["error"] if any(trial.error for trial in trials) else []
     rows = [
         {"id": trial.id, "status": trial.status, "purpose": trial.purpose, "error": trial.error}

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import stats
 
 from botorch_ptr.measure.estimate import Interval
+from botorch_ptr.problem.decoding import decoded
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.trials import BROKEN, Trial, decoded, is_missing, label
+from botorch_ptr.problem.trials import BROKEN, Trial, is_missing, label
 from botorch_ptr.seeds import derive_seed
 from botorch_ptr.study.answers import describe_design
 from botorch_ptr.variables import Value, row_of, to_columns
@@ -111,6 +112,7 @@ def summarize(
     """Count the finished runs that were drawn for this design."""
     mark, everything = label(question, design), list(question.specs)
     own = [trial for trial in trials if counts_toward(trial, mark) and trial.status != "pending"]
+    own = [decoded(trial, question) for trial in own]
 
     def count(
         names: list[str], alpha: float | None, parts: Mapping[str, Verification]
@@ -154,7 +156,7 @@ def _lower_limit(passes: float, runs: int, level: float) -> float:
 
 
 def _verdict(question: Question, trial: Trial, names: Sequence[str]) -> bool | None:
-    outcomes = {name: decoded(trial, question).outcomes.get(name) for name in names}
+    outcomes = {name: trial.outcomes.get(name) for name in names}
     known = {name: value for name, value in outcomes.items() if not is_missing(value)}
     if any(
         value is BROKEN or not question.specs[name].passes(value) for name, value in known.items()

@@ -204,6 +204,28 @@ def many_designs_follow_gradients_on_the_device(rig):
     np.testing.assert_allclose(suggested(rig.device), suggested("cpu"), atol=1e-3)
 
 
+@as_narrow_as_the_cpu
+def formulas_and_built_limits_work_on_the_device(rig):
+    def results(device):
+        study = ptr.Study(
+            {"x": ptr.Range(1, 2, step=0.25)},
+            {"w": (0.0, 1.0), "strength": [1.0, 2.0]},
+            {"margin": 0, "ratio": ptr.Below(3)},
+            derived={"margin": "max(strength - a, b - 1)", "ratio": "a / b"},
+            depends={"a": ["x", "w"], "b": ["w"]},
+            tolerances={"x": stats.norm(0, 0.1)},
+            limits={"x": (1, 2)},
+            device=device,
+        )
+        study.optimize(lambda p: {"a": p["x"] * p["w"], "b": 1.5 - p["w"]}, 8, progress=False)
+        search = study.search_state()
+        drawn = ptr.PTRThompsonSampling(search.model, search.environment, search.specs, seed=0)
+        draw = gradient(drawn, search.train_X[:2, None, :1])[0].tolist()
+        return [*study.ask()[0].parameters.values(), study.recommend().probability, *draw]
+
+    np.testing.assert_allclose(results(rig.device), results("cpu"), atol=2e-3)
+
+
 def a_roomy_device_searches_more_widely(rig):
     here, there = (beam.filled(10, device=device) for device in (rig.device, "cpu"))
     sizes = [len(study.search_state().environment.weights) for study in (here, there)]
@@ -419,6 +441,7 @@ CHECKS = {
     **_each(a_second_device_is_kept_apart),
     **_each(a_study_runs_on_the_device),
     **_each(many_designs_follow_gradients_on_the_device),
+    **_each(formulas_and_built_limits_work_on_the_device),
     **_each(a_roomy_device_searches_more_widely),
     **_each(an_ensembles_table_matches_the_cpu),
     **_each(a_regret_bound_needs_little_memory),

@@ -1,0 +1,247 @@
+"""Derived quantities and curves in a study, and in its files."""
+
+import json
+import math
+import pickle
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from scipy import stats
+
+import botorch_ptr as ptr
+from botorch_ptr import Below
+from botorch_ptr.cli import main
+from botorch_ptr.formulas.tracing import as_formula
+
+X, W = {"x": (1.0, 3.0)}, {"load": stats.norm(4, 0.5), "strength": stats.norm(3, 0.4)}
+MARGIN = {"derived": {"margin": "strength - stress"}, "depends": {"stress": ["x", "load"]}}
+TIME = np.linspace(0, 40, 81)
+
+
+def stress(p):
+    return {"stress": p["load"] / p["x"]}
+
+
+def reliability(x):
+    return stats.norm.cdf(3 - 4 / x, scale=np.hypot(0.4, 0.5 / x))
+
+
+def heating(p):
+    return {"time": TIME, "heat": p["load"] / p["x"] * TIME / 10 * np.exp(1 - TIME / 10)}
+
+
+def solved(simulate, runs, specs, goal=None, **options):
+    study = ptr.Study(X, W, specs, goal, **options)
+    study.optimize(simulate, runs, progress=False)
+    return study
+
+
+@pytest.fixture(scope="module")
+def margin():
+    return solved(stress, 14, {"margin": 0}, ptr.MinimizeCost("x", 0.99), **MARGIN)
+
+
+def test_a_known_strength_is_computed_and_not_learned(margin):
+    answer, runs = margin.recommend(), margin.to_dataframe()
+    assert 0.99 < (truth := reliability(answer.design["x"])) < 0.9915
+    assert answer.interval.lower < truth < answer.interval.upper
+    np.testing.assert_allclose(runs["margin"], runs["strength"] - runs["stress"])
+    assert set(margin.diagnostics()["outcome"]) == {"stress"}
+    assert margin.variable_importance().set_index("variable")["at_most"]["strength"] < 1e-6
+    assert margin.failure_drivers()["variable"][0] == "strength"
+
+
+def test_verification_and_the_report_judge_the_formula(margin, tmp_path):
+    study = pickle.loads(pickle.dumps(margin))
+    result = study.verify(stress, 30, design={"x": 1.4}, progress=False)
+    runs = study.to_dataframe().query("purpose == 'verify'")
+    assert 0 < result.passes == (runs["strength"] > runs["load"] / 1.4).sum() < 30
+    ptr.write_report(margin, tmp_path / "report.html")
+    assert "strength - stress" in (tmp_path / "report.html").read_text()
+
+
+def test_no_two_runs_differ_in_a_variable_that_only_a_formula_reads():
+    environment = {"load": [3, 4, 5], "strength": [2, 3, 4, 5]}
+    study = ptr.Study({"x": [1, 2, 3]}, environment, {"margin": 0}, **MARGIN)
+    with pytest.warns(ptr.StudyWarning, match="Every possible experiment"):
+        study.optimize(stress, 20, progress=False)
+    assert len(study.trials) == len(study.to_dataframe().groupby(["x", "load"])) == 9
+
+
+@pytest.mark.parametrize("goal", [None, ptr.FindDesignSpace(0.7)])
+def test_specs_that_share_an_outcome_match_a_closed_form(goal):
+    derived = MARGIN["derived"] | {"spare": "1.1 * strength - stress"}
+    study = ptr.Study(X, W, {"margin": 0, "spare": 0}, goal, **MARGIN | {"derived": derived})
+    for _ in range(4):
+        for trial in study.ask(4):
+            study.tell(trial, stress(trial.parameters))
+    table = study.predict([{"x": x} for x in (1.3, 1.6, 2.0)])
+    np.testing.assert_allclose(table["probability"], reliability(table["x"]), atol=0.01)
+    assert (table["probability_spare"] > table["probability"]).all()
+
+
+def test_a_pair_fails_only_if_both_do_and_real_scatter_counts():
+    rng = np.random.default_rng(0)
+
+    def simulate(p):
+        return {"a": p["x"] - 2 + 0.5 * rng.normal(), "b": p["load"] - 4}
+
+    options = {"derived": {"either": "max(a, b)"}, "scatter": ["a"], "initial": 60}
+    options["depends"] = {"a": ["x"], "b": ["load"]}
+    study = ptr.Study({"x": [2.0]}, W, {"either": 0}, **options)
+    study.optimize(simulate, 60, progress=False)
+    assert 0.6 < (interval := study.recommend().interval).lower < 0.75 < interval.upper < 0.9
+
+
+def test_a_cost_and_a_constraint_may_be_derived():
+    derived = {"bill": "2 * x + stress * strength", "area": "x^2"}
+    goal, options = ptr.MinimizeCost("bill", 0.9), {"constraints": ["area <= 8"]}
+    answer = solved(stress, 14, {"stress": Below(9)}, goal, derived=derived, **options).recommend()
+    assert answer.cost == pytest.approx(2 * math.sqrt(24), rel=0.01)  # The least of 2x + 12/x.
+
+
+def test_a_broken_outcome_fails_the_formulas_that_read_it():
+    def simulate(p):
+        return ptr.BROKEN if p["load"] > 4.3 else stress(p)
+
+    study = solved(simulate, 30, {"margin": 0}, **MARGIN)
+    assert study.recommend().probability == pytest.approx(stats.norm.cdf(0.6), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "formula, value",
+    [
+        ("max(heat)", 2),
+        ("min(heat - load)", -4),
+        ("last(heat)", 8 * math.exp(-3)),
+        ("mean(time)", 20),
+        ("mean(time^2, time^2)", 800),
+        ("at(time^2, time, 0.25)", 0.125),
+        ("max(window(heat, time, 20, 30))", 4 / math.e),
+        ("max(max(heat), 3) + 1", 4),
+        (lambda run: run["time"][run["heat"].argmax()], 10),
+    ],
+)
+def test_curves_reduce_to_numbers(formula, value):
+    study = ptr.Study(X, W, {"y": 0}, derived={"y": formula})
+    study.add(run := {"x": 2.0, "load": 4.0, "strength": 3.0}, heating(run))
+    assert study.to_dataframe()["y"][0] == pytest.approx(value)
+
+
+def test_a_new_spec_on_stored_curves_needs_no_new_runs(tmp_path):
+    path, derived = tmp_path / "study.json", {"end": lambda run: run["heat"][-1]}
+    before = solved(heating, 16, {"end": Below(0.4)}, derived=derived, path=path).recommend()
+    assert ptr.Study.load(path, derived=derived).recommend() == before
+    with pytest.raises(ptr.InputError, match=r"Study.load\(path, derived="):
+        ptr.Study.load(path).recommend()
+    other = ptr.Study.load(path).what_if(
+        specs={"end": None, "margin": 0},
+        derived={"margin": "strength - max(heat)"},
+        depends={"heat": ["x", "load"]},
+    )
+    assert other.question.modelled_variables == ["x", "load"]
+    (row,) = other.predict([{"x": 1.6}]).to_dict("records")
+    assert row["probability"] == pytest.approx(reliability(1.6), abs=0.01)
+
+
+def test_a_resumed_study_goes_on_as_an_unbroken_one(tmp_path):
+    options = {"derived": {"margin": lambda run: run["strength"] - run["stress"]}}
+    solved(stress, 8, {"margin": 0}, path=tmp_path / "study.json", **MARGIN | options)
+    (resumed := ptr.Study.load(tmp_path / "study.json")).optimize(stress, 10, progress=False)
+    assert resumed.trials == solved(stress, 10, {"margin": 0}, **MARGIN).trials
+
+
+@pytest.mark.parametrize(
+    "function, is_arithmetic",
+    [
+        (lambda v: (v["a b"] - 2) ** 2 / np.sqrt(v["c"]) * -1.5, True),
+        (lambda v: sum(np.maximum(v[name], 1) for name in "ab"), True),
+        (lambda v: abs(v["a"]), True),
+        (lambda v: v["a"] if v["kind"] == "A" else v["b"], False),
+        (lambda v: math.exp(v["a"]), False),
+        (lambda v: np.max(v["a"]), False),
+        (lambda v: v["a"] * (2 if isinstance(v["a"], float) else 1), False),
+    ],
+)
+def test_only_plain_arithmetic_is_traced(function, is_arithmetic):
+    assert (as_formula(function) is not None) == is_arithmetic
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"derived": {"y": "z + 1", "z": "2 * y"}}, "circular: y → z → y"),
+        ({"derived": {"y": "a.b"}}, "derived.y: .* other than arithmetic"),
+        ({"derived": {"y": "at(a, 3)"}}, r"write at as at\(curve, time, 30\)"),
+        ({"derived": {"y": "window(a, t, 1, 2)"}}, "a curve, where a number is needed"),
+        ({"derived": {"y": "x + load"}}, "No spec reads an outcome"),
+        ({"derived": {"y": "a", "x": "a"}}, "'x' names two"),
+        ({"derived": {"y": 3}}, "formula or a function"),
+        ({"derived": {"y": "2 * a"}, "depends": {"y": ["x"]}}, "computed and not modelled"),
+        ({"depends": {"y": ["laod"]}}, "Did you mean 'load'"),
+        ({"depends": {"y": []}}, "List the names"),
+        ({"derived": {"z": "2 * a"}, "constraints": ["z <= 1"]}, "on the design alone"),
+    ],
+)
+def test_bad_definitions_name_their_cause(options, message):
+    with pytest.raises(ptr.InputError, match=message):
+        ptr.Study(X, W, {"y": 0}, **options)
+
+
+@pytest.mark.parametrize(
+    "formula, message",
+    [
+        ("strenght - max(heat)", "'strenght'.*Did you mean 'strength'"),
+        ("strength - max(haet)", "'haet'.*Did you mean 'heat'"),
+        ("strength - voltage", "'voltage', which is no variable"),
+        ("strength - heat", "'heat' is a curve of 81 values"),
+        ("1 / min(heat)", "trial 0. It divides by zero"),
+        ("at(heat, time, 50)", "times go from 0 to 40"),
+        (lambda run: run["haet"][0], "KeyError"),
+    ],
+)
+def test_a_bad_formula_stops_the_runs_and_loses_none(formula, message, tmp_path):
+    path = tmp_path / "study.json"
+    with pytest.raises(ptr.InputError, match=message):
+        solved(heating, 20, {"y": 0}, derived={"y": formula}, path=path)
+    stored = ptr.Study.load(path).to_dataframe()
+    mended = ptr.Study(X, W, {"y": 0}, derived={"y": "strength - max(heat)"}, path=path)
+    assert 0 < len(stored) <= 6 and set(stored["status"]) == {"completed"}
+    assert mended.to_dataframe()["y"].notna().all()
+
+
+PROBLEM = """
+design.x = { min = 1, max = 3, step = 0.05 }
+environment.load = { distribution = "norm", loc = 4, scale = 0.5 }
+environment.strength = { distribution = "norm", loc = 3, scale = 0.4 }
+specs.margin = { above = 0 }
+goal = { kind = "minimize-cost", cost = "x", alpha = 0.9 }
+derived = { peak = "%s", margin = "strength - peak" }
+depends.peak = ["x", "load"]
+[simulator]
+command = [%s, "-c", '''
+import json, sys
+p = json.load(sys.stdin)
+print(json.dumps({n: [k * p["load"] / p["x"] for k in (0, 1, 0.5)] for n in ("heat", "other")}))''']
+"""
+
+
+@pytest.mark.parametrize("name", ["runs.csv", "runs.xlsx"])
+def test_a_spreadsheet_keeps_its_curves_beside_it(name, tmp_path):
+    def cli(formula, *arguments):
+        problem = tmp_path / "problem.toml"
+        problem.write_text(PROBLEM % (formula, json.dumps(sys.executable)))
+        words = [arguments[0], problem, tmp_path / name, "--json", *arguments[1:]]
+        return CliRunner().invoke(main, list(map(str, words)))
+
+    assert cli("max(heat)", "run", "--budget", 12).exit_code == 0
+    table = (pd.read_csv if name.endswith("csv") else pd.read_excel)(tmp_path / name)
+    curve = json.loads((tmp_path / table["heat"][0]).read_text())
+    assert curve[1] == pytest.approx(table["load"][0] / table["x"][0])
+    assert reliability(1.7) > 0.9 > reliability(1.65)
+    assert json.loads(cli("2 * last(other)", "report").stdout)["design"] == {"x": 1.7}
+    (tmp_path / table["heat"][0]).unlink()
+    assert "There is no file" in cli("max(heat)", "report").output
