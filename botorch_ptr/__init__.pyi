@@ -49,4 +49,5 @@ from .study.strategies import BPTUCB as BPTUCB
 from .study.strategies import Strategy as Strategy
 from .study.study import Study as Study
 from .tuning import Effort as Effort
+from .variables import Fidelity as Fidelity
 from .variables import Range as Range

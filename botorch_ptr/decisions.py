@@ -24,6 +24,7 @@ from botorch_ptr.measure.measures import Measures
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.verdicts import Classification, classify
 from botorch_ptr.optim.arguments import read_space
+from botorch_ptr.optim.spending import read_levels, read_spending
 from botorch_ptr.policies import policy_of
 from botorch_ptr.policies.answers import CostRecommendation, Precision, Recommendation
 from botorch_ptr.policies.base import Policy
@@ -68,6 +69,8 @@ def suggest(
     X_avoid: Tensor | None = None,
     seed: int | None = None,
     posterior_transform: PosteriorTransform | None = None,
+    fidelity: Mapping[int, Any] | None = None,
+    run_cost: Any = None,
     **constraints: Any,
 ) -> Tensor:
     """Choose the next `q` runs as a study does: x and w together, by what they may change.
@@ -85,6 +88,10 @@ def suggest(
         X_avoid: `k x d` rows not to run, such as the past runs of a deterministic function.
         seed: Fixes the search. By default it follows torch's global random state.
         posterior_transform: As for `PTRMeasure`.
+        fidelity: For each of the model's fidelity columns, a list of its values with the top one
+            last, or a `Fidelity`. Those columns are no part of a design or of w.
+        run_cost: A function from `n x d` rows to their costs, a BoTorch cost model, or an
+            `InverseCostWeightedUtility`. Runs are then valued for their costs.
         constraints: The constraints, fixed features and `post_processing_func` of BoTorch's
             `optimize_acqf`, and `fixed_features_list`. Their indices count the design columns only.
             Under tolerances, runs stay within `bounds`, or within any `2 x d_x` `built_bounds`.
@@ -93,9 +100,17 @@ def suggest(
         The `q x d` rows, in the model's column order.
     """
     q, seed = as_count("q", q), resolve_seed(seed)
+    if (
+        (levels := read_levels(fidelity))
+        and isinstance(environment, Environment)
+        and not environment.fidelities
+    ):
+        environment = environment.at_fidelity({column: own[-1] for column, own in levels.items()})
     fit = model, environment, spec, posterior_transform
     policy = search_policy(*fit, goal, bounds, choices, seed, constraints)
     measure = policy.measures.search
+    if spending := read_spending(measure.belief.layout, fidelity, run_cost, measure.dtype):
+        policy.space = replace(policy.space, spending=spending)
     avoid = None if X_avoid is None else measure.belief.layout.read_rows("X_avoid", X_avoid)
     pending = SecondStage(measure.belief).read_pending(X_pending)
     for pick in range(q):
@@ -220,7 +235,7 @@ def failure_drivers(measure: PTRMeasure, x: Tensor) -> pd.DataFrame:
     table = [
         (column, failures.importance(failures.bins(values)), values[failures.worst])
         for column, values in enumerate(rows.T)
-        if column in layout.w_columns or values.min() < values.max()
+        if column in {*layout.w_columns} - {*layout.fidelity_columns} or values.min() < values.max()
     ]
     frame = pd.DataFrame(table, columns=["column", "importance", "at_failure"])
     return frame.sort_values("importance", ascending=False, ignore_index=True)
@@ -240,7 +255,7 @@ def variable_importance(
     """
     belief = require_measure(measure).belief
     space = read_space(belief.snapshot, bounds, choices, constraints, gradients=False)
-    columns = {column: [column] for column in range(belief.layout.d)}
+    columns = {i: [i] for i in range(belief.layout.d) if i not in belief.layout.fidelity_columns}
     table = importance_table(belief, space.spread(ANSWERING.importance_pairs, 0), columns)
     return table.rename(columns={"variable": "column"})
 

@@ -142,6 +142,11 @@ class SecondStage:
         tables = (self.avoid, self.belief.snapshot.training_rows)
         return replace(self, avoid=torch.cat([rows for rows in tables if rows is not None]))
 
+    def are_taken(self, rows: Tensor, pending: Tensor) -> Tensor:
+        """Which of `n x d` rows are pending or to be avoided."""
+        others = pending if self.avoid is None else torch.cat([self.avoid, pending])
+        return self._same(*map(self.belief.snapshot.as_modelled, (rows, others)), None).any(dim=-1)
+
     def taken(self, X: Tensor, pending: Tensor) -> Tensor:
         """The `n_x x n_w` mask of cells that are pending or to be avoided."""
         layout, rows = self.belief.layout, pending

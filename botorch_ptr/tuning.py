@@ -48,6 +48,25 @@ LINES = LineSampling()
 
 
 @dataclass(frozen=True)
+class SpendingRules:
+    """Fidelities, and the costs of runs."""
+
+    # Top runs get at least this share of the spend.
+    top_share: float = 0.5
+    # No run counts as cheaper than this share of a top run, since choosing it takes time too.
+    least_cost: float = 0.04
+    # The runs of the start that are repeated at each higher fidelity.
+    paired_runs: int = 3
+    # With fewer top runs, an answer comes with a warning and a study does not stop.
+    least_top_runs: int = 5
+    # The penalty on the slopes of a measured cost's logarithm.
+    ridge: float = 0.25
+
+
+SPENDING = SpendingRules()
+
+
+@dataclass(frozen=True)
 class Effort:
     """How finely a look-ahead is computed. Beyond these sizes it works on a weighted sample.
 

@@ -253,6 +253,50 @@ class Choices(Variable):
         return {value: value for value in self.values}
 
 
+class Fidelity(Choices):
+    """The versions of a simulator, each with the cost of a run. The last one is the truth.
+
+    Args:
+        costs: A dict such as `{"coarse": 1, "fine": 20}`, from the roughest version on.
+    """
+
+    costs: tuple[float, ...]
+
+    def __init__(self, costs: Mapping[Any, float]) -> None:
+        if not isinstance(costs, Mapping) or len(costs) < 2:
+            raise InputError(
+                'Fidelity needs at least two values with their costs, as in {"coarse": 1, "fine": '
+                f"20}}, not {costs!r}."
+            )
+        # In use it is always the top one.
+        super().__init__(tuple(costs), (0.0,) * (len(costs) - 1) + (1.0,))
+        checked = tuple(as_number(f"The cost of {value!r}", own) for value, own in costs.items())
+        if min(checked) <= 0 or checked[-1] < max(checked):
+            raise InputError(
+                f"The costs {dict(costs)} must be positive, and none above the last, which is that "
+                "of the truth. List the cheapest first."
+            )
+        object.__setattr__(self, "costs", checked)
+
+    @property
+    def categories(self) -> tuple[Value, ...]:
+        return self.values
+
+    @property
+    def top(self) -> Value:
+        return self.values[-1]
+
+    def costs_of(self, values: np.ndarray) -> np.ndarray:
+        return np.array([self.costs[self.values.index(value)] for value in values])
+
+    def snap(self, values: np.ndarray) -> np.ndarray:
+        gaps = np.abs(values.astype(np.float64)[:, None] - np.array(self.values, dtype=np.float64))
+        return self.table[0][gaps.argmin(axis=1)]
+
+    def __repr__(self) -> str:
+        return f"Fidelity({dict(zip(self.values, self.costs, strict=True))})"
+
+
 def pick_by_weight(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The positions that levels in [0, 1] fall on. A zero weight is never picked."""
     picks = np.searchsorted(weights.cumsum(), levels * weights.sum(), side="right")

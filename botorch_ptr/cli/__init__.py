@@ -144,9 +144,8 @@ def report(**options: Any) -> None:
 @main.command()
 @_problem
 @_runs
-@click.option(
-    "--budget", type=click.IntRange(0), required=True, help="Runs in all, with earlier ones."
-)
+@click.option("--budget", type=click.IntRange(0), help="Runs in all, with earlier ones.")
+@click.option("--spend", type=click.FloatRange(0), help="The most that all runs may cost.")
 @click.option("--precision", type=float, help="Stop early once the answer is this precise.")
 @click.option(
     "--relative-precision",
@@ -160,6 +159,8 @@ def run(**options: Any) -> None:
 
     Example: botorch-ptr run problem.toml runs.csv --budget 60 --workers 2
     """
+    if options["budget"] is None and options["spend"] is None:
+        raise click.UsageError("Say when to stop. Give --budget, --spend, or both.")
     _work().run(**options)
 
 

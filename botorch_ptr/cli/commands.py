@@ -61,7 +61,7 @@ def report(problem: Path, runs: Path, html: Path | None, as_json: bool) -> None:
 
 
 def run(
-    problem: Path, runs: Path, budget: int, workers: int, as_json: bool, **targets: Any
+    problem: Path, runs: Path, budget: int | None, workers: int, as_json: bool, **targets: Any
 ) -> None:
     given = read_problem(problem)
     # Even one run gets a thread of its own, so that Ctrl-C cannot cut in as it ends.

@@ -36,6 +36,7 @@ class Layout:
         if not isinstance(environment.sampling, ImportanceDraws):
             self.weights /= self.weights.sum()  # They may have been assigned.
         self.sampling, self._indices = environment.sampling, environment.indices
+        self._fidelities = environment.fidelities
         self.rho, self._toleranced = environment.rho, list[int]()
         self._built_bounds: Tensor | None = None
         self.is_exact = self.sampling.size(self.weights[:1], self.weights[:1]) is None
@@ -67,7 +68,9 @@ class Layout:
 
     def _place(self, d: int) -> None:
         d_w = self.conditions.shape[-1]
-        indices = self._indices or tuple(range(d - d_w, d))
+        self.fidelity_columns = [column % max(d, 1) for column in self._fidelities]
+        others = [column for column in range(d) if column not in self.fidelity_columns]
+        indices = (*(self._indices or others[d - d_w :]), *self._fidelities)
         if d_w > d:
             raise InputError(
                 f"The environment has {d_w} variables, but the model has only {d} inputs. "
@@ -128,6 +131,16 @@ class Layout:
             rows = rows + shifts @ self._selector
             return rows if self._built_bounds is None else rows.clamp(*self._clamps)
         return self._side_by_side(X, W)
+
+    @property
+    def top_fidelities(self) -> Tensor:
+        """The values of the `fidelity_columns` in use."""
+        return self.conditions[0, self.conditions.shape[-1] - len(self.fidelity_columns) :]
+
+    def is_top(self, rows: Tensor) -> Tensor:
+        """Which of `n x d` rows are at the top fidelity."""
+        own = rows[:, self.fidelity_columns].float()  # Runs may have been rounded to float32.
+        return (own == self.top_fidelities.float()).all(dim=-1)
 
     def clamp_built(self, rows: Tensor, bounds: Tensor | None) -> Tensor:
         """Move the built values of `... x d` rows inside any `2 x d_x` bounds."""

@@ -13,7 +13,13 @@ from torch import Tensor
 from botorch_ptr.checks import as_count, as_number, as_tensor, require_finite, upload
 from botorch_ptr.environment.copula import as_copula, draws_of
 from botorch_ptr.environment.quadrature import has_quantiles, sobol_uniforms
-from botorch_ptr.environment.quantiles import IndependentQuantiles, QuantileMap, Tolerances
+from botorch_ptr.environment.quantiles import (
+    IndependentQuantiles,
+    QuantileMap,
+    Tolerances,
+    WithConstants,
+    with_constants,
+)
 from botorch_ptr.environment.sampling import (
     EXACT,
     ImportanceDraws,
@@ -53,11 +59,13 @@ class Environment:
         quantile_map: Draws more points, as rare failures need. None if there are no others.
         levels: What that map turned into these points, if they came from `at_levels`.
         replaces_transform: Whether it stands in for a model's one-to-many input transform.
+        fidelities: The model's columns that hold fidelities. The points end in their top values.
     """
 
     quantile_map: QuantileMap | None = None
     levels: np.ndarray | None = None
     replaces_transform = False
+    fidelities: tuple[int, ...] = ()
 
     def __init__(
         self, points: Any, weights: Any = None, indices: Sequence[int] | None = None
@@ -203,6 +211,24 @@ class Environment:
         environment = copy.copy(self)
         environment.rho = read_rho(rho)
         return environment
+
+    def at_fidelity(self, targets: Mapping[int, float]) -> Self:
+        """A copy for a multi-fidelity model, in which p(x) is that of the top fidelity.
+
+        Args:
+            targets: The top value of each of the model's fidelity columns, as BoTorch's
+                `target_fidelities`. They are no part of a design. By default w is in the last
+                of the other columns.
+        """
+        if not isinstance(targets, Mapping) or not targets or self.fidelities:
+            raise InputError(
+                "Call at_fidelity once, with a dict from all fidelity columns to their top values."
+            )
+        other, tops = copy.copy(self), [as_number("A fidelity", top) for top in targets.values()]
+        other.points = with_constants(self.points, tops)
+        other.fidelities = _read_indices(list(targets), len(targets)) or ()
+        other.quantile_map = self.quantile_map and WithConstants(self.quantile_map, tops)
+        return other
 
     def cpu(self) -> Self:
         """A copy whose points are on the CPU, which suits a model on any device."""

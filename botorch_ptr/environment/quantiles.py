@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_ptr.environment.quadrature import count_levels, points_at
@@ -34,6 +35,28 @@ class QuantileMap(Protocol):
 
     def __call__(self, levels: np.ndarray) -> tuple[Tensor, Tolerances | None]:
         """Map `n x dimension` levels to `n x d_w` points and their tolerances."""
+
+
+@dataclass(frozen=True)
+class WithConstants:
+    """Another map, with further columns that never vary."""
+
+    inner: QuantileMap
+    constants: Sequence[float]
+
+    @property
+    def dimension(self) -> int:
+        return self.inner.dimension
+
+    def __call__(self, levels: np.ndarray) -> tuple[Tensor, Tolerances | None]:
+        points, tolerances = self.inner(levels)
+        return with_constants(points, self.constants), tolerances
+
+
+def with_constants(points: Tensor, constants: Sequence[float]) -> Tensor:
+    """`n x d` points in float64, followed by a column for each constant."""
+    points = points.double()
+    return torch.cat([points, points.new_tensor(constants).expand(len(points), -1)], dim=-1)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Self
+from typing import NamedTuple, Self
 
 from tqdm.auto import tqdm
 
@@ -20,20 +20,32 @@ def is_interactive() -> bool:
     return "ipykernel" in type(sys.stderr).__module__ or getattr(sys.stderr, "isatty", bool)()
 
 
+class Gauge(NamedTuple):
+    """The size of a job, how much of it is done, and in what that is counted."""
+
+    total: float
+    done: Callable[[], float]
+    unit: str = "runs"
+
+
 class Progress:
     """Args:
-    count: The number of finished runs.
     describe: The answer so far, or an empty string if there is none yet.
     """
 
-    def __init__(
-        self, total: int, count: Callable[[], int], describe: Callable[[], str], shown: bool
-    ) -> None:
+    def __init__(self, gauge: Gauge, describe: Callable[[], str], shown: bool) -> None:
+        total, count, self._unit = gauge
         self._count, self._describe, self._shown = count, describe, shown
         self._total, self._first = total, min(count(), total) if shown else 0
-        self._done, self._due, self._lines = self._first, 0.0, 0
+        self._done, self._due, self._lines = self._first, 0.0, 0.0
         hidden = not (shown and is_interactive())
-        self._bar = tqdm(total=total, initial=self._first, unit="run", disable=hidden)
+        self._bar = tqdm(
+            total=total,
+            initial=self._first,
+            disable=hidden,
+            unit="run" if self._unit == "runs" else " spent",
+            unit_scale=self._unit != "runs",
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -50,7 +62,7 @@ class Progress:
         if not self._shown or (done := min(self._count(), self._total)) == self._done:
             return
         self._done = done
-        lines = _LINES * (done - self._first) // max(self._total - self._first, 1)
+        lines = _LINES * (done - self._first) // (self._total - self._first or 1)
         if not self._bar.disable or self._lines < lines < _LINES:
             self._lines = lines
             self._show()
@@ -64,6 +76,7 @@ class Progress:
                 answer = self._describe()
             self._due = started + _TIME_SHARE * (time.monotonic() - started)
         if self._bar.disable:
-            print(f"{self._done}/{self._total} runs{answer and ', '}{answer}", file=sys.stderr)
+            share = f"{self._done:.7g}/{self._total:.7g} {self._unit}"
+            print(f"{share}{answer and ', '}{answer}", file=sys.stderr)
         elif answer:
             self._bar.set_postfix_str(answer)

@@ -14,7 +14,7 @@ from botorch_ptr.measure.probes import axis_environment, reliability_index
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.reading.model import INTACT, Block
-from botorch_ptr.tuning import DOUBTS, INTEGRATION
+from botorch_ptr.tuning import DOUBTS, INTEGRATION, SPENDING
 
 # A blurred run with this chance of failing is near a limit.
 _NEAR = 0.05
@@ -51,6 +51,15 @@ def find_doubts(
         yield "A probability cannot be learned from one run of an outcome. Add runs."
     if any(have_one_run) or (runs := snapshot.training_rows) is None:
         return
+    layout = measure.belief.layout
+    if (
+        layout.fidelity_columns
+        and (top := int(layout.is_top(runs).sum())) < SPENDING.least_top_runs
+    ):
+        yield (
+            f"Only {top} run(s) are at the top fidelity, which cannot show how the fidelities "
+            f"differ. Make at least {SPENDING.least_top_runs} there."
+        )
     highest, best = summary.lower.max(dim=0)
     if (most := max(1 - rho / 2 - float(highest), allowed)) > INTEGRATION.rare:
         return

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from botorch_ptr.acquisition.lookahead import LookaheadAcquisitionFunction, Stakes
 from botorch_ptr.measure.doubtful import draw_lots, priority_sample
+from botorch_ptr.optim.spending import Spending
 from botorch_ptr.second_stage import SecondStage
 from botorch_ptr.tuning import SUGGESTING
 
@@ -19,6 +20,7 @@ def pick_jointly(
     pending: Tensor,
     designs: Tensor | None,
     share: float,
+    spending: Spending | None = None,
 ) -> tuple[Tensor, Tensor] | None:
     """The best `1 x d` row and its value, or None if no run promises anything.
 
@@ -27,6 +29,7 @@ def pick_jointly(
     Args:
         designs: Those that may be run, or None for the ones at stake.
         share: That of the usual number of cells to try.
+        spending: With it, each cell is tried at every fidelity, and valued for its cost.
     """
     layout, outlook = stage.belief.layout, stakes.outlooks[0]
     X, promise = _runnable_designs(stakes, designs)
@@ -37,25 +40,38 @@ def pick_jointly(
     sizes = promise[:, None] * weights * (passing * failing).sqrt().clamp_min(1e-12)
     sizes = sizes.masked_fill(stage.taken(X, pending), 0.0)
     lots = draw_lots(sizes.numel(), X.device, len(pending))
+    runs = stage.belief.snapshot.training_rows
 
-    def rows_of(cells: Tensor) -> Tensor:
-        return stage.runs(X[cells // layout.n_w], layout.points[cells % layout.n_w])
+    def value_of(rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The best version of each of `k x d` rows, and its value."""
+        if spending is None:
+            return rows, acquisition.value(stakes, rows.unsqueeze(-2))
+        earlier = pending if runs is None else torch.cat([runs, pending])
+        options, costs = spending.options(layout, rows, earlier)
+        values = acquisition.value(stakes, (flat := options.flatten(0, 1)).unsqueeze(-2))
+        values = values.masked_fill(stage.are_taken(flat, pending), -torch.inf).view_as(costs)
+        values, best = (values / costs).max(dim=0)
+        return options.take_along_dim(best[None, :, None], dim=0)[0], values
 
-    def attempt(sizes: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    def attempt(sizes: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         cells, shares = priority_sample(sizes.flatten(), lots, round(share * count))
-        values = acquisition.value(stakes, rows_of(cells).unsqueeze(-2))
-        return cells, values.masked_fill(shares == 0, -torch.inf)
+        rows, values = value_of(
+            stage.runs(X[cells // layout.n_w], layout.points[cells % layout.n_w])
+        )
+        return cells, rows, values.masked_fill(shares == 0, -torch.inf)
 
-    cells, values = attempt(sizes, SUGGESTING.candidates)
+    cells, rows, values = attempt(sizes, SUGGESTING.candidates)
     if sizes.numel() > len(cells):
-        leaders = rows_of(cells[values.topk(SUGGESTING.leading_candidates).indices])
+        leaders = rows[values.topk(SUGGESTING.leading_candidates).indices]
+        if layout.fidelity_columns:
+            leaders[:, layout.fidelity_columns] = layout.top_fidelities
         nearby = _closeness(layout.grid(X), leaders) * sizes.flatten().index_fill(0, cells, 0.0)
-        more = attempt(nearby, SUGGESTING.nearby_candidates)
-        cells, values = torch.cat([cells, more[0]]), torch.cat([values, more[1]])
+        _, more, their_values = attempt(nearby, SUGGESTING.nearby_candidates)
+        rows, values = torch.cat([rows, more]), torch.cat([values, their_values])
     value, best = values.max(dim=0, keepdim=True)
     if not value > _NOTHING * stakes.estimate.gamma2.max().sqrt().clamp_min(1e-12):
         return None
-    return rows_of(cells[best]), value
+    return rows[best], value
 
 
 def _runnable_designs(stakes: Stakes, designs: Tensor | None) -> tuple[Tensor, Tensor]:

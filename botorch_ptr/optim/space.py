@@ -22,6 +22,7 @@ from botorch_ptr.optim.constraints import Constraint, all_hold
 from botorch_ptr.optim.polytope import Polytope
 from botorch_ptr.optim.projection import project
 from botorch_ptr.optim.rounding import round_design
+from botorch_ptr.optim.spending import Spending
 from botorch_ptr.variables import (
     MAX_LISTED,
     Choices,
@@ -69,6 +70,7 @@ class DesignSpace:
         rounds: Whether a recommended design is tidied before it is judged.
         w_bounds: `2 x d_w` bounds on the conditions that may be run.
         built_bounds: `2 x d_x` bounds on the designs that may be run, after any tolerances.
+        spending: The costs of runs and their fidelities, if those differ.
         nearest_runnable: Moves `n x d_w` conditions to ones that experiments can reach.
     """
 
@@ -86,6 +88,7 @@ class DesignSpace:
     w_bounds: Tensor | None = None
     nearest_runnable: Callable[[Tensor], Tensor] | None = None
     built_bounds: Tensor | None = None
+    spending: Spending | None = None
 
     @cached_property
     def listed(self) -> Columns | None:

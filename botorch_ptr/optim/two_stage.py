@@ -124,7 +124,8 @@ def pick_ahead(
     assert space.choices is not None
     stage = _second_stage(acquisition.measure.belief, space, "weighted", avoid)
     designs = None if space.choices.equal(acquisition.choices) else space.choices
-    if (best := pick_jointly(acquisition, stakes, stage, pending, designs, share)) is not None:
+    best = pick_jointly(acquisition, stakes, stage, pending, designs, share, space.spending)
+    if best is not None:
         return best
     scorer = MomentScorer(stage.belief.given(pending), acquisition.fallback)
     row, score = _pick_row(scorer, [space.choices], stage, pending)

@@ -65,10 +65,10 @@ class View(ABC):
 class StudyView(View):
     def __init__(self, study: Study) -> None:
         question, self._study = study.question, study
-        self.design, self.environment = question.designs.variables, question.conditions.variables
+        self.design, self.environment = question.designs.variables, question.conditions.varying
         typical = question.conditions.quantile(np.full((1, question.conditions.dimension), 0.5))
         self.center = study.recommend().design | row_of(
-            {name: typical[name] for name in self.environment}, 0
+            {name: typical[name] for name in question.conditions.variables}, 0
         )
         self.alpha = next(
             (a for names, a in question.requirements if names == list(question.specs)), None
@@ -77,7 +77,7 @@ class StudyView(View):
         fails = [fit.broken[name] | fit.misses(name) for name in question.judged]
         self.runs = pd.DataFrame(fit.runs).set_index(
             pd.Index(~np.any(fails, axis=0), name="passed")
-        )
+        )[fit.is_top]
 
     def table(self, designs: pd.DataFrame, alpha: float | None) -> pd.DataFrame:
         table = self._study.predict(designs[list(self.design)])

@@ -66,7 +66,12 @@ class Step:
     def probe(self, design: Tensor, failure: float) -> Tensor | None:
         """At every few runs, the `1 x d` probe of a design that is farthest from all runs."""
         layout, runs = self.measure.belief.layout, self.measure.belief.snapshot.training_rows
-        if runs is None or len(runs := torch.cat([runs, self.pending])) % SUGGESTING.probe_period:
+        if runs is None:
+            return None
+        runs = torch.cat([runs, self.pending])
+        # A cheap model may lack a failure mode, so its runs count for nothing here.
+        runs = runs[layout.is_top(runs)] if layout.fidelity_columns else runs
+        if not len(runs) or len(runs) % SUGGESTING.probe_period:
             return None
         probes = probe_environment(self.measure.environment, failure, self.seed)
         environment, space = self.space.runnable(probes)

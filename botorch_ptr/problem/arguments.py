@@ -21,7 +21,7 @@ from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Joined, Single, Source, Table
 from botorch_ptr.problem.variables import as_variable
 from botorch_ptr.specs import Spec, as_spec
-from botorch_ptr.variables import Choices, Range, Variable
+from botorch_ptr.variables import Choices, Fidelity, Range, Variable
 
 _MULTIVARIATE_DRAWS = 4096
 
@@ -39,8 +39,8 @@ def revise(
     kept = read_specs({name: spec for name, spec in merged.items() if spec is not None})
     new = [] if environment is None else read_sources(environment)
     replaced = {name for source in new for name in source.variables}
-    for name in replaced - question.conditions.variables.keys():
-        hint = nearest_hint(name, question.conditions.variables)
+    for name in replaced - question.conditions.varying.keys():
+        hint = nearest_hint(name, question.conditions.varying)
         raise InputError(f"{name!r} is not a variable of the environment. {hint}")
     old = [item for item in question.conditions.sources if not replaced & item.variables.keys()]
     order = list(question.conditions.variables)
@@ -57,7 +57,16 @@ def revise(
     # Until the outcomes are known, one with scatter must stand in for an empty environment.
     still = [name for name in question.declared.scatter if name in kept or derivations.given]
     declared = Declarations(scatter=[] if conditions.parts else still)
-    revised = Question(designs, conditions, kept, goal or question.goal, {}, declared, derivations)
+    revised = Question(
+        designs,
+        conditions,
+        kept,
+        goal or question.goal,
+        {},
+        declared,
+        derivations,
+        question.run_cost,
+    )
     return replace(
         revised,
         noise={n: s for n, s in question.noise.items() if n in revised.outcomes},
@@ -84,7 +93,9 @@ def read_question(
         options.get("depends"),
     )
     designs = read_designs(design, options.get("constraints"), derived)
-    question = Question(designs, conditions, read_specs(specs), goal, {}, declared, derived)
+    question = Question(
+        designs, conditions, read_specs(specs), goal, {}, declared, derived, options.get("run_cost")
+    )
     return replace(question, noise=read_noise(options.get("noise"), question.judged))
 
 
@@ -109,7 +120,7 @@ def read_sources(environment: Any) -> list[Source]:
 
 
 def read_conditions(
-    environment: Any, limits: Any, observed: Any, tolerances: Any, rho: Any
+    environment: Any, limits: Any, observed: Any, tolerances: Any, rho: Any, fidelity: Any
 ) -> Conditions:
     """Read a study's arguments of these names."""
     deviations = {}
@@ -121,9 +132,12 @@ def read_conditions(
                 raise InputError("It must be a distribution of numbers.")
         deviations[name] = Tolerance(variable, relative)
     reach = {name: _range_or_choices(name, item) for name, item in _items("limits", limits or {})}
-    return Conditions(
-        read_sources(environment), reach, _names("observed", observed), deviations, read_rho(rho)
-    )
+    versions = {}
+    for name, given in _items("fidelity", {} if fidelity is None else fidelity):
+        with about(f"The fidelity {name!r}"):
+            versions[name] = given if isinstance(given, Fidelity) else Fidelity(given)
+    sources, names = read_sources(environment), _names("observed", observed)
+    return Conditions(sources, reach, names, deviations, read_rho(rho), versions)
 
 
 def read_specs(specs: Any) -> dict[str, Spec]:
@@ -167,6 +181,8 @@ def _source(name: Any, given: Any) -> Source:
 
 
 def _distribution(given: Any) -> Variable:
+    if isinstance(given, Fidelity):
+        raise InputError("A Fidelity belongs in the argument fidelity. Move it there.")
     if (variable := as_variable(given) or as_distribution(given)) is None:
         raise InputError(
             f"{given!r} is not a distribution. Give a scipy one such as scipy.stats.norm(0, 1), a "

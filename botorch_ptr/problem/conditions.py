@@ -12,7 +12,16 @@ from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.environment.sampling import EXACT, ObservedDraws, Sampling, SobolDraws
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.problem.sources import Measured, Points, Single, Source, Table
-from botorch_ptr.variables import Choices, Columns, Range, Value, Variable, deviation_of, take
+from botorch_ptr.variables import (
+    Choices,
+    Columns,
+    Fidelity,
+    Range,
+    Value,
+    Variable,
+    deviation_of,
+    take,
+)
 
 # A finite p(w) with at most this many points is summed exactly.
 MAX_EXACT_POINTS = 1024
@@ -36,6 +45,7 @@ class Conditions:
         observed: The variables that experiments can record but not set.
         tolerances: Those of design variables. Points have a further column for each.
         rho: The L1 distance within which the true p(w) may lie.
+        fidelity: The simulator's versions. They follow the other variables, at their top values.
     """
 
     sources: Sequence[Source]
@@ -43,11 +53,12 @@ class Conditions:
     observed: Sequence[str] = ()
     tolerances: Mapping[str, Tolerance] = field(default_factory=dict)
     rho: float = 0.0
+    fidelity: Mapping[str, Fidelity] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in [*(self.limits.keys() - self.tolerances.keys()), *self.observed]:
-            if name not in self.variables:
-                hint = nearest_hint(name, self.variables)
+            if name not in self.varying:
+                hint = nearest_hint(name, self.varying)
                 raise InputError(f"{name!r} is not a variable of the environment. {hint}")
         for name, limit in self.limits.items():
             is_category = name in self.variables and bool(self.variables[name].categories)
@@ -61,8 +72,13 @@ class Conditions:
             self._reachable(name)
 
     @cached_property
-    def variables(self) -> dict[str, Variable]:
+    def varying(self) -> dict[str, Variable]:
+        """The variables of p(w)."""
         return {name: item for source in self.sources for name, item in source.variables.items()}
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        return self.varying | dict(self.fidelity)
 
     @cached_property
     def parts(self) -> list[Source]:
@@ -77,7 +93,7 @@ class Conditions:
         sizes = [len(part.weights) for part in parts]
         if len(parts) < len(self.parts) or math.prod(sizes) > MAX_EXACT_POINTS:
             return None
-        columns, weights = Columns(), np.ones(math.prod(sizes))
+        columns, weights = self._tops(math.prod(sizes)), np.ones(math.prod(sizes))
         if not parts:
             return Points(columns, weights)
         for part, rows in zip(parts, np.indices(sizes).reshape(len(sizes), -1), strict=True):
@@ -93,7 +109,7 @@ class Conditions:
         """Every condition, or else `n` Sobol draws."""
         if self.support is not None:
             return self.support
-        dimension = len(self.variables) + len(self.tolerances)
+        dimension = len(self.varying) + len(self.tolerances)
         draws = self.quantile(sobol_uniforms(n, self.dimension, seed))
         return Points(draws, np.full(n, 1 / n), self.sampling(SobolDraws(n, dimension)))
 
@@ -101,7 +117,8 @@ class Conditions:
         """Map `n x dimension` uniform numbers to draws from p(w)."""
         edges = np.cumsum([source.dimension for source in self.parts])[:-1]
         parts = zip(self.parts, np.split(levels, edges, axis=1), strict=False)
-        return {n: values for source, own in parts for n, values in source.quantile(own).items()}
+        draws = {n: values for source, own in parts for n, values in source.quantile(own).items()}
+        return draws | self._tops(len(levels))
 
     def sampling(self, inner: Sampling) -> Sampling:
         """Add the error of any tables of observations to that of summing over points."""
@@ -132,6 +149,9 @@ class Conditions:
         for name, value in today.items():
             moved[name] = np.full(len(columns[name]), value, dtype=object)
         return moved
+
+    def _tops(self, n: int) -> Columns:
+        return {name: np.full(n, own.top, dtype=object) for name, own in self.fidelity.items()}
 
     def _reachable(self, name: str) -> Variable:
         if name in self.tolerances:

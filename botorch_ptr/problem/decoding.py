@@ -62,9 +62,8 @@ def require_known_names(question: Question, trials: Sequence[Trial], patience: i
         if name in seen or name in question.named:
             continue
         if len(finished) >= patience or difflib.get_close_matches(name, known, cutoff=0.75):
-            user = next(
-                own for own in question.derived.given if name in question.derived.reads(own)
-            )
+            derived = question.with_run_cost
+            user = next(own for own in derived.given if name in derived.reads(own))
             raise InputError(
                 f"{user!r} uses {name!r}, which is no variable, and which no run has reported. "
                 f"{nearest_hint(name, known)} {_KEPT}"

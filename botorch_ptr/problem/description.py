@@ -20,7 +20,7 @@ from botorch_ptr.problem.goals import cost_not_given
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Joined, Single, Source, Table
 from botorch_ptr.specs import Above, Below, Between, Spec
-from botorch_ptr.variables import Choices, Range, Variable
+from botorch_ptr.variables import Choices, Fidelity, Range, Variable
 
 SECTIONS = ("specs",)
 OPTIONAL_SECTIONS = (
@@ -38,6 +38,8 @@ OPTIONAL_SECTIONS = (
     "codes",
     "derived",
     "depends",
+    "fidelity",
+    "run_cost",
 )
 _GOALS: dict[str, Any] = {
     "maximize": MaximizeProbability,
@@ -49,6 +51,11 @@ _GOALS: dict[str, Any] = {
 def describe(question: Question) -> dict[str, Any]:
     """Write a question as dicts, lists, strings and numbers."""
     designs, conditions = question.designs, question.conditions
+    fidelity = {
+        name: {"values": list(own.values), "costs": list(own.costs)}
+        for name, own in conditions.fidelity.items()
+    }
+    spending = {"fidelity": fidelity, "run_cost": question.run_cost}
     return {
         "design": {name: _variable(item) for name, item in designs.variables.items()},
         "environment": dict(map(_source, conditions.sources)),
@@ -65,6 +72,7 @@ def describe(question: Question) -> dict[str, Any]:
         "rho": conditions.rho,
         **question.declared.describe(),
         **question.derived.describe(),
+        **{name: section for name, section in spending.items() if section},
     }
 
 
@@ -82,6 +90,7 @@ def parse(description: Any) -> Question:
         given.get("observed"),
         _each(given, "tolerances", _parse_tolerance),
         given.get("rho", 0),
+        _each(given, "fidelity", _parse_fidelity),
     )
     return read_question(design, conditions, specs, goal, given)
 
@@ -173,6 +182,17 @@ def _parse_tolerance(entry: Any) -> Variable | Relative:
         raise InputError("Expected a table with a distribution, and relative = true or false.")
     variable = _parse_variable({key: value for key, value in entry.items() if key != "relative"})
     return Relative(variable) if entry.get("relative") else variable
+
+
+def _parse_fidelity(entry: Any) -> Fidelity:
+    if not isinstance(entry, Mapping) or not any(isinstance(own, list) for own in entry.values()):
+        return Fidelity(entry)
+    values, costs = (
+        _list(require_keys(entry, ["values", "costs"]), k) for k in ("values", "costs")
+    )
+    if len(Choices(values).values) != len(costs):
+        raise InputError("Give one cost for each of the values.")
+    return Fidelity(dict(zip(values, costs, strict=True)))
 
 
 def _spec(spec: Spec) -> dict[str, float]:

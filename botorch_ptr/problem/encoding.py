@@ -14,7 +14,16 @@ from botorch_ptr.environment.quantiles import Tolerances
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.sources import Points
 from botorch_ptr.reading.derived import Input
-from botorch_ptr.variables import Choices, Columns, Range, Value, Variable, count, deviation_of
+from botorch_ptr.variables import (
+    Choices,
+    Columns,
+    Fidelity,
+    Range,
+    Value,
+    Variable,
+    count,
+    deviation_of,
+)
 
 _CENTRAL = np.array([0.01, 0.5, 0.99])
 # A positive variable is modelled in its logarithm if its upper half is this much longer.
@@ -80,6 +89,22 @@ class CategoryAxis:
 
     def decode(self, features: np.ndarray) -> np.ndarray:
         return np.array(self.categories, dtype=object)[features.argmax(axis=1)]
+
+
+@dataclass(frozen=True)
+class FidelityAxis:
+    """One column, in which the versions lie evenly from 0 to 1."""
+
+    categories: Sequence[Value]
+    width, log, log_ratio = 1, False, 0.0
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        places = np.linspace(0, 1, len(self.categories))
+        return places[[self.categories.index(value) for value in values]][:, None]
+
+    def decode(self, features: np.ndarray) -> np.ndarray:
+        places = (features[:, 0].clip(0, 1) * (len(self.categories) - 1)).round().astype(int)
+        return np.array(self.categories, dtype=object)[places]
 
 
 class Encoding:
@@ -153,6 +178,7 @@ class Encoding:
         environment.weights = upload(environment.weights, self.device)
         environment.points, environment.tolerances = self._points(points.columns)
         environment.sampling, environment.rho = points.sampling, conditions.rho
+        environment.fidelities = tuple(self.columns[name][0] for name in conditions.fidelity)
         environment.quantile_map = self if conditions.support is None else None
         return environment
 
@@ -199,7 +225,9 @@ class Encoding:
 
 def _axis(
     variable: Variable, used: np.ndarray, limit: Range | Choices | None, shifted: bool
-) -> NumberAxis | CategoryAxis:
+) -> NumberAxis | CategoryAxis | FidelityAxis:
+    if isinstance(variable, Fidelity):
+        return FidelityAxis(variable.values)
     if variable.categories:
         return CategoryAxis(list(dict.fromkeys([*variable.categories, *used])))
     numbers = np.append(used, limit.upper if isinstance(limit, Range) else []).astype(np.float64)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from botorch_ptr.errors import InputError, about, nearest_hint
+from botorch_ptr.formulas.nodes import Node
 from botorch_ptr.goals import Goal, Requirement
 from botorch_ptr.measure.tails import expects_rare_failures
 from botorch_ptr.optim.space import DesignSpace
 from botorch_ptr.problem.conditions import Conditions
-from botorch_ptr.problem.derived import NO_DERIVATIONS, Derivations, require_numbers
+from botorch_ptr.problem.derived import NO_DERIVATIONS, Derivations, read_derived, require_numbers
 from botorch_ptr.problem.formulas import Formula
 from botorch_ptr.problem.outcomes import Declarations
 from botorch_ptr.problem.variables import Built
@@ -34,6 +35,10 @@ RESERVED = (
     "runner",
     "failure_probability",
 )
+# The name under which that formula is parsed.
+RUN_COST = "the cost of a run"
+# Text with none of these is a name, and not a formula.
+_SIGNS = frozenset("+-*/^(`")
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Question:
 
     Attributes:
         noise: The standard deviation of each outcome whose noise is known.
+        run_cost: The name of an outcome, or a formula, that says what a run costs.
     """
 
     designs: DesignSpace
@@ -51,6 +57,7 @@ class Question:
     noise: Mapping[str, float]
     declared: Declarations = field(default_factory=Declarations)
     derived: Derivations = NO_DERIVATIONS
+    run_cost: str | None = None
 
     def __post_init__(self) -> None:
         if not self.conditions.parts and self.declared.scatter and not self.designs.variables:
@@ -73,7 +80,13 @@ class Question:
         varying = [name for source in self.conditions.parts for name in source.variables]
         self._check_tolerances_and_goal()
         unmodelled = [name for name in self.derived.given if name not in self.outcomes]
-        names = [*self.designs.variables, *varying, *self.outcomes, *unmodelled]
+        names = [
+            *self.designs.variables,
+            *varying,
+            *self.conditions.fidelity,
+            *self.outcomes,
+            *unmodelled,
+        ]
         for name in names:
             if not isinstance(name, str) or not name.strip():
                 raise InputError(f"The name of a variable or outcome must be text, not {name!r}.")
@@ -142,7 +155,24 @@ class Question:
     def reported(self) -> list[str]:
         """The numbers and curves that every run should report, as far as formulas show them."""
         names = (own for name in self.outcomes for own in self.derived.reads(name))
-        return list(dict.fromkeys(name for name in names if name not in self.variables))
+        costs = self.with_run_cost.reads(RUN_COST) if self.run_cost else []
+        return list(dict.fromkeys(name for name in (*names, *costs) if name not in self.variables))
+
+    @cached_property
+    def with_run_cost(self) -> Derivations:
+        """The derived quantities, and the cost of a run among them."""
+        if (text := self.run_cost) is None:
+            return self.derived
+        if not isinstance(text, str) or not text.strip():
+            raise InputError(f"run_cost must be an outcome's name or a formula, not {text!r}.")
+        text = text if set(text) & _SIGNS else f"`{text}`"
+        return read_derived({**self.derived.given, RUN_COST: text}, self.variables)
+
+    @cached_property
+    def known_run_cost(self) -> Node | None:
+        """Its formula, if that reads variables alone."""
+        formula = self.with_run_cost.formulas.get(RUN_COST)
+        return formula if formula and self.variables.keys() >= set(formula.names) else None
 
     @cached_property
     def named(self) -> list[str]:
@@ -165,7 +195,7 @@ class Question:
             read.update(
                 self.variables if calls else (), *(stated.get(own, self.variables) for own in parts)
             )
-        return [name for name in self.variables if name in read]
+        return [name for name in self.variables if name in read or name in self.conditions.fidelity]
 
     @cached_property
     def modelled_variables(self) -> list[str]:
@@ -180,7 +210,7 @@ class Question:
             return cost
         if cost not in self.specs and (quoted := re.fullmatch("`([^`]+)`", cost)):
             cost = quoted[1]
-        elif cost not in {*self.specs, *defined, *self.variables} and set(cost) & set("+-*/^(`"):
+        elif cost not in {*self.specs, *defined, *self.variables} and set(cost) & _SIGNS:
             return self._cost_formula(cost)
         is_outcome = cost in self.derived.measured or cost not in {*defined, *self.variables}
         return cost if is_outcome else self._cost_formula(f"`{cost}`")
@@ -204,9 +234,11 @@ class Question:
         return rare and self.conditions.support is None
 
     def _check_formulas(self) -> None:
-        for name in self.derived.given:
-            for own in self.derived.reads(name):
-                if own in self.variables and self.variables[own].categories:
+        for name in self.with_run_cost.given:
+            for own in self.with_run_cost.reads(name):
+                labels = self.variables[own].categories if own in self.variables else None
+                is_a_size = name == RUN_COST and own in self.conditions.fidelity
+                if labels and (not is_a_size or str in map(type, labels)):
                     raise InputError(
                         f"{name!r} computes with {own!r}, which is a category. Make it a function "
                         "of a dict that looks the category up."

@@ -64,7 +64,7 @@ def write_report(
 
 def _panels(study: Study) -> Iterator[tuple[str, Callable[..., Any]]]:
     question = study.question
-    design, environment = question.designs.variables, question.conditions.variables
+    design, environment = question.designs.variables, question.conditions.varying
     numeric = [name for name, variable in design.items() if not variable.categories]
     held = " The other design variables are at the recommended design." * (len(design) > 1)
     # A variable in an equality cannot move while the others are held.

@@ -199,7 +199,9 @@ class Answers:
             and (variable.categories or len(variable.support.values) <= ANSWERING.few_values)
             and any(0 < p * ANSWERING.importance_pairs < 2 for p in variable.support.table[1])
         ]
-        table = importance_table(belief, designs, self.fit.encoding.columns, rare)
+        fidelity, columns = self.fit.question.conditions.fidelity, self.fit.encoding.columns
+        columns = {name: own for name, own in columns.items() if name not in fidelity}
+        table = importance_table(belief, designs, columns, rare)
         table.insert(0, "outcome", table.pop("output").map(lambda i: names.get(i, i)))
         return table
 

@@ -8,7 +8,7 @@ from botorch_ptr.errors import InputError, warn
 from botorch_ptr.execution import leases
 from botorch_ptr.execution.leases import Holder, Lease
 from botorch_ptr.execution.loop import Loop, Simulator
-from botorch_ptr.execution.progress import Progress
+from botorch_ptr.execution.progress import Gauge, Progress
 from botorch_ptr.execution.workers import Workers
 from botorch_ptr.problem.trials import Trial
 from botorch_ptr.study.trials import Recorder
@@ -22,22 +22,28 @@ class Batch:
     """A loop's work: first the trials of calls that have died, and then new ones."""
 
     def __init__(
-        self, recorder: Recorder, counts: Callable[[Trial], bool], budget: int, new: NewTrials
+        self, recorder: Recorder, counts: Callable[[Trial], bool], budget: float, new: NewTrials
     ) -> None:
         self._recorder, self._storage = recorder, recorder.storage
         self._counts, self._budget, self._new = counts, budget, new
         self.keep_result, self.keep_crash = recorder.keep_result, recorder.keep_crash
         self._lease, self._silent, self._polls = Lease(self._storage.folder), False, 0
         self.leave_running, self._ending = self._lease.runs.append, list[int]()
-        self._progress = Progress(budget, self._finished, str, shown=False)
+        self._progress = Progress(Gauge(0, self._finished), str, shown=False)
 
     def run(
-        self, simulate: Simulator, workers: Workers, headline: Callable[[], str] | None
+        self,
+        simulate: Simulator,
+        workers: Workers,
+        headline: Callable[[], str] | None,
+        gauge: Gauge | None = None,
     ) -> None:
         if not callable(simulate):
             raise InputError(f"simulate must be a function of a dict of values, not {simulate!r}.")
         self._recorder.trials()  # A file that cannot be read is refused before anything starts.
-        self._progress = Progress(self._budget, self._finished, headline or str, bool(headline))
+        self._progress = Progress(
+            gauge or Gauge(self._budget, self._finished), headline or str, bool(headline)
+        )
         with self._progress, self._lease:
             Loop(simulate, self, workers).run()
 

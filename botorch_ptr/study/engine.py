@@ -1,5 +1,6 @@
 """A study's trials and models: what `Study` does behind its arguments and its tables."""
 
+import math
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,7 @@ from botorch_ptr.errors import (
     warn,
 )
 from botorch_ptr.execution.loop import Simulator
+from botorch_ptr.execution.progress import Gauge
 from botorch_ptr.execution.workers import Workers
 from botorch_ptr.kinds import CONTINUOUS
 from botorch_ptr.models.detection import describe_detection
@@ -30,6 +32,7 @@ from botorch_ptr.study.diagnostics import contradictions, crashes, reasons_to_do
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_runs_to_trust, least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
+from botorch_ptr.study.run_costs import RunCosts
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
 from botorch_ptr.study.trials import Recorder
@@ -73,7 +76,7 @@ class Engine:
     def decoded_trials(self, store: bool = True) -> list[Trial]:
         """The trials as the model sees them."""
         trials, known = self.recorder.trials(store), self._decoded
-        if self.question.computed:
+        if self.question.computed or self.question.run_cost:
             require_known_names(self.question, trials, _PATIENCE)
         for trial in trials:
             if trial.id not in known or known[trial.id][0] is not trial:
@@ -100,12 +103,19 @@ class Engine:
     def enough_answers(self) -> Answers:
         """The same, after refusing too few runs."""
         answers, least = self.answers(), least_values(self.question, self.settings)
+        if (fidelity := self.question.conditions.fidelity) and not answers.fit.is_top.any():
+            top = {name: own.top for name, own in fidelity.items()}
+            raise InputError(
+                f"There is no run yet at the top fidelity, {top}, which answers are about. Make "
+                f"more runs, or ask for some there with conditions={top}."
+            )
         for name in self.question.outcomes:
-            if (count := answers.fit.count(name)) < least:
+            if (count := answers.fit.top_count(name)) < least:
                 broken = int(answers.fit.broken[name].sum())
                 advice = f"It broke in {broken}, so check the ranges." if broken > least else ""
                 raise InputError(
-                    f"There are too few runs for an answer: {name!r} has a number in {count}, and "
+                    f"There are too few runs for an answer: {name!r} has a number in {count}"
+                    f"{' at the top fidelity' if fidelity else ''}, and "
                     f"needs at least {least}. {advice or 'Make more runs first.'}"
                 )
         return answers
@@ -139,6 +149,7 @@ class Engine:
         today: Mapping[str, Value],
         runner: str | None = None,
         has_room: HasRoom = lambda _: True,
+        spend: float = math.inf,
     ) -> list[Trial]:
         """Choose and record `n` trials, or as many as are left.
 
@@ -152,10 +163,18 @@ class Engine:
                 with self.storage.transaction():
                     if not has_room(now := self.recorder.trials(store=False)):
                         return []
+                    new = [Trial(0, run, runner=runner) for run in chosen]
+                    if spend < math.inf and self.spent([*now, *new]) > spend * (1 + 1e-9):
+                        return []
                     others = [t.parameters for t in now[len(before) :] if t.status == "pending"]
                     if not others or (retries <= 0 and not any(run in others for run in chosen)):
-                        return self.recorder.merge([Trial(0, run, runner=runner) for run in chosen])
+                        return self.recorder.merge(new)
                 retries -= 1
+
+    def spent(self, trials: Sequence[Trial]) -> float:
+        """What the search trials have cost, or are expected to."""
+        own = [trial for trial in trials if trial.purpose == "search"]
+        return float(RunCosts(self.question, own).of_the_trials().sum())
 
     def _choose(
         self, n: int, trials: Sequence[Trial], today: Mapping[str, Value]
@@ -175,12 +194,13 @@ class Engine:
     def search(
         self,
         simulate: Simulator,
-        budget: int,
+        budget: float,
+        spend: float,
         stopper: Stopper | None,
         workers: Workers,
         shown: bool,
     ) -> None:
-        """Run until there are `budget` search trials, or the stopper is content."""
+        """Run until `budget` search trials or `spend` are used, or the stopper is content."""
         checked_at, stopped = len(self.recorder.trials()) + _PATIENCE, False
 
         def new_trials(mark: str, has_room: HasRoom) -> list[Trial]:
@@ -190,7 +210,7 @@ class Engine:
             if stopper is not None and self._has_answer():
                 stopped = stopper.is_reached(self.answers(), self.doubts)
             try:
-                return [] if stopped else self.start(1, {}, mark, has_room)
+                return [] if stopped else self.start(1, {}, mark, has_room, spend)
             except NothingLeftError as reason:
                 warn(str(reason))
                 stopped = True
@@ -199,8 +219,12 @@ class Engine:
         def headline() -> str:
             return f"best {self.answers().joint_answer()}" if self._has_answer() else ""
 
+        def spent() -> float:
+            return self.spent([trial for trial in self.storage.trials if trial.status != "pending"])
+
         batch = Batch(self.recorder, lambda trial: trial.purpose == "search", budget, new_trials)
-        batch.run(simulate, workers, headline if shown else None)
+        gauge = Gauge(spend, spent, "spent") if budget == math.inf else None
+        batch.run(simulate, workers, headline if shown else None, gauge)
 
     def verify(
         self, simulate: Simulator, n: int, label: dict[str, Any], workers: Workers, shown: bool
@@ -235,4 +259,6 @@ class Engine:
         least = start_size(self.question, self.settings)
         if len(self.storage.trials) < least:
             return False
-        return min(map(self.answers().fit.count, self.question.outcomes)) >= least
+        fit = self.answers().fit
+        has_top = min(map(fit.top_count, fit.values)) >= least_values(self.question, self.settings)
+        return has_top and min(map(fit.count, fit.values)) >= least

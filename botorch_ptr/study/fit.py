@@ -33,6 +33,7 @@ from botorch_ptr.problem.trials import Trial, is_broken
 from botorch_ptr.reading.derived import DerivedModel
 from botorch_ptr.seeds import derive_seed, seeded
 from botorch_ptr.specs import Above, Spec
+from botorch_ptr.study.run_costs import spending_of
 from botorch_ptr.tuning import FITTING
 from botorch_ptr.variables import Value, to_columns
 
@@ -126,6 +127,7 @@ class Fit:
             tried=self.train_X[:, : self.encoding.d_x],
             nearest_runnable=partial(self.encoding.nearest_runnable, today) if limited else None,
             built_bounds=self.encoding.built_bounds(),
+            spending=spending_of(self.encoding, self.trials, today),
         )
 
     def spec(self, name: str) -> Spec:
@@ -151,6 +153,16 @@ class Fit:
     def count(self, name: str) -> int:
         """The number of runs that measured an outcome."""
         return int(np.isfinite(self.values[name]).sum())
+
+    @cached_property
+    def is_top(self) -> np.ndarray:
+        """The runs at the top fidelity."""
+        each = (self.runs[n] == own.top for n, own in self.question.conditions.fidelity.items())
+        return np.all([np.ones(len(self.trials), dtype=bool), *each], axis=0)
+
+    def top_count(self, name: str) -> int:
+        """The number of those that measured an outcome."""
+        return int(np.isfinite(self.values[name][self.is_top]).sum())
 
     @cached_property
     def incomplete(self) -> np.ndarray:

@@ -18,7 +18,7 @@ from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
 from botorch_ptr.study.strategies import Lookahead
-from botorch_ptr.tuning import SUGGESTING
+from botorch_ptr.tuning import SPENDING, SUGGESTING
 from botorch_ptr.variables import Value, count, row_of, take
 
 _LEAST_VALUES = 3
@@ -29,12 +29,34 @@ _START, _TRIAL = 0, 1
 
 def most_inputs(question: Question) -> int:
     """The number of variables of the outcome that has the most."""
-    return max(len(question.inputs_of(name)) for name in question.outcomes)
+    most = max(len(question.inputs_of(name)) for name in question.outcomes)
+    return most - len(question.conditions.fidelity)
 
 
 def start_size(question: Question, settings: Settings) -> int:
     """The number of space-filling runs."""
-    return settings.initial or int(np.clip(2 * most_inputs(question) + 1, *SUGGESTING.start))
+    points = int(np.clip(2 * most_inputs(question) + 1, *SUGGESTING.start))
+    return settings.initial or points + SPENDING.paired_runs * _higher_fidelities(question)
+
+
+def _higher_fidelities(question: Question) -> int:
+    return max((len(own.values) - 1 for own in question.conditions.fidelity.values()), default=0)
+
+
+def _start_of(question: Question, settings: Settings, number: int) -> tuple[int, dict[str, Value]]:
+    """A trial's place among the space-filling points, and its fidelities.
+
+    The points are run at the lowest fidelity, and then the first few again at each higher one.
+    """
+    size, higher = start_size(question, settings), _higher_fidelities(question)
+    if not higher or number >= size:
+        return number, {}
+    pairs = min(SPENDING.paired_runs, size // (higher + 1))
+    level, place = 0, number
+    if (later := number - (size - pairs * higher)) >= 0:
+        level, place = 1 + later // pairs, later % pairs
+    versions = question.conditions.fidelity.items()
+    return place, {name: own.values[min(level, len(own.values) - 1)] for name, own in versions}
 
 
 def least_runs_to_trust(question: Question, settings: Settings) -> int:
@@ -67,7 +89,9 @@ def propose(
     today = {name: imagined[name] for name in left_open} | dict(conditions)
     started = sum(trial.status != "failed" for trial in trials) >= start_size(question, settings)
     try:
-        if started and min(map(fit().count, question.outcomes)) >= least_values(question, settings):
+        if started and min(map(fit().top_count, question.outcomes)) >= least_values(
+            question, settings
+        ):
             # Open conditions are imagined anew for each run, and a subclass may have no plan.
             shares = type(settings.chooser) is Lookahead and not left_open
             first = len(trials) - (since_the_plan(_last_pending(trials)) if shares else 0)
@@ -79,9 +103,12 @@ def propose(
             exact = _suggest(searches[first], settings, trials[first:])
             parameters = _new_and_settable(question, exact, trials, today)
         else:
-            parameters = _fill_space(
-                question, fit, trials, today, derive_seed(settings.seed, _START)
-            )
+            place, fidelities = _start_of(question, settings, len(trials))
+            seed = derive_seed(settings.seed, _START)
+            try:
+                parameters = _fill_space(question, fit, trials, fidelities | today, place, seed)
+            except NothingLeftError:  # A small problem may have used up one fidelity.
+                parameters = _fill_space(question, fit, trials, today, place, seed)
     except NothingLeftError:
         raise NothingLeftError(
             "Every possible experiment has been run or is pending, so the answer cannot improve. "
@@ -130,10 +157,11 @@ def _fill_space(
     fit: Callable[[], Fit],
     trials: Sequence[Trial],
     today: Mapping[str, Value],
+    place: int,
     seed: int,
 ) -> dict[str, Value]:
     designs, conditions = question.designs, question.conditions
-    n, k, rest = len(trials) + _SPARE_POINTS, len(designs.variables), slice(len(trials), None)
+    n, k, rest = place + _SPARE_POINTS, len(designs.variables), slice(place, None)
     levels = sobol_uniforms(n, k + conditions.dimension, seed)[rest, k:]
     if question.expects_rare_failures:
         variance = 1 + SUGGESTING.start_excess / max(conditions.dimension, 1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from botorch_ptr.policies.answers import Precision
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.planner import most_inputs
-from botorch_ptr.tuning import ANSWERING
+from botorch_ptr.tuning import ANSWERING, SPENDING
 
 __all__ = ["Precision", "Stopper"]
 
@@ -31,7 +31,8 @@ class Stopper:
         least = ANSWERING.least_runs_to_stop + ANSWERING.runs_per_variable_to_stop * variables
         if not self.absolute:  # One design's interval is also checked by the warnings.
             least = min(least, 2 * variables + ANSWERING.further_runs_to_stop)
-        if not self._reached and runs >= max(self._due, least):
+        has_top = answers.fit.is_top.sum() >= SPENDING.least_top_runs
+        if not self._reached and has_top and runs >= max(self._due, least):
             shares = [
                 answers.policy.precision().value / self.absolute if self.absolute else 0.0,
                 _relative_error(answers) / self.relative if self.relative else 0.0,

@@ -147,10 +147,11 @@ class Search:
         # A point of the environment keeps its exact values, which scaling back would round.
         points = stack([self.likely.columns, self._reachable(self.likely.columns)])
         gaps = np.abs(fit.encoding.encode(points) - features[:, fit.encoding.d_x :])
+        gaps = gaps[:, : gaps.shape[1] - len(fit.question.conditions.fidelity)]
         nearest = int(gaps.max(axis=1, initial=0).argmin())
         names = fit.question.conditions.variables
         if gaps[nearest].max(initial=0) < 1e-6:
-            table |= {name: points[name][[nearest]] for name in names}
+            table |= {name: points[name][[nearest]] for name in fit.question.conditions.varying}
         return row_of(table | self._reachable({name: table[name] for name in names}), 0)
 
     def in_the_tails(self, designs: Tensor | None) -> "Search":

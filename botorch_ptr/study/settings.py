@@ -123,6 +123,10 @@ def setup_event(question: Question, settings: Settings) -> dict[str, Any]:
 def require_same_variables(old: Question, new: Question, source: Any) -> None:
     """Refuse a question that the runs made for `old` cannot answer."""
     before, now = describe(old)["design"], describe(new)["design"]
+
+    def versions(question: Question, name: str) -> Any:
+        return getattr(question.conditions.fidelity.get(name), "values", None)
+
     for name in {**old.variables, **new.variables}:
         if name not in new.variables:
             cause = f"it has a variable {name!r}, which is missing now"
@@ -136,6 +140,8 @@ def require_same_variables(old: Question, new: Question, source: Any) -> None:
             and "values" in now[name]
         ):
             cause = f"{name!r} has a tolerance there, so its runs are not among its choices"
+        elif versions(old, name) != versions(new, name):
+            cause = f"the fidelities of {name!r} are not those that it has there"
         elif bool(old.variables[name].categories) != bool(new.variables[name].categories):
             cause = f"{name!r} changed between numbers and categories"
         else:
@@ -156,7 +162,8 @@ def _check_trial(trial: Trial, question: Question) -> None:
     require_keys(trial.parameters, required, may_be_open)
     for name, value in trial.parameters.items():
         variable = question.variables[name]
-        if name in question.designs.variables and isinstance(variable, Choices):
+        is_listed = name in question.designs.variables or name in question.conditions.fidelity
+        if is_listed and isinstance(variable, Choices):
             variable.read_measured(name, value)
         elif isinstance(value, str) and not variable.categories:
             raise InputError(f"{name!r} is {value!r}, which is not a number.")

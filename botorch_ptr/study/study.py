@@ -1,6 +1,7 @@
 """The study: a question, its trials, and what they say."""
 
 import copy
+import math
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +11,7 @@ from typing import Any, Self
 import pandas as pd
 import torch
 
-from botorch_ptr.checks import as_count, as_device, as_probability
+from botorch_ptr.checks import as_count, as_device, as_number, as_probability
 from botorch_ptr.errors import InputError, StudyWarning, about
 from botorch_ptr.execution.loop import Simulator
 from botorch_ptr.execution.workers import open_workers
@@ -45,7 +46,7 @@ from botorch_ptr.study.strategies import Strategy
 from botorch_ptr.study.trials import to_dataframe
 from botorch_ptr.study.verification import Verification, design_under_way, runs_needed, summarize
 from botorch_ptr.tuning import ANSWERING
-from botorch_ptr.variables import Value, to_columns
+from botorch_ptr.variables import Fidelity, Value, to_columns
 
 
 class Study:
@@ -77,6 +78,10 @@ class Study:
         derived: Formulas of outcomes and variables, or functions of a dict of those, by name.
             Specs, the cost and constraints may use them. They also reduce curves to numbers.
         depends: By outcome, the only variables on which it depends.
+        fidelity: By name, a `Fidelity` with the simulator's versions and their costs. Runs may use
+            any of them, and answers are about the last.
+        run_cost: An outcome or a formula that says what a run costs. A fidelity's costs are then
+            only a first guess.
     """
 
     def __init__(
@@ -103,14 +108,16 @@ class Study:
         codes: Mapping[str, Mapping[float, str]] | None = None,
         derived: Mapping[str, str | Callable[[Any], Any]] | None = None,
         depends: Mapping[str, Sequence[str]] | None = None,
+        fidelity: Mapping[str, Fidelity] | None = None,
+        run_cost: str | None = None,
     ) -> None:
         question = read_question(
             design,
-            read_conditions(environment, limits, observed, tolerances, rho),
+            read_conditions(environment, limits, observed, tolerances, rho, fidelity),
             specs,
             MaximizeProbability() if goal is None else goal,
             {"constraints": constraints, "noise": noise, "derived": derived, "depends": depends}
-            | {"kinds": kinds, "scatter": scatter, "codes": codes},
+            | {"kinds": kinds, "scatter": scatter, "codes": codes, "run_cost": run_cost},
         )
         # Going through the stored form makes a resumed study the same as an unbroken one.
         question = replace(parse(describe(question)), goal=question.goal, derived=question.derived)
@@ -183,6 +190,11 @@ class Study:
         """A copy of every trial, in the order of their ids."""
         return copy.deepcopy(self._engine.recorder.trials())
 
+    @property
+    def spent(self) -> float:
+        """What the search has cost, with the expected costs of trials that report none."""
+        return self._engine.spent(self._engine.recorder.trials())
+
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each trial: id, status, purpose, parameters, outcomes, derived, any error."""
         try:
@@ -197,7 +209,8 @@ class Study:
         """Hand out `n` trials to run, or as many as there are experiments left.
 
         Args:
-            conditions: Today's values of observed variables. Those left out stay open.
+            conditions: Today's values of observed variables. Those left out stay open. A
+                fidelity may be fixed here too.
         """
         variables = self.question.conditions.variables
         with about("conditions"):
@@ -226,8 +239,9 @@ class Study:
     def optimize(
         self,
         simulate: Simulator,
-        budget: int,
+        budget: int | None = None,
         *,
+        spend: float | None = None,
         executor: Any = None,
         workers: int | None = None,
         precision: float | None = None,
@@ -238,6 +252,8 @@ class Study:
 
         Args:
             simulate: Maps a dict of parameters to a dict of outcomes. An exception fails the trial.
+            spend: The most that all those trials may cost. It stops before a run that is expected
+                to exceed that. Give this, `budget`, or both.
             executor: A `concurrent.futures` executor or a Dask client.
             workers: How many runs to keep under way. Without an executor they use threads.
             precision: Stop early once `study.precision().value` is at most this.
@@ -245,7 +261,12 @@ class Study:
                 this share of its failure probability, and there is no warning about it.
             progress: Show a bar with the answer so far.
         """
-        budget = as_count("budget", budget, minimum=0)
+        if budget is None and spend is None:
+            raise InputError(
+                "Say when to stop. Give budget, a number of runs, or spend, their cost."
+            )
+        most_runs = math.inf if budget is None else as_count("budget", budget, minimum=0)
+        spend = math.inf if spend is None else as_number("spend", spend, minimum=0)
         given = {"precision": precision, "relative_precision": relative_precision}
         absolute, relative = (None if v is None else as_probability(n, v) for n, v in given.items())
         maps = isinstance(self.question.goal, FindDesignSpace) and self.question.designs.variables
@@ -256,7 +277,7 @@ class Study:
             )
         stopper = Stopper(absolute, relative) if absolute or relative else None
         with open_workers(executor, workers) as pool:
-            self._engine.search(simulate, budget, stopper, pool, progress)
+            self._engine.search(simulate, most_runs, spend, stopper, pool, progress)
 
     def verify(
         self,
