@@ -6,6 +6,7 @@ so that one which fails or runs over costs no other its results.
 
 import json
 import os
+import re
 import runpy
 import subprocess
 import sys
@@ -94,7 +95,9 @@ def _against_the_cpu(device: torch.device, quick: bool) -> Rows:
 def _tutorials(_: torch.device, quick: bool) -> Rows:
     os.environ.update(SMOKE_TEST="1", MPLBACKEND="Agg")
     sources = sorted((ROOT / "tutorials").glob("[0-9]_*.py"))
-    sources = [source for source in sources if "ngspice" not in source.read_text("utf-8")]
+    sources = [
+        source for source in sources if not re.search("ngspice|PyBaMM", source.read_text("utf-8"))
+    ]
     for source in sources[: 1 if quick else None]:
         yield _tried(source.stem, partial(runpy.run_path, str(source)))
 

@@ -21,7 +21,7 @@ from botorch_ptr.decisions import CostRecommendation
 SEEDS, LIMIT = 10, 1.35e-3
 _TRUTH_DRAWS = 4_000_000
 _NORMAL = {"u": stats.norm(), "v": stats.norm()}
-_LOADS = {
+LOADS = {
     "strength": stats.norm(40000, 2000),
     "modulus": stats.norm(2.9e7, 1.45e6),
     "sideways": stats.norm(500, 100),
@@ -93,7 +93,7 @@ def run_youn_choi(runs: int, **options: Any) -> Values:
 
 def run_cantilever(runs: int, **options: Any) -> Values:
     goal = ptr.MinimizeCost("b * t", {"g1": 1 - LIMIT, "g2": 1 - LIMIT})
-    study = ptr.Study(dict.fromkeys("bt", (1, 10)), _LOADS, {"g1": 0.0, "g2": 0.0}, goal, **options)
+    study = ptr.Study(dict.fromkeys("bt", (1, 10)), LOADS, {"g1": 0.0, "g2": 0.0}, goal, **options)
     return _cheapest(study, cantilever, runs, 9.520)
 
 
@@ -101,11 +101,11 @@ def cantilever_loop(runs: int, seed: int, device: str = "cpu") -> CostRecommenda
     """The cantilever without a study. docs/reliability.md shows the same loop."""
 
     def f(rows: Tensor) -> Tensor:
-        margins = cantilever(dict(zip(["b", "t", *_LOADS], rows.cpu().numpy().T, strict=True)))
+        margins = cantilever(dict(zip(["b", "t", *LOADS], rows.cpu().numpy().T, strict=True)))
         return rows.new_tensor(np.column_stack(list(margins.values())))
 
     torch.manual_seed(seed)
-    environment = ptr.Environment.from_distributions(list(_LOADS.values()))
+    environment = ptr.Environment.from_distributions(list(LOADS.values()))
     bounds = torch.tensor([[1.0, 1.0], [10.0, 10.0]], dtype=torch.float64, device=device)
     goal = ptr.MinimizeCost(lambda X: X[:, 0] * X[:, 1], alpha=[1 - LIMIT] * 2)
     X = torch.cat([draw_sobol_samples(bounds, 13, 1)[:, 0], environment.points[:13].to(device)], -1)
@@ -120,7 +120,7 @@ def cantilever_loop(runs: int, seed: int, device: str = "cpu") -> CostRecommenda
 
 def run_cantilever_loop(runs: int, seed: int, device: str) -> Values:
     best, rng = cantilever_loop(runs, seed, device), np.random.default_rng(0)
-    loads = {name: load.rvs(_TRUTH_DRAWS, random_state=rng) for name, load in _LOADS.items()}
+    loads = {name: load.rvs(_TRUTH_DRAWS, random_state=rng) for name, load in LOADS.items()}
     margins = cantilever(dict(zip("bt", best.x.tolist(), strict=True)) | loads)
     return {
         "cost over the best": float(best.cost) / 9.520,

@@ -226,6 +226,17 @@ def formulas_and_built_limits_work_on_the_device(rig):
     np.testing.assert_allclose(results(rig.device), results("cpu"), atol=2e-3)
 
 
+@as_narrow_as_the_cpu
+def a_fidelity_is_chosen_on_the_device(rig):
+    def runs(device):
+        options = {"fidelity": {"n": {1: 1, 2: 5}}, "device": device}
+        study = ptr.Study({"x": (0.0, 1.0)}, {"w": (0.0, 1.0)}, {"y": 0.9}, **options)
+        study.optimize(lambda p: p["x"] + p["w"] ** p["n"], 11, progress=False)
+        return [*study.trials[-1].parameters.values(), study.recommend().probability]
+
+    np.testing.assert_allclose(runs(rig.device), runs("cpu"), atol=2e-3)
+
+
 def a_roomy_device_searches_more_widely(rig):
     here, there = (beam.filled(10, device=device) for device in (rig.device, "cpu"))
     sizes = [len(study.search_state().environment.weights) for study in (here, there)]
@@ -442,6 +453,7 @@ CHECKS = {
     **_each(a_study_runs_on_the_device),
     **_each(many_designs_follow_gradients_on_the_device),
     **_each(formulas_and_built_limits_work_on_the_device),
+    **_each(a_fidelity_is_chosen_on_the_device),
     **_each(a_roomy_device_searches_more_widely),
     **_each(an_ensembles_table_matches_the_cpu),
     **_each(a_regret_bound_needs_little_memory),

@@ -1,0 +1,76 @@
+"""A three-step fast charge of a 5 Ah cell from 10% to 80%, with PyBaMM's Chen2020 set."""
+
+import os
+import time
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from botorch_ptr import Environment
+
+# The charging rates, in capacities an hour.
+DESIGN = {"c1": (0.8, 3.0), "c2": (0.6, 2.2), "c3": (0.4, 1.6)}
+# The air in °C, the share of the anode that is lost, and the heat transfer in W/m²K.
+ENVIRONMENT = {
+    "air": stats.norm(25, 5),
+    "wear": stats.beta(2, 5, scale=0.15),
+    "cooling": stats.lognorm(0.2, scale=30),
+}
+MINUTES, HOTTEST = "15 / c1 + 15 / c2 + 12 / c3", 42.0
+_SAMPLES = 120
+
+
+@cache
+def _simulation(model: str) -> Any:
+    os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
+    import pybamm
+
+    given = {name: pybamm.InputParameter(name) for name in (*DESIGN, *ENVIRONMENT)}
+    rate, switch = given["c1"], 0.0
+    for before, after in [("c1", "c2"), ("c2", "c3")]:
+        switch += 900 / given[before]
+        # The solver needs a smooth step.
+        rate += (given[after] - given[before]) * (1 + pybamm.tanh((pybamm.t - switch) / 2)) / 2
+    values = pybamm.ParameterValues("Chen2020")
+    values.set_initial_state(0.1)
+    values.update(
+        {
+            "Ambient temperature [K]": given["air"] + 273.15,
+            "Initial temperature [K]": given["air"] + 273.15,
+            "Total heat transfer coefficient [W.m-2.K-1]": given["cooling"],
+            "Negative electrode active material volume fraction": 0.75 * (1 - given["wear"]),
+            "Upper voltage cut-off [V]": 4.4,
+            "Current function [A]": -5 * rate,
+        }
+    )
+    physics = getattr(pybamm.lithium_ion, model)({"thermal": "lumped", "heat of mixing": "false"})
+    solver = pybamm.IDAKLUSolver(rtol=1e-4, atol=1e-6)
+    return pybamm.Simulation(physics, parameter_values=values, solver=solver)
+
+
+def charge(run: Mapping[str, Any]) -> dict[str, Any]:
+    """The cell's temperature and its anode's potential over time, by the run's `model` or DFN."""
+    simulation = _simulation(run.get("model", "DFN"))
+    end, start = 900 / run["c1"] + 900 / run["c2"] + 720 / run["c3"], time.process_time()
+    inputs = {name: float(run[name]) for name in (*DESIGN, *ENVIRONMENT)}
+    solution = simulation.solve([0, end], t_interp=np.linspace(0, end, _SAMPLES), inputs=inputs)
+    potential = "Negative electrode surface potential difference at separator interface [V]"
+    return {
+        "celsius": solution["Volume-averaged cell temperature [C]"].entries,
+        "anode": solution[potential].entries,
+        "completed": solution.t[-1] > end - 1,
+        "seconds": time.process_time() - start,
+    }
+
+
+def true_probability(design: Mapping[str, float], n: int) -> float:
+    """The share of `n` Sobol conditions in which DFN ends the charge, cool and without plating."""
+    points = Environment.from_distributions(list(ENVIRONMENT.values()), n, seed=2020).points
+    runs = (charge({**design, **dict(zip(ENVIRONMENT, w, strict=True))}) for w in points.tolist())
+    passes = (
+        r["completed"] and r["celsius"].max() < HOTTEST and r["anode"].min() > 0 for r in runs
+    )
+    return sum(passes) / n
