@@ -234,7 +234,7 @@ class DesignSpace:
             raise InputError(f"No design meets {what}. Loosen them.")
         raise InputError(
             f"No design was found that meets {what}. There may be one, but the search gave up. "
-            "Narrow the ranges around one that you know, or loosen the constraints."
+            "Loosen them, or narrow the ranges around one that you know."
         )
 
     def _is_infeasible(self) -> bool:
