@@ -146,7 +146,7 @@ def _outcomes(metrics: dict[str, Any], question: Question) -> dict[str, Any]:
 def _parameter(name: str, variable: Variable, is_design: bool) -> Any:
     if isinstance(variable, Choices) and (is_design or variable.categories):
         kinds = {type(value) for value in variable.values}
-        if len(kinds) > 1 and variable.categories:
+        if len(kinds) > 1 and kinds & {str, bool}:
             raise InputError(f"Ax needs the choices of {name!r} to have one type. Make them text.")
         kind = float if len(kinds) > 1 else kinds.pop()
         values = [kind(value) for value in variable.values]

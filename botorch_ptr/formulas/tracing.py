@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NoReturn
 
 import numpy as np
@@ -62,8 +62,8 @@ class _Symbols:
         return _Symbol(name if name.isidentifier() and name.isascii() else f"`{name}`")
 
 
-def as_formula(function: Callable[[Any], Any]) -> str | None:
-    """The function's text, which was checked against it at some numbers, or else None."""
+def as_formula(function: Callable[[Any], Any], unreadable: Collection[str] = ()) -> str | None:
+    """Its text, checked against it at some numbers. None if it has none, or reads such a name."""
     symbols, rng = _Symbols(), np.random.default_rng(0)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -73,4 +73,4 @@ def as_formula(function: Callable[[Any], Any]) -> str | None:
                 np.testing.assert_allclose(evaluate(node, values), function(values), rtol=1e-9)
     except Exception:  # The user's code runs here, and any that resists is called on each run.
         return None
-    return text
+    return text if symbols.names.keys().isdisjoint(unreadable) else None

@@ -16,7 +16,7 @@ from botorch_ptr.formulas.nodes import Node, evaluate_tensors
 from botorch_ptr.measure.chances import Chances
 from botorch_ptr.tuning import LINES
 
-_TRACE = 1e-20
+_TRACE, _BESIDE = 1e-20, 1e-3
 
 
 class Lines(NamedTuple):
@@ -41,16 +41,21 @@ class Lines(NamedTuple):
             operands[name] = self.decoders[name](latent)
         return evaluate_tensors(formula, operands).expand_as(places)
 
-    def masses(self, margins: Sequence[Node], turns: Sequence[Node], grid: Tensor) -> Chances:
+    def masses(
+        self, margins: Sequence[Node], turns: Sequence[Node], poles: Sequence[Node], grid: Tensor
+    ) -> Chances:
         """The `n` masses on which all margins are positive, and on which all but the last are.
 
         Args:
             turns: Formulas at whose roots a margin may turn back, as at the kink of `abs`.
+            poles: Denominators, beside whose roots a margin jumps.
             grid: Rising places, with zero among them. Each gap has at most one root.
         """
         places = grid.expand(len(next(iter(self.origins.values()))), -1)
         with torch.no_grad():
             more = [self._nearest_root(turn, places) for turn in turns]
+            for root in (self._nearest_root(pole, places) for pole in poles):
+                more += [root - _BESIDE, root + _BESIDE]
         places = torch.cat([places, *more], dim=-1).sort().values if more else places
         left, right = starts, stops = places[:, :-1], places[:, 1:]
         for margin in margins:

@@ -121,13 +121,12 @@ class System:
         self, position: int, means: Mapping[str, Tensor], deviations: Mapping[str, Tensor]
     ) -> tuple[Tensor, Tensor]:
         """One limit's `members x ...` scores, and its `uncertain x members x ...` direction."""
-        center, slopes, is_partly_defined = self._linearized(position, means, deviations)
-        sizes = slopes.norm(dim=0)
-        direction = (slopes / sizes).nan_to_num(max(len(slopes), 1) ** -0.5)
+        center, slopes, sizes, is_irregular = self._linearized(position, means, deviations)
+        direction = (slopes / slopes.norm(dim=0)).nan_to_num(max(len(slopes), 1) ** -0.5)
         # Far from the limit, only the order of the scores matters.
         linear = (center.nan_to_num(-_HUGE) / sizes.clamp_min(_TINY)).clamp(-_HUGE, _HUGE)
         scores = linear.abs().clamp_min(LINES.grid[-1]) * torch.where(center > 0, 1, -1)
-        cells = (is_partly_defined | ((linear.abs() < LINES.settled) & (sizes > 0))).nonzero()
+        cells = (is_irregular | ((linear.abs() < LINES.settled) & (sizes > 0))).nonzero()
         offsets, weights = self._offsets(deviations, len(center), position)
         step = max(int(tile_floats(self._device)) // (len(weights) * len(LINES.grid)), 1)
         for some in (own.unbind(dim=-1) for own in cells.split(step) if len(own)):
@@ -136,7 +135,7 @@ class System:
                 for part in (means, deviations)
             )
             lines = self._lines(at_means, at_deviations, direction[:, *some], offsets[:, some[0]])
-            masses = lines.masses(self.margins[: position + 1], self._turns[position], self._grid)
+            masses = lines.masses(self.margins[: position + 1], *self._turns[position], self._grid)
             passing, failing = (own.view(-1, len(weights)) @ weights for own in masses)
             tail = passing.minimum(failing) / (passing + failing).clamp_min(1e-100)
             distance = -torch.special.ndtri(tail.clamp_min(_LEAST_TAIL))
@@ -146,29 +145,42 @@ class System:
 
     def _linearized(
         self, position: int, means: Mapping[str, Tensor], deviations: Mapping[str, Tensor]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """A margin at the means, its slopes, and where it is defined on one side only."""
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """A margin at the means, its slopes, the steepest one, and where a pole or gap is near."""
         shape = np.broadcast_shapes(*(own.shape for own in (*means.values(), *deviations.values())))
         margin = self.margins[position]
         values = {name: self.operands[name].decode(means[name]) for name in margin.names}
         center = evaluate_tensors(margin, values).expand(shape)
-        slopes, is_partly_defined = (
-            center.new_zeros(len(deviations), *shape),
-            center.isnan() & False,
-        )
+        slopes = center.new_zeros(len(deviations), *shape)
+        is_irregular = torch.zeros_like(center, dtype=torch.bool)
+        poles = [own for own in self._turns[position][1] if values.keys() >= {*own.names}]
+        signs = [evaluate_tensors(pole, values) > 0 for pole in poles]
 
         @torch.no_grad()
-        def probe(name: str, distance: float) -> Tensor:
-            moved = self.operands[name].decode(means[name] + distance * deviations[name])
-            end = evaluate_tensors(margin, values | {name: moved})
-            is_partly_defined.logical_or_(end.isnan() != center.isnan())
-            return (end - center).nan_to_num(0).clamp(-_HUGE, _HUGE) / abs(distance)
+        def probe(steps: Mapping[str, float]) -> Tensor:
+            latent = {
+                name: means[name] + LINES.probe * own * deviations[name]
+                for name, own in steps.items()
+            }
+            moved = values | {name: self.operands[name].decode(own) for name, own in latent.items()}
+            end = evaluate_tensors(margin, moved)
+            is_irregular.logical_or_(end.isnan() != center.isnan())
+            for pole, sign in zip(poles, signs, strict=True):
+                is_irregular.logical_or_((evaluate_tensors(pole, moved) > 0) != sign)
+            return (end - center).nan_to_num(0).clamp(-_HUGE, _HUGE) / LINES.probe
 
         for i, name in ((i, name) for i, name in enumerate(deviations) if name in values):
-            up, down = probe(name, LINES.probe), probe(name, -LINES.probe)
+            up, down = probe({name: 1.0}), probe({name: -1.0})
             # The steeper side, since a central difference is zero at the bottom of a kink.
             slopes[i] = up.abs().maximum(down.abs()).copysign(up - down)
-        return center, slopes, is_partly_defined
+        sizes, read = (
+            slopes.norm(dim=0),
+            [n for n in deviations if n in values and n in self._outcomes],
+        )
+        # A product of two outcomes near zero changes only off the axes.
+        for step in (len(read) ** -0.5, -(len(read) ** -0.5)) if len(read) > 1 else ():
+            sizes = sizes.maximum(probe(dict.fromkeys(read, step) | {read[0]: abs(step)}).abs())
+        return center, slopes, sizes, is_irregular
 
     def _offsets(
         self, uncertain: Collection[str], members: int, position: int
@@ -233,12 +245,18 @@ def _coupled(weights: Sequence[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray
     return np.diff(edges), picks
 
 
-def _turns(margins: Sequence[Node], outcomes: Sequence[str]) -> list[Node]:
-    """Formulas whose roots are the kinks of the margins, and the bottoms of their powers."""
-    turns: dict[Any, Node] = {}
+def _turns(margins: Sequence[Node], outcomes: Sequence[str]) -> tuple[list[Node], list[Node]]:
+    """Formulas whose roots are the kinks and bottoms of the margins, and those for their poles."""
+    turns, poles = dict[Any, Node](), dict[Any, Node]()
     for node in in_order(margins):
         if node.operation in ("maximum", "minimum"):
             turns[node.operands] = difference(*node.operands)
         elif node.operation in ("abs", "power"):
             turns[node.operands[0]] = node.operands[0]
-    return [own for own in turns.values() if set(own.names) & set(outcomes)][: LINES.most_turns]
+        elif node.operation == "divide":
+            poles[node.operands[1]] = node.operands[1]
+
+    def uncertain(formulas: Mapping[Any, Node]) -> list[Node]:
+        return [own for own in formulas.values() if {*own.names} & {*outcomes}][: LINES.most_turns]
+
+    return uncertain(turns), uncertain(poles)

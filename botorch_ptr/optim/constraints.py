@@ -20,12 +20,10 @@ class Constraint(ABC):
     """Its `excess` is at most zero, or is zero if `equality`.
 
     Attributes:
-        slack: The violation that counts as rounding.
         strict: Whether zero itself is excluded.
         text: What the user wrote, if it was written as text.
     """
 
-    slack: float
     equality: bool
     strict: bool
     text: str
@@ -42,8 +40,12 @@ class Constraint(ABC):
     def slopes(self, designs: Columns) -> Mapping[Any, Any]:
         """The derivatives of `excess`, by variable."""
 
+    @abstractmethod
+    def rounding(self, designs: Columns) -> Any:
+        """The violation that counts as rounding."""
+
     def holds(self, designs: Columns, slack: Any = None) -> np.ndarray:
-        excess, slack = self.excess(designs), self.slack if slack is None else slack
+        excess, slack = self.excess(designs), self.rounding(designs) if slack is None else slack
         if self.equality:
             return np.abs(excess) <= slack
         return excess < -slack if self.strict else excess <= slack
@@ -51,7 +53,7 @@ class Constraint(ABC):
     def correction(self, designs: Columns) -> np.ndarray:
         """The change in `excess` that would meet it, with room to spare for rounding."""
         excess = self.excess(designs)
-        return -excess if self.equality else -np.maximum(excess + 2 * self.slack, 0)
+        return -excess if self.equality else -np.maximum(excess + 2 * self.rounding(designs), 0)
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,9 @@ class LinearConstraint(Constraint):
     def slopes(self, designs: Columns) -> Mapping[Any, Any]:
         return self.coefficients
 
+    def rounding(self, designs: Columns) -> Any:
+        return self.slack
+
 
 @dataclass(frozen=True)
 class FormulaConstraint(Constraint):
@@ -87,7 +92,6 @@ class FormulaConstraint(Constraint):
 
     formula: Node
     sizes: Mapping[Any, float]
-    slack: float
     equality: bool = False
     strict: bool = False
     text: str = ""
@@ -108,6 +112,13 @@ class FormulaConstraint(Constraint):
             with np.errstate(all="ignore"):
                 slopes[name] = np.nan_to_num((up - down) / (2 * step), posinf=0, neginf=0)
         return slopes
+
+    def rounding(self, designs: Columns) -> Any:
+        # What rounding each value could change. A formula's size may vary vastly over the ranges.
+        slopes = self.slopes(designs).items()
+        with np.errstate(over="ignore"):
+            sizes = sum(np.abs(own * designs[name].astype(np.float64)) for name, own in slopes)
+        return TOLERANCE * np.nan_to_num(sizes, posinf=0)
 
 
 def all_hold(constraints: Iterable[Constraint], designs: Columns) -> np.ndarray:

@@ -61,9 +61,9 @@ def _descend(
     for _ in range(_MAX_SWEEPS if variables else 0):
         moved = False
         for constraint in constraints:
-            change = np.nan_to_num(constraint.correction(designs), posinf=0, neginf=0)
-            if not (change := change * ~constraint.holds(designs)).any():
+            if (holds := constraint.holds(designs)).all():
                 continue
+            change = np.nan_to_num(constraint.correction(designs), posinf=0, neginf=0) * ~holds
             slopes, steps = constraint.slopes(designs), {}
             for name in (name for name in slopes if name in variables):
                 (lower, upper), values = variables[name].ends, designs[name]
@@ -93,10 +93,11 @@ def _stepped(
     designs = relaxed | {n: v.snap(relaxed[n]).astype(np.float64) for n, v in variables.items()}
     moves = [(name, side) for name in variables for side in (-1, 1)]
 
+    units = [np.median(own.rounding(relaxed)) or 1.0 for own in constraints]
+
     def violation(table: Columns) -> np.ndarray:
-        sizes = [
-            np.abs(c.correction(table)) * ~c.holds(table) / (c.slack or 1) for c in constraints
-        ]
+        pairs = zip(constraints, units, strict=True)
+        sizes = [np.abs(own.correction(table)) * ~own.holds(table) / unit for own, unit in pairs]
         return np.nan_to_num(sum(sizes, np.zeros(count(table))), nan=np.inf)
 
     rows = np.flatnonzero(violation(designs))

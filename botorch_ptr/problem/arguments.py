@@ -67,10 +67,12 @@ def revise(
         derivations,
         question.run_cost,
     )
+    # What was declared for a spec that stays must not be dropped in silence.
+    names = {*revised.outcomes, *revised.specs}
     return replace(
         revised,
-        noise={n: s for n, s in question.noise.items() if n in revised.outcomes},
-        declared=question.declared.only(revised.outcomes, revised.reported),
+        noise={name: own for name, own in question.noise.items() if name in names},
+        declared=question.declared.only(names, revised.reported),
     )
 
 
@@ -84,7 +86,8 @@ def read_question(
     design: Any, conditions: Conditions, specs: Any, goal: Goal, options: Mapping[str, Any]
 ) -> Question:
     """Join a study's arguments. `options` holds the others, by their names."""
-    variables = [*dict(_items("design", design)), *conditions.variables]
+    own = {name: _range_or_choices(name, item) for name, item in _items("design", design)}
+    variables = own | conditions.variables
     derived, scatter = read_derived(options.get("derived"), variables), options.get("scatter")
     declared = read_declarations(
         options.get("kinds"),

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from botorch_ptr.environment.quadrature import sobol_uniforms
 from botorch_ptr.errors import InputError
 from botorch_ptr.formulas.nodes import Node, difference, evaluate, is_linear
 from botorch_ptr.optim.constraints import (
@@ -19,8 +18,6 @@ from botorch_ptr.variables import Variable
 
 # A sign outside backticks.
 _SIGN = re.compile(r"(<=|>=|==|<|>|=)(?=[^`]*(?:`[^`]*`[^`]*)*$)")
-# Newton's steps meet a nonlinear equality less exactly than one step meets a linear one.
-_NONLINEAR_SLACK = 100
 
 
 def parse_constraint(
@@ -51,9 +48,4 @@ def parse_constraint(
             slack = TOLERANCE * (np.abs(slopes).sum() + abs(constant))
             coefficients = dict(zip(names, slopes / sizes, strict=True))
             return LinearConstraint(coefficients, float(constant), slack, *kind)
-    levels = sobol_uniforms(64, len(names), seed=0).T
-    sample = {name: variables[name].quantile(own) for name, own in zip(names, levels, strict=True)}
-    both = np.abs(evaluate(left, sample)) + np.abs(evaluate(right, sample))
-    size = np.median(both[np.isfinite(both)]) if np.isfinite(both).any() else 0.0
-    slack = TOLERANCE * float(size) * (_NONLINEAR_SLACK if kind[0] else 1)
-    return FormulaConstraint(excess, dict(zip(names, sizes, strict=True)), slack, *kind)
+    return FormulaConstraint(excess, dict(zip(names, sizes, strict=True)), *kind)

@@ -7,15 +7,30 @@ from contextlib import suppress
 from dataclasses import replace
 
 from botorch_ptr.errors import InputError, nearest_hint
+from botorch_ptr.problem.derived import UnusableResult
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.trials import BROKEN, Outcome, Trial, is_broken, is_missing, read_verdict
+from botorch_ptr.problem.trials import (
+    BROKEN,
+    Outcome,
+    Trial,
+    is_broken,
+    is_missing,
+    read_verdict,
+    says_nothing,
+)
 
+# In the error of a decoded trial with a result that no formula could read.
+UNUSABLE = "A result is not usable:"
 _KEPT = "No run was lost: they count again once this is mended."
 
 
 def carried_over(trial: Trial, old: Question, new: Question) -> Trial:
     """A trial for another question. A crash stays one when the outcome that coded it is dropped."""
-    dropped = {n: codes for n, codes in old.declared.codes.items() if n not in new.outcomes}
+    dropped = {
+        n: codes
+        for n, codes in old.declared.codes.items()
+        if n not in {*new.outcomes, *new.reported}
+    }
     for name, codes in dropped.items():
         if isinstance(value := trial.outcomes.get(name), float) and codes.get(value) == "failed":
             return replace(trial, status="failed", outcomes={})
@@ -25,19 +40,35 @@ def carried_over(trial: Trial, old: Question, new: Question) -> Trial:
 def decoded(trial: Trial, question: Question) -> Trial:
     """Codes and verdicts in words get their meanings, and derived quantities their values."""
     trial = _with_meanings(trial, question)
-    if not question.computed or not trial.outcomes or not _has_every_parameter(trial, question):
+    is_blank = not question.computed or says_nothing(trial.outcomes, question)
+    if is_blank or not _has_every_parameter(trial, question):
         return trial
-    run, values = trial.parameters | trial.outcomes, dict[str, Outcome]()
-    for name in question.computed:
+    # A code in a reduced curve must reach the formulas that read it.
+    trial = _with_values(trial, question, [n for n in question.computed if n in question.outcomes])
+    if not (trial := _with_meanings(trial, question)).outcomes:
+        return trial
+    return _with_values(
+        trial, question, [n for n in question.computed if n not in question.outcomes]
+    )
+
+
+def _with_values(trial: Trial, question: Question, names: Sequence[str]) -> Trial:
+    run, values, note = trial.parameters | trial.outcomes, dict[str, Outcome](), trial.error
+    for name in names:
+        operands = [run.get(own) for own in question.operands(name) if own != name]
+        if BROKEN in operands or any(map(is_missing, operands)):
+            values[name] = BROKEN if BROKEN in operands else math.nan
+            continue
         try:
             values[name] = question.derived.number_in(name, run)
+        except UnusableResult as fault:
+            values[name], note = math.nan, f"{UNUSABLE} {fault}"
         except InputError as error:
-            raise InputError(f"{name!r} has no value in trial {trial.id}. {error} {_KEPT}") from (
-                error.__cause__
-            )
+            message = f"{name!r} has no value in trial {trial.id}. {error} {_KEPT}"
+            raise InputError(message) from error.__cause__
         if is_missing(values[name]) and is_broken(trial, name) and question.operands(name):
             values[name] = BROKEN
-    return _with_meanings(replace(trial, outcomes=trial.outcomes | values), question)
+    return replace(trial, outcomes=trial.outcomes | values, error=note)
 
 
 def with_derived(trial: Trial, question: Question) -> Trial:
@@ -50,19 +81,23 @@ def with_derived(trial: Trial, question: Question) -> Trial:
     return replace(trial, outcomes=outcomes)
 
 
-def require_known_names(question: Question, trials: Sequence[Trial], patience: int) -> None:
-    """Refuse a name in a formula that no run reports: at once if it looks like a slip."""
-    finished = [
-        t for t in trials if t.status == "completed" or (t.status == "failed" and not t.error)
-    ]
-    finished = [trial for trial in finished if BROKEN not in trial.outcomes.values()]
-    seen = {name for trial in finished for name in trial.outcomes}
+def require_known_names(
+    question: Question, trials: Sequence[Trial], recent: Sequence[Trial], patience: int
+) -> None:
+    """Refuse a name in a formula that no trial reports, once enough `recent` ones have lacked it.
+
+    One is enough if the name looks like a slip.
+    """
+    chances = sum(
+        trial.status != "pending" and not trial.error and BROKEN not in trial.outcomes.values()
+        for trial in recent
+    )
+    seen, derived = {name for trial in trials for name in trial.outcomes}, question.with_run_cost
     known = sorted({*seen, *question.variables, *question.derived.given} - {*question.reported})
-    for name in question.reported if finished else ():
+    for name in question.reported if chances else ():
         if name in seen or name in question.named:
             continue
-        if len(finished) >= patience or difflib.get_close_matches(name, known, cutoff=0.75):
-            derived = question.with_run_cost
+        if chances >= patience or difflib.get_close_matches(name, known, cutoff=0.75):
             user = next(own for own in derived.given if name in derived.reads(own))
             raise InputError(
                 f"{user!r} uses {name!r}, which is no variable, and which no run has reported. "

@@ -13,6 +13,7 @@ from botorch_ptr.formulas.nodes import NAME, NUMBER, Node, in_order, is_linear, 
 from botorch_ptr.formulas.parsing import Parser
 from botorch_ptr.formulas.tracing import as_formula
 from botorch_ptr.problem.values import BROKEN, Broken
+from botorch_ptr.variables import Variable
 
 _FUNCTION = "function"
 _CURVE_ADVICE = "Reduce it with max, min, mean, last or at."
@@ -73,11 +74,15 @@ def require_numbers(formulas: Iterable[Node]) -> None:
         raise InputError(f"{node.value} is a curve, where a number is needed. {_CURVE_ADVICE}")
 
 
-def read_derived(derived: Any, variables: Collection[str]) -> Derivations:
+def read_derived(derived: Any, variables: Mapping[str, Variable]) -> Derivations:
     """Read a study's argument, or the section of a file. Unknown names are taken for outcomes."""
     if not isinstance(derived := {} if derived is None else derived, Mapping):
         raise InputError(f"derived must be a dict of formulas by name, not {derived!r}.")
-    given = {name: _entry(name, entry) for name, entry in derived.items()}
+    # A formula cannot read a category, and would take an outcome named pi for the constant.
+    unreadable = {name for name, own in variables.items() if own.categories} | (
+        {"pi"} - {*variables}
+    )
+    given = {name: _entry(name, entry, unreadable) for name, entry in derived.items()}
     whole, under_way = dict[str, Node](), list[str]()
 
     def look_up(name: str) -> Node:
@@ -112,11 +117,11 @@ def read_derived(derived: Any, variables: Collection[str]) -> Derivations:
     return Derivations(given, everything, list(measured.values()), formulas)
 
 
-def _entry(name: Any, entry: Any) -> str | Callable[..., Any]:
+def _entry(name: Any, entry: Any, unreadable: Collection[str]) -> str | Callable[..., Any]:
     if entry is None:
         return _function_not_given
     if callable(entry):
-        return as_formula(entry) or entry
+        return as_formula(entry, unreadable) or entry
     if not isinstance(entry, str):
         raise InputError(
             f"derived.{name} must be a formula or a function of a dict, not {entry!r}."
@@ -149,6 +154,10 @@ def _measured_parts(roots: Collection[Node]) -> list[Node]:
 
 def _is_measured(node: Node) -> bool:
     return node.operation in (*REDUCTIONS, _FUNCTION)
+
+
+class UnusableResult(InputError):
+    """A run's own result is at fault, and not the formula that reads it."""
 
 
 class _Unavailable(KeyError):
@@ -191,14 +200,15 @@ class _Values(Mapping[str, Any]):
             value = self._call(name)
         elif (value := self._run.get(name)) is None:
             raise _Unavailable(is_broken=False)
+        if isinstance(value, dict) and value.keys() == {"index", "data"}:  # It was a pandas Series.
+            value = value["data"]
         try:
             if (numbers := np.array(value, dtype=float).squeeze()).ndim < 2:
                 return numbers if numbers.size else np.array(math.nan)
         except (TypeError, ValueError):
             pass
-        raise InputError(
-            f"{name!r} is {str(value)[:60]}, which is no number and no flat list of numbers. "
-            "Return each curve as an outcome of its own."
+        raise (InputError if node.operation == _FUNCTION else UnusableResult)(
+            f"{name!r} is {str(value)[:60]}, which is no number and no flat list of numbers."
         )
 
     def _call(self, name: str) -> Any:

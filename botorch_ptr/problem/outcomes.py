@@ -27,9 +27,9 @@ class Declarations:
     codes: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
     depends: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
-    def require_outcomes(self, outcomes: Collection[str], curves: Collection[str]) -> None:
+    def require_outcomes(self, outcomes: Collection[str], reported: Collection[str]) -> None:
         for argument, names in vars(self).items():
-            known = {*outcomes, *(curves if argument == "depends" else ())}
+            known = {*outcomes, *(reported if argument in ("codes", "depends") else ())}
             for name in (name for name in names if name not in known):
                 hint = nearest_hint(name, outcomes)
                 raise InputError(
@@ -37,12 +37,12 @@ class Declarations:
                     f"modelled. {hint}"
                 )
 
-    def only(self, outcomes: Collection[str], curves: Collection[str]) -> "Declarations":
+    def only(self, outcomes: Collection[str], reported: Collection[str]) -> "Declarations":
         return Declarations(
             {name: kind for name, kind in self.kinds.items() if name in outcomes},
             [name for name in self.scatter if name in outcomes],
-            {name: codes for name, codes in self.codes.items() if name in outcomes},
-            {name: own for name, own in self.depends.items() if name in {*outcomes, *curves}},
+            {name: codes for name, codes in self.codes.items() if name in {*outcomes, *reported}},
+            {name: own for name, own in self.depends.items() if name in {*outcomes, *reported}},
         )
 
     def revised(

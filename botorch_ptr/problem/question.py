@@ -154,9 +154,14 @@ class Question:
     @cached_property
     def reported(self) -> list[str]:
         """The numbers and curves that every run should report, as far as formulas show them."""
-        names = (own for name in self.outcomes for own in self.derived.reads(name))
         costs = self.with_run_cost.reads(RUN_COST) if self.run_cost else []
-        return list(dict.fromkeys(name for name in (*names, *costs) if name not in self.variables))
+        return list(dict.fromkeys([*self.results, *(n for n in costs if n not in self.variables)]))
+
+    @cached_property
+    def results(self) -> list[str]:
+        """Those of them behind the outcomes, and not just behind the cost of a run."""
+        names = (own for name in self.outcomes for own in self.derived.reads(name))
+        return list(dict.fromkeys(name for name in names if name not in self.variables))
 
     @cached_property
     def with_run_cost(self) -> Derivations:
@@ -165,7 +170,7 @@ class Question:
             return self.derived
         if not isinstance(text, str) or not text.strip():
             raise InputError(f"run_cost must be an outcome's name or a formula, not {text!r}.")
-        text = text if set(text) & _SIGNS else f"`{text}`"
+        text = text if set(text) & _SIGNS or re.fullmatch(r"[\d.]+(e\d+)?", text) else f"`{text}`"
         return read_derived({**self.derived.given, RUN_COST: text}, self.variables)
 
     @cached_property
@@ -247,7 +252,8 @@ class Question:
             if name in self.specs and not formula.names:
                 raise InputError(f"{name!r} has a spec, but is a constant. Mend its formula.")
         used = [self.derived.formulas[n] for n in self.specs if n in self.derived.formulas]
-        require_numbers([*used, *([self.cost.node] if isinstance(self.cost, Formula) else [])])
+        used += [self.cost.node] if isinstance(self.cost, Formula) else []
+        require_numbers([*used, *filter(None, [self.with_run_cost.formulas.get(RUN_COST)])])
         if not self.judged:
             raise InputError("No spec reads an outcome, so there is nothing to run. Add one.")
         for name, inputs in self.declared.depends.items():

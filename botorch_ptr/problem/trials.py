@@ -122,7 +122,7 @@ def read_outcomes(given: Any, question: Question) -> tuple[dict[str, Outcome], d
             raise InputError(f"{name!r} cannot be the name of an outcome. Rename it.")
         # Other outcomes are kept for later questions, unless they look like a slip.
         similar = difflib.get_close_matches(name.casefold(), map(str.casefold, missing), cutoff=0.7)
-        if not question.computed and (similar or len(missing) == len(wanted)):
+        if similar or (len(missing) == len(wanted) and not question.computed):
             raise InputError(
                 f"{name!r} is not an outcome with a spec. {nearest_hint(name, missing)}"
             )

@@ -11,9 +11,9 @@ from botorch_ptr.sheets.encodings import decode
 from botorch_ptr.sheets.sheet import read_bytes
 
 
-def read_curve(text: str, runs_file: Path) -> list[Any] | None:
+def read_curve(text: str, runs_file: Path) -> Any:
     """The list in a cell such as `[1.5, 2]` or `runs.csv.data/7.json`. Other cells give None."""
-    if (text := text.strip()).startswith("["):
+    if (text := text.strip()).startswith(("[", "{")):
         return _parsed(text, "It")
     if not text.lower().endswith(".json"):
         return None
@@ -25,13 +25,13 @@ def read_curve(text: str, runs_file: Path) -> list[Any] | None:
 
 
 @lru_cache(maxsize=4096)
-def _stored(path: Path, *version: int) -> list[Any]:
+def _stored(path: Path, *version: int) -> Any:
     return _parsed(decode(read_bytes(path))[0], str(path))
 
 
-def _parsed(text: str, source: str) -> list[Any]:
+def _parsed(text: str, source: str) -> Any:
     try:
-        if isinstance(curve := json.loads(text), list):
+        if isinstance(curve := json.loads(text), list | dict):
             return curve
     except (ValueError, RecursionError):
         pass

@@ -71,10 +71,10 @@ class RowReader:
         read: dict[str, Any] = {}
         try:
             for name, cell in cells.items():
-                if (value := self._cell(name, cell)) is not None:
+                if (value := self._cell(name, cell, RUNNER in cells)) is not None:
                     read[name] = value
             name, outcomes = "status", {n: read[n] for n in question.reported if n in read}
-            status = _status(read.get(name), outcomes)
+            status = _status(read.get(name), {n: read[n] for n in question.results if n in read})
             may_be_open = () if status == "completed" else question.conditions.observed
             for name in question.variables:
                 if name not in read and name not in may_be_open:
@@ -91,7 +91,7 @@ class RowReader:
         notes = read.get(ERROR), read.get(RUNNER), verifies if purpose == "verify" else None
         return Trial(number, parameters, status, outcomes, purpose, *notes)
 
-    def _cell(self, name: str, cell: Cell) -> Any:
+    def _cell(self, name: str, cell: Cell, is_simulated: bool) -> Any:
         question, table = self._question, self._table
         if name in question.variables:
             return self.value(name, question.variables[name], cell)
@@ -103,7 +103,12 @@ class RowReader:
                 return curve
             word = _OUTCOME_WORDS.get(fold(text))
             word = read_verdict(name, text, question) if word is None else word
-            value = table.number(name, cell) if word is None else word
+            try:
+                value = table.number(name, cell) if word is None else word
+            except InputError:
+                if name in question.named or not is_simulated:
+                    raise
+                return text  # The simulator's own, which a formula then takes as not measured.
             question.declared.check(name, value)
             return value
         if name == "verifies":

@@ -155,7 +155,9 @@ class RunsFile(Storage):
             is_claimed = new.runner is not None and name in question.reported
             is_titled = table.is_new and name not in OPTIONAL_COLUMNS
             if is_claimed or is_titled or (needed and value != known.get(name)):
-                is_curve = name in question.reported and isinstance(new.outcomes.get(name), list)
+                is_curve = name in question.reported and isinstance(
+                    new.outcomes.get(name), list | dict
+                )
                 edits[name] = attach(str(value), ".json", table, self._file) if is_curve else value
         return edits
 

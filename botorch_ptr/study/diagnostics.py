@@ -16,6 +16,7 @@ from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.tails import log_failing, tail_environment
 from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.posterior.base import Moments
+from botorch_ptr.problem.decoding import UNUSABLE
 from botorch_ptr.problem.trials import REFUSAL, Trial, is_missing
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.fit import Fit
@@ -115,6 +116,15 @@ def refusals(trials: Sequence[Trial]) -> Iterator[str]:
         yield (
             f"The results of the trials {ids[:12]} were refused, and are not in the model. If they "
             "are failures, the probability is too high. Read their errors, and tell them again."
+        )
+
+
+def unusable_results(runs: Sequence[Trial]) -> Iterator[str]:
+    """The same for decoded trials in which a formula met text, or other data that is no curve."""
+    if odd := [run for run in runs if (run.error or "").startswith(UNUSABLE)]:
+        yield (
+            f"{odd[0].error} So it counts as not measured, in the trials {[t.id for t in odd[:12]]}"
+            ". If those are failures, the probability is too high. Add them again as BROKEN."
         )
 
 

@@ -28,7 +28,13 @@ from botorch_ptr.problem.trials import Trial, is_missing
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.batch import Batch, HasRoom
-from botorch_ptr.study.diagnostics import contradictions, crashes, reasons_to_doubt, refusals
+from botorch_ptr.study.diagnostics import (
+    contradictions,
+    crashes,
+    reasons_to_doubt,
+    refusals,
+    unusable_results,
+)
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_runs_to_trust, least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
@@ -62,6 +68,8 @@ class Engine:
             )
         self.recorder = Recorder(question, storage)
         self._latest: Answers | None = None
+        # Trials that may have been made for another question, and so may lack this one's outcomes.
+        self._inherited: set[int] | None = None
         # Reducing a curve may be slow, so each stored trial is kept beside its decoded form.
         self._decoded: dict[int, tuple[Trial, Trial]] = {}
         # Choosing seeds torch's global generator, so threads take turns. Nothing else waits for it.
@@ -77,7 +85,10 @@ class Engine:
         """The trials as the model sees them."""
         trials, known = self.recorder.trials(store), self._decoded
         if self.question.computed or self.question.run_cost:
-            require_known_names(self.question, trials, _PATIENCE)
+            if self._inherited is None:
+                self._inherited = {trial.id for trial in trials if trial.status != "pending"}
+            recent = [trial for trial in trials if trial.id not in self._inherited]
+            require_known_names(self.question, trials, recent, _PATIENCE)
         for trial in trials:
             if trial.id not in known or known[trial.id][0] is not trial:
                 known[trial.id] = trial, decoded(trial, self.question)
@@ -103,6 +114,8 @@ class Engine:
     def enough_answers(self) -> Answers:
         """The same, after refusing too few runs."""
         answers, least = self.answers(), least_values(self.question, self.settings)
+        if self.question.computed and not all(map(answers.fit.count, self.question.outcomes)):
+            require_known_names(self.question, trials := self.recorder.trials(), trials, 1)
         if (fidelity := self.question.conditions.fidelity) and not answers.fit.is_top.any():
             top = {name: own.top for name, own in fidelity.items()}
             raise InputError(
@@ -139,6 +152,7 @@ class Engine:
         return [
             *answers.doubts,
             *refusals(trials),
+            *unusable_results(self.decoded_trials()),
             *crashes(answers, self.decoded_trials()),
             *contradictions(answers, latest_verification(self.question, trials)),
         ]
@@ -164,12 +178,18 @@ class Engine:
                     if not has_room(now := self.recorder.trials(store=False)):
                         return []
                     new = [Trial(0, run, runner=runner) for run in chosen]
-                    if spend < math.inf and self.spent([*now, *new]) > spend * (1 + 1e-9):
+                    if not self._affords(spend, now, new):
                         return []
                     others = [t.parameters for t in now[len(before) :] if t.status == "pending"]
                     if not others or (retries <= 0 and not any(run in others for run in chosen)):
                         return self.recorder.merge(new)
                 retries -= 1
+
+    def _affords(self, spend: float, trials: Sequence[Trial], new: Sequence[Trial]) -> bool:
+        is_learned = self.question.run_cost and self.question.known_run_cost is None
+        if spend == math.inf or (is_learned and not trials):  # Only a run can show its units.
+            return spend > 0
+        return self.spent([*trials, *new]) <= spend * (1 + 1e-9)
 
     def spent(self, trials: Sequence[Trial]) -> float:
         """What the search trials have cost, or are expected to."""
@@ -232,6 +252,8 @@ class Engine:
         """Run until there are `n` verification trials with this label."""
 
         def new_trials(mark: str, has_room: HasRoom) -> list[Trial]:
+            if self.question.computed:  # A bad formula must stop these runs too.
+                self.decoded_trials(store=False)
             with self.storage.transaction():
                 if not has_room(now := self.recorder.trials(store=False)):
                     return []

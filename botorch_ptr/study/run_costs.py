@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_ptr.errors import InputError, about
 from botorch_ptr.formulas.nodes import evaluate
 from botorch_ptr.optim.spending import Spending
+from botorch_ptr.problem.derived import UnusableResult
 from botorch_ptr.problem.encoding import Encoding
 from botorch_ptr.problem.question import RUN_COST, Question
 from botorch_ptr.problem.trials import Trial
@@ -61,7 +62,10 @@ class RunCosts:
         if question.run_cost is None or question.known_run_cost is not None or not trial.outcomes:
             return math.nan
         with about(f"run_cost, in trial {trial.id}"):
-            cost = question.with_run_cost.number_in(RUN_COST, trial.parameters | trial.outcomes)
+            try:
+                cost = question.with_run_cost.number_in(RUN_COST, trial.parameters | trial.outcomes)
+            except UnusableResult:
+                return math.nan
         return cost if isinstance(cost, float) and math.isfinite(cost) else math.nan
 
     def _fit(self, runs: Columns, costs: np.ndarray) -> None:

@@ -86,6 +86,24 @@ def test_small_chances_keep_their_digits(model, z):
     assert 1 - measure(row[:, :1]).mean.item() == pytest.approx(stats.norm.sf(z), rel=0.02)
 
 
+def test_a_product_near_zero_and_a_pole_are_not_taken_for_settled(model):
+    row, point = torch.tensor([[0.5, 0.5]], dtype=torch.float64), ptr.Environment([[0.5]])
+    normals = (model.models[i].posterior(row) for i in (0, 2))
+    a, c = (
+        f"(y{i} - {own.mean.item()}) / {own.variance.sqrt().item()}"
+        for i, own in zip((0, 2), normals, strict=True)
+    )
+    u, v = torch.randn(2, 10**6, generator=torch.Generator().manual_seed(0))
+    for formula, limit, values in [
+        (f"{a} * {c}", 0.5, u * v),
+        (f"abs({a} * {c})", 1, (u * v).abs()),
+        (f"(10 + 0.01 * {a}) / (1 + 0.45 * {c})", 100, (10 + 0.01 * u) / (1 + 0.45 * v)),
+    ]:
+        measure = ptr.PTRMeasure(ptr.DerivedModel(model, formula), point, Below(limit))
+        failing = (values > limit).double().mean().item()
+        assert 1 - measure(row[:, :1]).mean.item() == pytest.approx(failing, rel=0.06)
+
+
 def test_the_gradient_matches_differences(model):
     derived = ptr.DerivedModel(model, ["a / b + w", "sqrt(c + 3)"], **NAMES)
     measure = ptr.PTRMeasure(derived, ptr.Environment(POINTS), [1.5, Below(2)])

@@ -213,6 +213,59 @@ def test_a_bad_formula_stops_the_runs_and_loses_none(formula, message, tmp_path)
     assert mended.to_dataframe()["y"].notna().all()
 
 
+def test_one_odd_result_does_not_block_a_study():
+    derived = {"margin": "strength - stress", "end": lambda run: run["heat"][-1]}
+    study = solved(
+        lambda p: stress(p) | heating(p), 8, {"margin": 0, "end": Below(1)}, derived=derived
+    )
+    first, second = study.ask(2)
+    study.tell(first, None)
+    study.tell(second, heating(second.parameters) | {"stress": "diverged"})
+    with pytest.warns(ptr.StudyWarning, match=r"'stress' is diverged.*trials \[9\]"):
+        study.predict(study.ask()[0].parameters)
+
+
+def test_a_pandas_series_is_a_curve_and_a_function_may_read_a_flag():
+    derived = {"y": "max(heat)", "z": lambda run: run["y"] + 2 * run["coated"]}
+    study = ptr.Study({"coated": [False, True]}, W, {"z": 0}, derived=derived)
+    study.add({"coated": True, "load": 1, "strength": 1}, {"heat": pd.Series([1, 3], [0.5, 9])})
+    assert study.to_dataframe()["z"][0] == 5
+
+
+@pytest.mark.parametrize("codes", [{"peak": {-1: "broken"}}, {"scale": {0: "broken"}}])
+def test_a_code_behind_a_formula_fails_its_verification(codes):
+    derived = {"peak": "max(heat / scale)", "y": "45 - peak"}
+    result = {"heat": [-1, -1], "scale": float("peak" in codes)}
+    study = ptr.Study(X, W, {"y": 0}, derived=derived, codes=codes)
+    found = study.verify(lambda p: result, 3, design={"x": 2}, progress=False)
+    assert (found.passes, found.unknown) == (0, 0)
+
+
+def test_a_misspelt_formula_stops_verification_and_a_misspelt_result_is_refused():
+    study = ptr.Study(X, W, {"y": 0, "mass": 0}, derived={"y": "3 - stres"})
+    with pytest.raises(ptr.InputError, match="Did you mean 'mass'"):
+        study.add({"x": 2, "load": 4, "strength": 3}, {"stress": 9, "Mass": 9})
+    with pytest.raises(ptr.InputError, match="Did you mean 'stress'"):
+        study.verify(lambda p: stress(p) | {"mass": 1}, 9, design={"x": 2}, progress=False)
+
+
+def test_a_study_can_start_to_collect_a_new_outcome(tmp_path):
+    solved(stress, 7, {"margin": 0}, path=tmp_path / "study.json", **MARGIN)
+    options = {
+        "derived": {"y": "stress / area"},
+        "run_cost": "hours",
+        "path": tmp_path / "study.json",
+    }
+    study = solved(lambda p: stress(p) | {"area": p["x"], "hours": 2}, 9, {"y": 1}, **options)
+    assert study.to_dataframe()["y"].notna().sum() == 2
+
+
+def test_scatter_is_not_dropped_when_its_quantity_becomes_a_formula():
+    study = ptr.Study(X, W, {"y": 0}, derived={"y": "45 - max(heat)"}, scatter=["y"])
+    with pytest.raises(ptr.InputError, match=r"scatter names 'y'.*'max\(heat\)'"):
+        study.what_if(derived={"drop": "max(heat) - last(heat)"})
+
+
 PROBLEM = """
 design.x = { min = 1, max = 3, step = 0.05 }
 environment.load = { distribution = "norm", loc = 4, scale = 0.5 }

@@ -130,6 +130,20 @@ def test_runs_meet_any_formula(constraint, holds):
     assert holds(runs["a"], runs["b"]).all() and runs["a"].nunique() > 3
 
 
+@pytest.mark.parametrize(
+    "constraint, upper, holds",
+    [
+        ("exp(a) <= 10", 100, lambda a, b: np.exp(a) <= 10 + 1e-9),
+        ("a^4 <= 16", 1e4, lambda a, b: a <= 2),
+        ("a^3 * b == 10", 1000, lambda a, b: np.abs(a**3 * b - 10) < 1e-8),
+    ],
+)
+def test_a_formula_that_is_vast_elsewhere_is_met_exactly(constraint, upper, holds):
+    design = dict.fromkeys("ab", (0.1, upper))
+    runs = asked(ptr.Study(design, W, {"y": 0}, constraints=[constraint]), 5)
+    assert holds(runs["a"], runs["b"]).all()
+
+
 @pytest.mark.parametrize("goal", [None, ptr.MinimizeCost("a + 2 * b", 0.9)])
 def test_the_optimum_on_a_curved_constraint_is_found(goal):
     # The first has the most a + b in a circle, and the second the least cost above a hyperbola.

@@ -14,6 +14,8 @@ from scipy import stats
 
 import botorch_ptr as ptr
 from botorch_ptr.cli import main
+from botorch_ptr.sheets.sheet import Options
+from botorch_ptr.storage.spreadsheet import RunsFile
 
 QUESTION = {"x": (0.0, 1.0)}, {"w": stats.norm(0, 0.3)}, {"y": 0.5}
 MESH = {"mesh": ptr.Fidelity({"coarse": 1, "fine": 10})}
@@ -140,6 +142,18 @@ def test_the_command_line_spends_a_budget(tmp_path):
     result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
     assert json.loads(result.stdout)["probability"] == pytest.approx(0.8, abs=0.02)
     assert 47 < np.genfromtxt(tmp_path / "runs.csv", delimiter=",", names=True)["s"].sum() <= 55
+
+
+@pytest.mark.parametrize("result", [None, "diverged"])
+def test_a_runs_file_keeps_the_cost_of_a_run_without_a_result(result, tmp_path):
+    options = {"derived": {"z": "2 * y"}, "run_cost": "hours"} if result else {"run_cost": "hours"}
+    blank = ptr.Study(*QUESTION[:2], {"z" if result else "y": 0}, **options)
+    file = RunsFile(tmp_path / "runs.csv", blank.question, Options())
+    study = ptr.Study.from_parts(blank.question, blank.settings, file, blank.device)
+    results = iter([1.0, result, 2.0, 3.0])
+    study.optimize(lambda p: {"y": next(results), "hours": 0.1}, spend=0.35, progress=False)
+    assert list(study.to_dataframe()["status"]) == ["completed", "failed", "completed"]
+    assert study.spent == pytest.approx(0.3)
 
 
 def test_a_plain_loop_works_with_botorchs_model_and_cost_utility():

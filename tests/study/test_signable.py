@@ -78,6 +78,7 @@ def test_declarations_are_stored_and_checked(tmp_path):
         "kinds": {"y": ptr.Clipped(lower=0)},
         "scatter": ["y"],
         "codes": {"y": {-1: "failed"}},
+        "depends": {"y": ["x", "w"]},
     }
     study = ptr.Study(*QUESTION, {"y": ptr.Below(1)}, path=tmp_path / "study.json", **declared)
     assert vars(ptr.Study.load(tmp_path / "study.json").question.declared) == declared
