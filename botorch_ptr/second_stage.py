@@ -145,7 +145,8 @@ class SecondStage:
     def are_taken(self, rows: Tensor, pending: Tensor) -> Tensor:
         """Which of `n x d` rows are pending or to be avoided."""
         others = pending if self.avoid is None else torch.cat([self.avoid, pending])
-        return self._same(*map(self.belief.snapshot.as_modelled, (rows, others)), None).any(dim=-1)
+        modelled = self.belief.snapshot.as_modelled
+        return self._same(modelled(rows), modelled(others), None).any(dim=-1)
 
     def taken(self, X: Tensor, pending: Tensor) -> Tensor:
         """The `n_x x n_w` mask of cells that are pending or to be avoided."""
