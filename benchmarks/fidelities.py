@@ -48,7 +48,8 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
 def show(results: pd.DataFrame, folder: Path) -> None:
     rows = {}
     for name in PAIRS:
-        alone, both = (results.query("problem == @name and method == @m") for m in CHECKS)
+        own = results[results["problem"] == name]
+        alone, both = (own[own["method"] == method] for method in CHECKS)
         if alone.empty or both.empty:
             continue
         curves = [part.groupby("runs")["error"].mean() for part in (alone, both)]
