@@ -42,17 +42,18 @@ def by_method_and_problem(
 
 
 def plot_curves(
-    axes: Axes, results: pd.DataFrame, methods: Sequence[str], y: str, x: str = "runs"
+    axes: Axes, results: pd.DataFrame, methods: Sequence[str], y: str, *, bands: bool = True
 ) -> None:
-    """Each method's mean, in a band of two standard errors."""
+    """Each method's mean by runs, with any bands of two standard errors."""
     styles = zip(methods, itertools.cycle(_COLORS), itertools.cycle(_DASHES), _MARKERS)
     for method, color, dashes, marker in styles:
         groups = results[results["method"] == method].groupby("runs")
-        places, mean, error = groups[x].mean(), groups[y].mean(), 2 * groups[y].sem().fillna(0)
+        places, mean, error = groups["runs"].mean(), groups[y].mean(), 2 * groups[y].sem().fillna(0)
         style = {"color": color, "linestyle": dashes, "marker": marker, "markersize": 4}
         axes.plot(places, mean, label=method, linewidth=1.3, **style)
-        axes.fill_between(places, mean - error, mean + error, color=color, alpha=0.1, linewidth=0)
-    axes.set_xlabel(x)
+        if bands:
+            axes.fill_between(places, mean - error, mean + error, color=color, alpha=0.1, lw=0)
+    axes.set_xlabel("runs")
     axes.grid(alpha=0.25)
 
 

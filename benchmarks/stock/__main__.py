@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from benchmarks import display
@@ -9,55 +10,78 @@ from benchmarks.models import stock_matern
 from benchmarks.problems.amplifier import AmplifierMargin
 from benchmarks.problems.suite import SUITE
 from benchmarks.runner import Job, Options, Table, command
-from benchmarks.stock.methods import AIMED, METHODS, OURS, PLAIN
+from benchmarks.stock.methods import METHODS
 from benchmarks.trace import best_by_mean, trace
+from botorch_ptr.variables import Columns, to_columns
 
-SEEDS = 10
-# Each problem with its checkpoints. The first one is the size of the shared start.
+# Each problem with the size of the start that the methods share.
 PROBLEMS = {
-    "Valley 1+1": (SUITE["Valley 1+1"], [6, 8, 10, 12, 15]),
-    "Kinks 2+1": (SUITE["Kinks 2+1"], [7, 10, 14, 18, 22]),
-    "Smooth 2+2": (SUITE["Smooth 2+2"], [9, 15, 21, 27, 33]),
-    "Amplifier 3+3": (AmplifierMargin, [13, 21, 29, 37]),
+    "Valley 1+1": (SUITE["Valley 1+1"], 6),
+    "Kinks 2+1": (SUITE["Kinks 2+1"], 7),
+    "Smooth 2+2": (SUITE["Smooth 2+2"], 9),
+    "Amplifier 3+3": (AmplifierMargin, 13),
+}
+CHECKPOINTS, EARLY = [10, 12, 16, 20, 25, 32, 40, 50, 64, 80], 32
+# A study as it comes, with its own start, model and `recommend()`.
+WHOLE = "Whole product"
+# Knowledge gradient takes seconds for each run.
+SEEDS = dict.fromkeys([WHOLE, *METHODS], 10) | {"qKG aimed": 5, "qKG": 3}
+DRAWN = {
+    WHOLE: "botorch-ptr",
+    "qKG aimed": "qKG, aimed at p(x)",
+    "qLogEI aimed": "qLogEI, aimed at p(x)",
+    "qLogEI": "qLogEI, out of the box",
 }
 
 
 def run(job: Job, options: Options) -> dict[str, list[float]]:
-    kind, checkpoints = PROBLEMS[job.problem]
+    kind, start = PROBLEMS[job.problem]
     problem = kind(job.seed)
-    options_of_all = {"model": stock_matern, "initial": checkpoints[0], "device": options.device}
-    study = problem.study(strategy=METHODS[job.method], **options_of_all)
-    stops = [checkpoints[0] + 1] if options.quick else checkpoints[1:]
-    return trace(study, problem, stops, lambda: {"regret": problem.regret(best_by_mean(study))})
+    if job.method == WHOLE:
+        study = problem.study(device=options.device)
+    else:
+        shared = {"model": stock_matern, "initial": start, "device": options.device}
+        study = problem.study(strategy=METHODS[job.method], **shared)
+
+    def reported() -> Columns:
+        if job.method == WHOLE:
+            return to_columns([study.recommend().design], list(study.question.designs.variables))
+        return best_by_mean(study)
+
+    stops = [start + 1] if options.quick else [runs for runs in CHECKPOINTS if runs > start]
+    return trace(study, problem, stops, lambda: {"regret": problem.regret(reported())})
 
 
 def show(results: pd.DataFrame, folder: Path) -> None:
-    last, methods, problems = display.at_the_end(results), list(METHODS), list(PROBLEMS)
-    starts = last["problem"].map({name: stops[0] for name, (_, stops) in PROBLEMS.items()})
+    last, job = display.at_the_end(results), ["problem", "method", "seed"]
     regrets = last.pivot(index=["problem", "seed"], columns="method", values="regret")
-    leader = methods[0]
-    gaps = regrets.sub(regrets[leader], axis=0).stack().rename("gap").reset_index()
-    last = last.assign(each=last["seconds"] / (last["runs"] - starts))
+    gaps = regrets.sub(regrets["Default"], axis=0).stack().rename("gap").reset_index()
+    spans = results.groupby(job)[["seconds", "runs"]].agg(np.ptp)
+    paces = (spans["seconds"] / spans["runs"]).rename("each").reset_index()
     for title, rows, metric in [
+        (f"Regret after {EARLY} runs", results[results["runs"] == EARLY], "regret"),
         ("Regret at the end", last, "regret"),
-        (f"Regret less that of {leader}, seed by seed", gaps, "gap"),
-        ("Seconds for one suggestion, with the fit", last, "each"),
+        ("That less the regret of Default, seed by seed", gaps, "gap"),
+        ("Seconds for one suggestion, with the fit", paces, "each"),
     ]:
-        display.print_table(title, display.by_method_and_problem(rows, metric, methods, problems))
-    for name, shown, axis_names in [
-        ("stock", [*OURS, *AIMED], ["runs", "seconds"]),
-        ("stock_plain", [*OURS, *PLAIN], ["runs", "seconds"]),
-    ]:
-        figure, panels = display.panels(len(axis_names) * len(problems), len(problems))
-        for i, axes in enumerate(panels):
-            problem, x = problems[i % len(problems)], axis_names[i // len(problems)]
-            display.plot_curves(axes, results[results["problem"] == problem], shown, "regret", x)
-            axes.set(xscale="log" if x == "seconds" else "linear", title=problem * (x == "runs"))
-            axes.set(ylabel="true regret" * (problem == problems[0]), ylim=(-0.01, None))
-        display.save(figure, folder / f"{name}.png")
+        table = display.by_method_and_problem(rows, metric, list(SEEDS), list(PROBLEMS))
+        display.print_table(title, table)
+    _draw(results, folder / "stock.png")
 
 
-PAIRS = [(problem, method, SEEDS) for problem in PROBLEMS for method in METHODS]
+def _draw(results: pd.DataFrame, path: Path) -> None:
+    figure, panels = display.panels(len(PROBLEMS), len(PROBLEMS))
+    for axes, problem in zip(panels, PROBLEMS, strict=True):
+        own = results[results["problem"] == problem]
+        own = own.assign(method=own["method"].map(DRAWN))
+        display.plot_curves(axes, own, list(DRAWN.values()), "regret", bands=False)
+        axes.lines[0].set(linewidth=2.6, zorder=3)
+        axes.set(title=problem, ylim=(0, None))
+    panels[0].set_ylabel("shortfall from the best probability")
+    display.save(figure, path)
+
+
+PAIRS = [(problem, method, seeds) for problem in PROBLEMS for method, seeds in SEEDS.items()]
 main = command(Table("stock", PAIRS, run, show))
 
 if __name__ == "__main__":
