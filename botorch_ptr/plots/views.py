@@ -66,7 +66,7 @@ class StudyView(View):
     def __init__(self, study: Study) -> None:
         question, self._study = study.question, study
         self.design, self.environment = question.designs.variables, question.conditions.varying
-        typical = question.conditions.quantile(np.full((1, question.conditions.dimension), 0.5))
+        typical = question.conditions.typical()
         self.center = study.recommend().design | row_of(
             {name: typical[name] for name in question.conditions.variables}, 0
         )

@@ -120,6 +120,10 @@ class Conditions:
         draws = {n: values for source, own in parts for n, values in source.quantile(own).items()}
         return draws | self._tops(len(levels))
 
+    def typical(self) -> Columns:
+        """One row of conditions, from the middle of each source's distribution."""
+        return self.quantile(np.full((1, self.dimension), 0.5))
+
     def sampling(self, inner: Sampling) -> Sampling:
         """Add the error of any tables of observations to that of summing over points."""
         for source in self.sources:

@@ -41,6 +41,10 @@ class Derivations:
         texts = {name: None if callable(own) else own for name, own in self.given.items()}
         return {"derived": texts} if texts else {}
 
+    def formula_of(self, name: str) -> Node:
+        """A quantity as arithmetic. An outcome is its own formula."""
+        return self.formulas.get(name, Node(NAME, (), name))
+
     def reads(self, name: str) -> list[str]:
         """The names behind a quantity, as far as its formula shows them."""
         return self.whole[name].names if name in self.whole else [name]

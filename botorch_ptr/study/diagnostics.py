@@ -8,7 +8,7 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
-from botorch_ptr.formulas.nodes import NAME, Node, evaluate
+from botorch_ptr.formulas.nodes import evaluate
 from botorch_ptr.kinds import CONTINUOUS, strictness_note
 from botorch_ptr.measure.adaptive import COARSE, AdaptiveSum
 from botorch_ptr.measure.crashes import mass_behind_crashes
@@ -71,7 +71,7 @@ def _chances_of_formulas(
     values[name] = model.warp.inverse(mean + scores * deviation).clip(*model.kind.extent)
     misses = np.zeros(values[name].shape, dtype=bool)
     for own in fit.readers(name):
-        result = evaluate(question.derived.formulas.get(own, Node(NAME, (), own)), values)
+        result = evaluate(question.derived.formula_of(own), values)
         misses |= ~np.isnan(result) & ~question.specs[own].passes(result)
     return (misses == fit.misses(name)[known]).mean(axis=0)
 

@@ -145,15 +145,15 @@ class Engine:
 
     def doubts(self) -> list[str]:
         """The reasons to doubt the current answer."""
-        answers, trials = self.answers(), self.recorder.trials()
+        answers, trials, as_modelled = self.answers(), self.recorder.trials(), self.decoded_trials()
         if answers.doubts is None:
             least = least_runs_to_trust(self.question, self.settings)
             answers.doubts = reasons_to_doubt(answers, least)
         return [
             *answers.doubts,
             *refusals(trials),
-            *unusable_results(self.decoded_trials()),
-            *crashes(answers, self.decoded_trials()),
+            *unusable_results(as_modelled),
+            *crashes(answers, as_modelled),
             *contradictions(answers, latest_verification(self.question, trials)),
         ]
 

@@ -15,7 +15,6 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ptr.errors import InputError, about
-from botorch_ptr.formulas.nodes import NAME, Node
 from botorch_ptr.kinds import CONTINUOUS, Kind
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.models.covariance import Inputs
@@ -207,7 +206,7 @@ class Fit:
         model = OutcomeModels(*(fitted(self.regression(n)) for n in names), classifiers=classifiers)
         if names == list(question.specs):
             return model
-        formulas = [question.derived.formulas.get(n, Node(NAME, (), n)) for n in question.specs]
+        formulas = [question.derived.formula_of(name) for name in question.specs]
         return DerivedModel(model, formulas, inputs=self.encoding.inputs, outputs=names)
 
     def measure(self, points: Points) -> PTRMeasure:

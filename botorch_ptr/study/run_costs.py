@@ -28,8 +28,7 @@ class RunCosts:
 
     def __init__(self, question: Question, trials: Sequence[Trial]) -> None:
         self._question, self._trials = question, trials
-        conditions = question.conditions
-        typical = row_of(conditions.quantile(np.full((1, conditions.dimension), 0.5)), 0)
+        typical = row_of(question.conditions.typical(), 0)
         self._runs = to_columns([typical | t.parameters for t in trials], list(question.variables))
         self._encoding = Encoding(question, self._runs, torch.device("cpu"))
         self._measured = np.array(list(map(self._reported, trials)))

@@ -91,9 +91,7 @@ class Search:
     def rows_of(self, trials: Sequence[Trial]) -> Tensor:
         """The `k x d` rows of unfinished trials. Conditions that they leave open are typical."""
         question, known = self.fit.question, self.fit.encoding.can_encode
-        typical = row_of(
-            question.conditions.quantile(np.full((1, question.conditions.dimension), 0.5)), 0
-        )
+        typical = row_of(question.conditions.typical(), 0)
         rows = [
             typical
             | {name: value for name, value in trial.parameters.items() if known(name, value)}
