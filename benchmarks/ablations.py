@@ -12,21 +12,70 @@ import pandas as pd
 
 import botorch_ptr as ptr
 from benchmarks import display, failures, lookahead
+from benchmarks.problems import many
+from benchmarks.problems.amplifier import AmplifierMargin
+from benchmarks.problems.base import Problem
 from benchmarks.problems.suite import SUITE
 from benchmarks.runner import Job, Options, Table, command
 from benchmarks.trace import best_by_mean, trace
 from botorch_ptr.policies import base, most_reliable
-from botorch_ptr.tuning import EVOLUTION, SUGGESTING
+from botorch_ptr.tuning import EVOLUTION, SUGGESTING, Budget, Effort
 
-SEEDS, CHECKS = 10, [20, 25, 30, 40, 50, 60]
+SEEDS, CHECKS, BATCH = 10, [20, 25, 30, 40, 50, 60], 8
 Curves = dict[str, list[float]]
 
 
-def _best(name: str, seed: int, options: Options) -> Curves:
-    problem = SUITE[name](seed)
-    study = problem.study(device=options.device)
-    checks = [12] if options.quick else CHECKS
+def _regrets(problem: Problem, checks: list[int], options: Options) -> Curves:
+    study, checks = problem.study(device=options.device), [12] if options.quick else checks
     return trace(study, problem, checks, lambda: {"error": problem.regret(best_by_mean(study))})
+
+
+def _best(name: str, seed: int, options: Options) -> Curves:
+    return _regrets(SUITE[name](seed), CHECKS, options)
+
+
+def _amplifier(name: str, seed: int, options: Options) -> Curves:
+    return _regrets(AmplifierMargin(seed), [40, 60, 80], options)
+
+
+def _batches(name: str, seed: int, options: Options) -> Curves:
+    problem = SUITE[name](seed)
+    curves: Curves = {"runs": [], "error": []}
+    study = problem.study(device=options.device)
+    while len(study.trials) < (2 if options.quick else 7) * BATCH:
+        for trial in study.ask(BATCH):
+            study.tell(trial, problem.simulate(trial.parameters))
+        if options.quick or len(study.trials) >= CHECKS[0]:
+            curves["runs"].append(len(study.trials))
+            curves["error"].append(problem.regret(best_by_mean(study)))
+    return curves
+
+
+def _many(name: str, seed: int, options: Options) -> Curves:
+    """The error is the cost over the least, less 1, or for the best design the regret."""
+    kind, variables = name.split()[0], int(name.split()[1])
+    rod, checks = many.Rod(variables // 2), [12] if options.quick else [45, 70]
+    if kind == "Waves":
+        return _regrets(many.Waves(seed, variables), checks, options)
+    goal = ptr.MinimizeCost(" + ".join(rod.design), many.ALPHA)
+    study = ptr.Study(
+        rod.design, rod.environment, rod.specs, goal, seed=seed, device=options.device
+    )
+    errors = []
+    for runs in checks:
+        study.optimize(rod.simulate, runs, progress=False)
+        errors.append(abs(study.recommend().cost / rod.least_area - 1))
+    return {"runs": list(checks), "error": errors}
+
+
+def _thin(name: str, seed: int, options: Options) -> Curves:
+    """A set of about one design in a hundred."""
+    problem = SUITE[name](seed)
+    designs = problem.study().question.designs.sample(4096, seed=2020)
+    problem.alpha = float(np.quantile(problem.probability(designs, 512), 0.99))
+    study = problem.study(goal=ptr.FindDesignSpace(problem.alpha), device=options.device)
+    checks, n = ([12], 32) if options.quick else ([40, 60], 4096)
+    return trace(study, problem, checks, lambda: {"error": 1 - lookahead.f1(study, problem, n)})
 
 
 def _space(name: str, seed: int, options: Options) -> Curves:
@@ -55,6 +104,13 @@ GOALS = {
     ),
     "space": Goal(_space, ["Kinks 2+1", "Smooth 2+2", "Resonator 3+3"], 5e-3),
     "rare": Goal(_rare, ["Narrow", "RP35", "RP110"], 1e-2),
+    "amplifier": Goal(_amplifier, ["Amplifier 3+3"], 3e-3),
+    "batches": Goal(_batches, ["Kinks 2+1", "Smooth 2+2", "Resonator 3+3"], 3e-3),
+    "many": Goal(_many, ["Rod 30", "Waves 30"], 3e-3),
+    "cheapest": Goal(_many, ["Rod 4"], 1e-3),
+    "thin set": Goal(_thin, ["Kinks 2+1", "Resonator 3+3"], 5e-3),
+    "regions": Goal(_rare, ["RP25", "RP57"], 1e-2),
+    "many rare": Goal(_rare, ["RP107"], 1e-2),
 }
 
 
@@ -66,7 +122,8 @@ def _swap(module: Any, name: str, other: Any) -> Callable[[], Any]:
     return partial(patch.object, module, name, other)
 
 
-# Each with the goal that it serves, and a context in which it is switched off.
+# Each with the goal that it serves, and a context in which it is switched off. A size cannot be
+# switched off, so it is cut to a quarter.
 HEURISTICS = {
     "Challengers": ("best", _swap(most_reliable, "ChallengerLookahead", ptr.PTRKnowledgeGradient)),
     "The leader's own share": ("best", _set(SUGGESTING, leader_share=1e-9)),
@@ -80,6 +137,25 @@ HEURISTICS = {
     "Probes": ("rare", _set(SUGGESTING, probe_period=10**9)),
     "A wider start": ("rare", _set(SUGGESTING, wider_start=1.0)),
     "The widest GP": ("rare", _swap(base, "widest", lambda model: model)),
+    "Several parents": ("best", _set(EVOLUTION, elites=1)),
+    "Shrinking steps": ("best", _set(EVOLUTION, steps=(0.06, 0.06))),
+    "Contenders": ("best", _set(SUGGESTING, contenders=Budget(24, 3, 6), pool=24)),
+    "Look-ahead effort": ("best", _set(SUGGESTING, effort=Effort(6, 12, 3))),
+    "Candidates": ("best", _set(SUGGESTING, candidates=16, nearby_candidates=8)),
+    "Regret draws": ("best", _set(SUGGESTING, regret_draws=128, regret_cells=8)),
+    "Size of the even sample": ("space", _set(SUGGESTING, even_sample=80)),
+    "A margin for probes": ("rare", _set(SUGGESTING, probe_margin=0.0)),
+    "A least gap for probes": ("rare", _set(SUGGESTING, least_probe_gap=0.0)),
+    "Effort for one design": ("rare", _set(SUGGESTING, effort_for_one=Effort(2, 64, 3))),
+    "A limit on optimism, amplifier": ("amplifier", _set(SUGGESTING, most_optimism=1e9)),
+    "A wider start, regions": ("regions", _set(SUGGESTING, wider_start=1.0)),
+    "The widest GP, regions": ("regions", _swap(base, "widest", lambda model: model)),
+    "A start within the mass": ("many rare", _set(SUGGESTING, start_excess=1e9)),
+    "A shared search": ("batches", _set(SUGGESTING, most_shared_picks=1, later_share=1.0)),
+    "The gradient climb": ("many", _set(EVOLUTION, least_variables_to_climb=10**9)),
+    "The short start": ("many", _set(SUGGESTING, start=(6, 10**9))),
+    "The cost search": ("cheapest", _set(SUGGESTING, cost_search=Budget(16, 6, 4))),
+    "A search for a thin border": ("thin set", _set(SUGGESTING, least_expected_errors=0.0)),
 }
 
 

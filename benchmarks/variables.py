@@ -12,7 +12,7 @@ from benchmarks.runner import Job, Options, Table, command
 from botorch_ptr.variables import to_columns
 
 # The seeds and the checkpoints for each number of variables.
-SIZES = {10: (10, [40, 80]), 30: (10, [60, 120]), 100: (5, [120, 240])}
+SIZES = {10: (10, [40, 80]), 30: (10, [60, 120]), 100: (10, [120, 240])}
 
 
 def run(job: Job, options: Options) -> dict[str, list[float]]:
