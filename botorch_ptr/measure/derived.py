@@ -71,7 +71,7 @@ def _normals(scores: Scores) -> Moments:
     return Moments(scores.values, scores.values.new_ones(()).expand_as(scores.values))
 
 
-def read_derived(
+def belief_of_formulas(
     model: DerivedModel,
     environment: Environment,
     specs: Sequence[Spec | None],

@@ -14,7 +14,7 @@ from botorch_ptr.checks import as_count, as_number, as_probability
 from botorch_ptr.environment import Environment
 from botorch_ptr.measure.belief import Belief
 from botorch_ptr.measure.chances import PassRule
-from botorch_ptr.measure.derived import read_derived
+from botorch_ptr.measure.derived import belief_of_formulas
 from botorch_ptr.measure.estimate import Estimate, Interval
 from botorch_ptr.measure.intervals import credible_limits
 from botorch_ptr.measure.objectives import refuse_objectives
@@ -134,7 +134,7 @@ class PTRMeasure(Assignable):
         if (transform := self.posterior_transform) is not None:
             model, specs, eta = under_transform(model, count_outputs(model), transform, specs, eta)
         if isinstance(model, DerivedModel):
-            return read_derived(model, self.environment, specs, eta, self.tile_dtype)
+            return belief_of_formulas(model, self.environment, specs, eta, self.tile_dtype)
         snapshot = read_model(model, self.environment, _with_specs(specs), self.tile_dtype)
         return Belief(snapshot, PassRule(snapshot.blocks, specs, eta))
 

@@ -133,12 +133,13 @@ class DesignSpace:
 
     def _in_a_sliver(self, n: int, seed: int) -> Columns:
         """Feasible designs where random ones hardly ever are."""
-        rng, polytope = np.random.default_rng(seed), Polytope(self.constraints, self.variables)
+        rng = np.random.default_rng(seed)
         if self.listed is not None:
             return take(self.listed, rng.permutation(count(self.listed)))
         found = self._drawn(size := max(n, _LEAST_WALKS), seed, self.constraints, _MAX_PROJECTED)
         if len(self.fixings) > 1:
             return found
+        polytope = Polytope(self.constraints, self.variables)
         if count(found) == 0 and polytope.variables:  # Few steps may meet an equality.
             corners = polytope.corners(_CORNERS, rng)
             others = self._placed(rng.random((count(corners), len(self.variables))))[0]

@@ -95,7 +95,7 @@ def read_question(
         options.get("codes"),
         options.get("depends"),
     )
-    designs = read_designs(design, options.get("constraints"), derived)
+    designs = read_designs(own, options.get("constraints"), derived)
     question = Question(
         designs, conditions, read_specs(specs), goal, {}, declared, derived, options.get("run_cost")
     )

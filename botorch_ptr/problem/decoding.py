@@ -78,6 +78,12 @@ def with_derived(trial: Trial, question: Question) -> Trial:
     for name in given if meant.outcomes else ():
         with suppress(InputError):
             outcomes[name] = question.derived.number_in(name, meant.parameters | meant.outcomes)
+    # A reduction shows its code, as an outcome does. What reads it must not compute with the code.
+    for coded, meanings in question.declared.codes.items():
+        value = outcomes.get(coded) if coded in given else None
+        if isinstance(value, float) and value in meanings:
+            readers = (n for n in given if n != coded and coded in question.operands(n))
+            outcomes |= dict.fromkeys(readers, BROKEN if meanings[value] == "broken" else math.nan)
     return replace(trial, outcomes=outcomes)
 
 

@@ -30,9 +30,10 @@ def _stored(path: Path, *version: int) -> Any:
 
 
 def _parsed(text: str, source: str) -> Any:
+    cause = ""
     try:
         if isinstance(curve := json.loads(text), list | dict):
             return curve
-    except (ValueError, RecursionError):
-        pass
-    raise InputError(f"{source} is not a JSON list. Write a curve as in [1.5, 2, 2.5].")
+    except (ValueError, RecursionError) as error:
+        cause = f" ({error})"
+    raise InputError(f"{source} is not a JSON list{cause}. Write a curve as in [1.5, 2, 2.5].")

@@ -239,6 +239,7 @@ def test_a_code_behind_a_formula_fails_its_verification(codes):
     study = ptr.Study(X, W, {"y": 0}, derived=derived, codes=codes)
     found = study.verify(lambda p: result, 3, design={"x": 2}, progress=False)
     assert (found.passes, found.unknown) == (0, 0)
+    assert list(study.to_dataframe()["y"]) == [ptr.BROKEN] * 3
 
 
 def test_a_misspelt_formula_stops_verification_and_a_misspelt_result_is_refused():

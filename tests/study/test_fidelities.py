@@ -178,3 +178,18 @@ def test_a_plain_loop_works_with_botorchs_model_and_cost_utility():
     assert measure(X[:1, :1]).mean.item() == pytest.approx(expected, abs=1e-6)
     with pytest.raises(ptr.InputError, match="Say what runs cost"):
         ptr.suggest(model, environment, 1.2, bounds, fidelity={2: [0.5, 1.0]})
+
+
+def curves(p):
+    return {"trace": np.linspace(0, 1, 5) * (simulate(p) + 2)}
+
+
+def test_workers_share_one_spend_on_curves(tmp_path):
+    options = {"fidelity": MESH, "derived": {"y": "last(trace) - 2"}, "path": tmp_path / "s.json"}
+    study = ptr.Study(*QUESTION, **options)
+    study.optimize(curves, spend=100, workers=3, progress=False)
+    stored = ptr.Study.load(tmp_path / "s.json")
+    answer, runs = stored.recommend(), stored.to_dataframe()
+    assert 80 < runs["mesh"].map({"coarse": 1, "fine": 10}).sum() == stored.spent <= 100
+    assert set(runs["status"]) == {"completed"} and not runs.duplicated(["x", "w", "mesh"]).any()
+    assert answer.probability == pytest.approx(truth(answer.design["x"]), abs=0.03)
