@@ -23,6 +23,7 @@ from .errors import IgnoredInputWarning as IgnoredInputWarning
 from .errors import InputError as InputError
 from .errors import SimulationError as SimulationError
 from .errors import StudyWarning as StudyWarning
+from .goals import FindAcceptableRanges as FindAcceptableRanges
 from .goals import FindDesignSpace as FindDesignSpace
 from .goals import MaximizeProbability as MaximizeProbability
 from .goals import MinimizeCost as MinimizeCost
@@ -40,6 +41,8 @@ from .reading.derived import DerivedModel as DerivedModel
 from .report.html import write_report as write_report
 from .risk import PTRObjective as PTRObjective
 from .second_stage import choose_environment as choose_environment
+from .sign_off import acceptable_ranges as acceptable_ranges
+from .sign_off import importance_sample as importance_sample
 from .specs import Above as Above
 from .specs import Below as Below
 from .specs import Between as Between

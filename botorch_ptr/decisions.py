@@ -223,13 +223,7 @@ def failure_drivers(measure: PTRMeasure, x: Tensor) -> pd.DataFrame:
     `importance` is the total variation distance between a column's distribution and its
     distribution among the failures. `at_failure` has the likeliest failing input.
     """
-    layout = require_measure(measure).belief.layout
-    design = layout.read_designs("x", x)
-    if design.shape[:-1].numel() != 1:
-        raise InputError(f"x must be one design, but it has shape {tuple(design.shape)}.")
-    design = layout.read_design_list(
-        "x", design.reshape(1, -1) if layout.d_x else design.new_zeros(1, 0)
-    )
+    design, layout = read_one_design(measure, x), measure.belief.layout
     failures = find_failures(measure.replace(model=most_probable(measure.model)), design, seed=0)
     (rows,) = Layout(failures.environment, layout.d, layout.device).grid(design).cpu().numpy()
     table = [
@@ -258,6 +252,17 @@ def variable_importance(
     columns = {i: [i] for i in range(belief.layout.d) if i not in belief.layout.fidelity_columns}
     table = importance_table(belief, space.spread(ANSWERING.importance_pairs, 0), columns)
     return table.rename(columns={"variable": "column"})
+
+
+def read_one_design(measure: PTRMeasure, x: Any) -> Tensor:
+    """Check a caller's `d_x` design, and return it as `1 x d_x`."""
+    layout = require_measure(measure).belief.layout
+    design = layout.read_designs("x", x)
+    if design.shape[:-1].numel() != 1:
+        raise InputError(f"x must be one design, but it has shape {tuple(design.shape)}.")
+    return layout.read_design_list(
+        "x", design.reshape(1, -1) if layout.d_x else design.new_zeros(1, 0)
+    )
 
 
 def _policy(

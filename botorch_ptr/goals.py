@@ -12,7 +12,7 @@ Requirement: TypeAlias = tuple[list[Any], float]
 
 
 class Goal:
-    """`MaximizeProbability`, `FindDesignSpace` or `MinimizeCost`."""
+    """`MaximizeProbability`, `FindDesignSpace`, `FindAcceptableRanges` or `MinimizeCost`."""
 
     def requirements(self, specs: Sequence[Any]) -> list[Requirement]:
         """What it asks of the specs that have these names or output numbers."""
@@ -35,6 +35,11 @@ class FindDesignSpace(Goal):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alpha", as_probability("alpha", self.alpha))
+
+
+@dataclass(frozen=True)
+class FindAcceptableRanges(FindDesignSpace):
+    """Find the largest box of settings in which every design has a probability of `alpha`."""
 
 
 @dataclass(frozen=True)

@@ -449,6 +449,90 @@ class Answering:
 
 
 @dataclass(frozen=True)
+class BoxEffort:
+    """How finely a box is searched for.
+
+    Attributes:
+        starts: The number of boxes that are grown.
+        rounds: The most steps of each.
+        places: The designs that a search for its weak points starts from.
+        witnesses: The most weak points that bound a step.
+    """
+
+    starts: int
+    rounds: int
+    places: int
+    witnesses: int
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """Acceptable ranges. Margins are in reliability index, and lengths are shares of a box."""
+
+    planning: BoxEffort = BoxEffort(starts=1, rounds=7, places=64, witnesses=24)
+    answering: BoxEffort = BoxEffort(starts=3, rounds=16, places=96, witnesses=64)
+    # So many bounds on its deviation are added to a failure probability, or taken off to explore.
+    caution: float = 1.5
+    optimism: float = 0.5
+    # Anchors also come from the latest runs, since the reliable designs may be few.
+    past_runs: int = 48
+
+    # Weak points: the first tries are stretched onto faces, and the lowest few then descend.
+    stretch: float = 1.6
+    descents: int = 4
+    descent_steps: tuple[float, ...] = (0.25, 0.08)
+    least_gap: float = 0.2
+    # The most finite differences in a step, and their length.
+    slopes: int = 600
+    difference: float = 0.03
+    # The trust region of a new box and of one that is only corrected, and the step that ends both.
+    first_radius: float = 0.5
+    later_radius: float = 0.1
+    least_move: float = 0.005
+    # A step is undone if a margin falls this far below zero, and a box counts as safe to here.
+    overshoot: float = 0.5
+    tolerance: float = 0.005
+    # A side with more margin than this is pushed out, by the first share and at least the last.
+    tight: float = 0.02
+    pushes: tuple[float, float] = (0.08, 0.004)
+    retreats: tuple[float, ...] = (0.0, 0.002, 0.008, 0.03, 0.08, 0.2, 0.4, 0.7)
+
+    # The weak points whose draws give the confidence, and those of them that are drawn jointly.
+    # Drawing the others apart can only shrink the box, where designs correlate positively.
+    judged: int = 64
+    drawn_jointly: int = 10
+    # The margins are shifted at most so often and so far, until this little is left to gain.
+    corrections: int = 6
+    most_shift: float = 0.4
+    close_enough: float = 0.015
+    # The safest design starts with at least this margin.
+    room: float = 0.1
+
+
+BOXES = Boxes()
+
+
+@dataclass(frozen=True)
+class Verifying:
+    """Real runs that are importance sampled."""
+
+    runs: int = 300
+    # The share of p(w) and its wider copies. Beyond these dimensions those meet no failures.
+    defensive: float = 0.25
+    most_dimensions_to_widen: int = 8
+    # More than in a sum, since the real limit may lie nearer than the model's.
+    heavy_tailed: float = 0.5
+    # The axes that a stored region keeps, and their least standard deviation.
+    most_axes: int = 4
+    least_deviation: float = 0.1
+    # With fewer, the largest weights decide the estimate, and its variance is unknown.
+    least_effective_failures: float = 10.0
+
+
+VERIFYING = Verifying()
+
+
+@dataclass(frozen=True)
 class Doubts:
     """When an answer comes with a warning."""
 

@@ -172,6 +172,13 @@ def run(**options: Any) -> None:
     "--design", multiple=True, metavar="NAME=VALUE", help="By default the recommended one."
 )
 @click.option("--alpha", type=float, help="The probability to confirm. By default the goal's.")
+@click.option(
+    "--method",
+    type=click.Choice(["random", "importance"]),
+    default="random",
+    show_default=True,
+    help="importance samples where the model expects failures, for rare ones.",
+)
 @click.argument("more", nargs=-1, metavar="")
 @_workers
 @_json

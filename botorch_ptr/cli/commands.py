@@ -83,6 +83,7 @@ def verify(
     n: int | None,
     design: Sequence[str],
     alpha: float | None,
+    method: str,
     workers: int,
     as_json: bool,
 ) -> bool:
@@ -91,7 +92,7 @@ def verify(
     chosen = _assignments("--design", design, given.question.designs.variables) or None
     with _simulator(given) as simulate, threads(workers) as pool:
         result = _writing_study(given, runs).verify(
-            simulate, n, design=chosen, alpha=alpha, executor=pool
+            simulate, n, design=chosen, alpha=alpha, method=method, executor=pool
         )
     click.echo(json.dumps(plain(result), indent=2) if as_json else str(result))
     return result.refuted

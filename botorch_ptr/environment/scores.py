@@ -31,7 +31,16 @@ def at_scores(
 
 def on_more_points(environment: Environment, n: int, seed: int) -> Environment:
     """p(w) on `n` Sobol points, if it can be drawn from and has fewer."""
-    if environment.quantile_map is None or len(environment.weights) >= n:
+    return environment if len(environment.weights) >= n else _on_points(environment, n, seed)
+
+
+def on_fewer_points(environment: Environment, n: int) -> Environment:
+    """The same if it has more."""
+    return environment if len(environment.weights) <= n else _on_points(environment, n, seed=0)
+
+
+def _on_points(environment: Environment, n: int, seed: int) -> Environment:
+    if environment.quantile_map is None:
         return environment
     dimension = environment.quantile_map.dimension
     levels = sobol_uniforms(n, dimension, seed)

@@ -115,8 +115,24 @@ def regret_limit(
             from it by quadrature error alone.
         draw_apart: A faster way to the `n` draws of each far design, and to its grain.
     """
-    layout, generator, n = belief.layout, torch.Generator().manual_seed(0), draws_for(tail)
-    near = doubtful_cells(belief, X, INTEGRATION.cells_of_all // len(X))
+    generator, n = torch.Generator().manual_seed(0), draws_for(tail)
+    shared = INTEGRATION.shared_error
+    draws = draws_together(belief, X, far, n, generator, draw_apart, shared, has_neighbors)
+    return (draws.amax(dim=0) - draws[0]).quantile(1 - tail)
+
+
+def draws_together(
+    belief: Belief,
+    X: Tensor,
+    far: Tensor,
+    n: int,
+    generator: torch.Generator,
+    draw_apart: Callable[[Tensor, int, torch.Generator], Sequence[Tensor]] | None,
+    shared: float,
+    has_neighbors: bool = False,
+) -> Tensor:
+    """`n` draws of p(x) at those designs, with errors of their sums that correlate by `shared`."""
+    layout, near = belief.layout, doubtful_cells(belief, X, INTEGRATION.cells_of_all // len(X))
     draws, grain = joint_draws(belief, X, near, n, generator), near.grain
     if len(far):
         alone, own_grain = (draw_apart or partial(_draw_apart, belief))(far, n, generator)
@@ -124,11 +140,9 @@ def regret_limit(
     grain = grain[:, None]
     if has_neighbors:
         draws, grain = (torch.cat([part, part[:1]]) for part in (draws, grain))
-    shared = INTEGRATION.shared_error
     blur = shared**0.5 * normals(generator, X.device, 2, 1, n)
     blur = blur + (1 - shared) ** 0.5 * normals(generator, X.device, 2, len(draws), n)
-    draws = layout.worst_case(layout.sampling.blur(draws, grain, blur))
-    return (draws.amax(dim=0) - draws[0]).quantile(1 - tail)
+    return layout.worst_case(layout.sampling.blur(draws, grain, blur))
 
 
 def _draw_apart(belief: Belief, X: Tensor, n: int, generator: torch.Generator) -> Sequence[Tensor]:

@@ -41,6 +41,7 @@ class Proposal:
         wide: Whether there are such copies.
         complete: Whether the search for more regions ended because it found none.
         met_failures: Whether any draw of that search failed.
+        heavy: The share of each region's draws that are at least as spread out as p(w).
     """
 
     origin: Tensor
@@ -49,6 +50,7 @@ class Proposal:
     wide: bool = True
     complete: bool = True
     met_failures: bool = True
+    heavy: float = INTEGRATION.heavy_tailed_share
 
     def draw(self, n: int, seed: int, repeats: int = 1) -> tuple[Tensor, Tensor]:
         """`n x D` scores in `repeats` independent blocks, and their `n` log density ratios."""
@@ -106,7 +108,7 @@ class Proposal:
     def _components(self) -> tuple[Tensor, Tensor]:
         """The deviations and shares of the copies, and then of a pair for each region."""
         ones, total = torch.ones_like(self.origin), sum(region.share for region in self.regions)
-        defensive, safe = self.defensive if self.regions else 1.0, INTEGRATION.heavy_tailed_share
+        defensive, safe = self.defensive if self.regions else 1.0, self.heavy
         parts = [(scale * ones, defensive * share) for scale, share in self._copies]
         for _, _, deviations, share in self.regions:
             own = (1 - defensive) * share / total

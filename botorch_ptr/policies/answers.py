@@ -1,7 +1,7 @@
 """What a policy answers."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -30,12 +30,51 @@ class CostRecommendation(Recommendation):
 
 
 @dataclass(frozen=True)
+class AcceptableRanges:
+    """A box in which every design is reliable enough. It is false if there is none.
+
+    Attributes:
+        ranges: For each setting, a tuple of its two ends, or a list of its allowed choices. It is
+            empty if there is no box.
+        share: The box's share of the volume of all settings that were free to vary.
+        level: The probability that the whole box is reliable at once.
+        balance: Settings that an equality sets from the others. Their ranges are the result.
+        bounds: In a plain loop, the `2 x d_x` ends.
+    """
+
+    ranges: dict[Any, Any]
+    share: float
+    level: float
+    balance: tuple[Any, ...] = ()
+    bounds: Tensor | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.ranges)
+
+    def __str__(self) -> str:
+        if not self:
+            return f"No box is known to be reliable enough, with {self.level:.0%} confidence."
+        parts = (
+            f"{name}: {describe_range(own)}{' (the balance)' * (name in self.balance)}"
+            for name, own in self.ranges.items()
+        )
+        return f"{'; '.join(parts)}. All of these are reliable, with {self.level:.0%} confidence."
+
+
+def describe_range(allowed: Any) -> str:
+    """A list of choices, or a tuple of two ends, in words."""
+    words = [f"{value:.15g}" if isinstance(value, float) else str(value) for value in allowed]
+    return ", ".join(words) if isinstance(allowed, list) else " to ".join(dict.fromkeys(words))
+
+
+@dataclass(frozen=True)
 class Precision:
     """A number that falls to zero as runs are made, and the sentence that explains it.
 
     Attributes:
         value: By how much the best design may beat the recommended one. For a design space it is
-            the share of the designs that is undecided, and for a cost the possible saving.
+            the share of the designs that is undecided, for a cost the possible saving, and for
+            ranges the share of the largest volume that the box may lack.
     """
 
     value: float

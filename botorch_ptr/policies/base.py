@@ -1,5 +1,6 @@
 """What the policies share."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,8 +18,10 @@ from botorch_ptr.measure.intervals import Summary
 from botorch_ptr.measure.measures import Measures
 from botorch_ptr.measure.tails import expects_rare_failures
 from botorch_ptr.measure.verdicts import Classification, classify
+from botorch_ptr.optim.boxes import Frame, Wishes
 from botorch_ptr.optim.space import DesignSpace
-from botorch_ptr.policies.answers import Precision, Recommendation
+from botorch_ptr.policies.answers import AcceptableRanges, Precision, Recommendation
+from botorch_ptr.policies.box_finding import find_ranges
 from botorch_ptr.policies.plan import Plan
 from botorch_ptr.policies.step import Step
 from botorch_ptr.reading.interfaces import widest
@@ -84,16 +87,19 @@ class Policy(ABC):
 
     Attributes:
         climbs: Whether BoTorch's optimizers can search for the design to recommend.
+        held: A `1 x d_x` design to recommend at the usual level, in place of the best one.
         can_resample: Whether p(w) has other points than the given ones.
     """
 
     climbs = True
+    held: Tensor | None = None
 
     def __init__(self, goal: Any, measures: Measures, space: DesignSpace) -> None:
         self.goal, self.measures, self.space, self.seed = goal, measures, space, measures.seed
         self.requirements = goal.requirements(measures.search.outputs)
         self.can_resample = measures.search.environment.quantile_map is not None
         self._choices: dict[float, Choice] = {}
+        self._ranges: dict[str, AcceptableRanges] = {}
 
     @torch.no_grad()
     def plan(self, pending: Tensor, avoid: Tensor | None, seed: int) -> Plan:
@@ -109,7 +115,10 @@ class Policy(ABC):
     def choose(self, level: float = ANSWERING.level) -> Choice:
         """The design to recommend."""
         if level not in self._choices:
-            self._choices[level] = self._choose(level)
+            choice = self._choose(level)
+            if self.held is not None and level == ANSWERING.level:
+                choice = choice._replace(design=self.held)
+            self._choices[level] = choice
         return self._choices[level]
 
     def recommend(self, level: float = ANSWERING.level) -> Recommendation:
@@ -124,6 +133,15 @@ class Policy(ABC):
             part[0].to(dtype) for part in choice.summarize(choice.design, level)
         )
         return Recommendation(choice.design[0].to(dtype), mean, Interval(lower, upper))
+
+    def ranges(
+        self, requirements: Sequence[Requirement], wishes: Wishes, level: float = ANSWERING.level
+    ) -> AcceptableRanges:
+        """The largest box in which every design meets the requirements, at a joint `level`."""
+        if (key := repr((requirements, wishes, level))) not in self._ranges:
+            frame = Frame(self.space, wishes)
+            self._ranges[key] = find_ranges(self.measures, frame, requirements, level)
+        return copy.deepcopy(self._ranges[key])
 
     def doubts(
         self,

@@ -20,7 +20,11 @@ class LevelSet(MostReliable):
         return bool(best.interval.lower > self.goal.alpha)
 
     def _plan(self, step: Step) -> Plan:
-        designs, alpha, probing = self._doubtful(step), self.goal.alpha, None
+        return self._plan_for(step, self._doubtful(step))
+
+    def _plan_for(self, step: Step, designs: Tensor) -> Plan:
+        """Settle on which side of α some designs lie. The most doubtful come first."""
+        alpha, probing = self.goal.alpha, None
         if self.expects_rare_failures:
             probing = Probing(step, designs[:1], self.allowed(alpha))
             stride = max(len(designs) // (2 * SUGGESTING.border_focus), 1)

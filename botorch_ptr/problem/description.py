@@ -9,6 +9,7 @@ from botorch_ptr.environment.copula import GaussianCopula
 from botorch_ptr.environment.points import Relative
 from botorch_ptr.errors import InputError, about, nearest_hint
 from botorch_ptr.goals import (
+    FindAcceptableRanges,
     FindDesignSpace,
     Goal,
     MaximizeProbability,
@@ -43,6 +44,7 @@ OPTIONAL_SECTIONS = (
 )
 _GOALS: dict[str, Any] = {
     "maximize": MaximizeProbability,
+    "acceptable-ranges": FindAcceptableRanges,
     "design-space": FindDesignSpace,
     "minimize-cost": MinimizeCost,
 }

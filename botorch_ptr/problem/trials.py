@@ -11,8 +11,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
+from botorch_ptr.checks import as_number
 from botorch_ptr.errors import InputError, about, nearest_hint, warn
-from botorch_ptr.problem.description import describe
+from botorch_ptr.problem.description import describe, require_keys
 from botorch_ptr.problem.outcomes import verdict_value
 from botorch_ptr.problem.question import RESERVED, Question
 from botorch_ptr.problem.values import BROKEN as BROKEN
@@ -23,7 +24,7 @@ from botorch_ptr.variables import Columns, Value, Variable, to_columns
 # Only an outcome that has no spec may be text or nested data.
 Outcome: TypeAlias = float | Broken | str | list[Any] | dict[str, Any]
 Status: TypeAlias = Literal["pending", "completed", "failed"]
-Purpose: TypeAlias = Literal["search", "verify"]
+Purpose: TypeAlias = Literal["search", "verify", "importance"]
 # In the error of a trial whose result could not be read.
 REFUSAL = "The run returned"
 
@@ -38,7 +39,10 @@ class Trial:
         error: Why a failed trial tells us nothing.
         runner: The identity of a run that `optimize` or `verify` started. While it is pending,
             that call's lease comes first, and then a dash.
-        verifies: The nominal design and the p(w) that a verification run was drawn for.
+        purpose: "search", "verify" for a random run, or "importance" for a weighted one.
+        verifies: The nominal design and the p(w) that a verification run was drawn for. A weighted
+            one also has its weight, and the first of those has the proposal. If the design was the
+            recommended one, `claimed` is the lower end of its interval.
     """
 
     id: int
@@ -204,14 +208,25 @@ def warn_of_other_units(question: Question, values: Mapping[str, Value], place: 
 
 def label(question: Question, design: Mapping[str, Value]) -> dict[str, Any]:
     """Marks the runs that verify this design under this p(w)."""
-    sections = describe(question)
-
-    def digest(*names: str) -> str:
-        text = json.dumps([sections[name] for name in names], sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()[:12]
-
-    hashes = {
-        "environment": digest("environment", "tolerances"),
-        "question": digest("design", "specs", "goal", "rho", *sections.keys() & {"derived"}),
+    return {
+        "design": dict(design),
+        "environment": digest(question, "environment", "tolerances"),
+        "question": digest(question, "design", "specs", "goal", "rho", "derived"),
     }
-    return {"design": dict(design), **hashes}
+
+
+def digest(question: Question, *names: str) -> str:
+    """A short hash of those of some sections that a question has."""
+    sections = describe(question)
+    text = json.dumps([sections[name] for name in names if name in sections], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def read_label(stored: Any, purpose: str) -> dict[str, Any]:
+    """Check a verification run's label, as a file holds it."""
+    weighted = ["specs", "searched", "weight"] if purpose == "importance" else []
+    optional = ["searched", "claimed", *["proposal"] * bool(weighted)]
+    mark = require_keys(stored, ["design", "environment", "question", *weighted], optional)
+    for key in mark.keys() & {"weight", "claimed"}:
+        as_number(key, mark[key], minimum=0)
+    return dict(mark)

@@ -14,10 +14,11 @@ from botorch_ptr.goals import FindDesignSpace
 from botorch_ptr.policies.answers import Precision
 from botorch_ptr.study.answers import Answer, describe_design, describe_probability
 from botorch_ptr.study.study import Study
-from botorch_ptr.study.verification import Verification, latest_verification
+from botorch_ptr.study.verification import Verification, verifications
 
 # More runs are advised until the precision is this share of the failures, or this small.
 _SHARE_OF_FAILURES, _GOOD_ENOUGH, _UNDECIDED = 0.5, 0.02, 0.05
+_OF_A_VERIFICATION = "method", "probability", "failure_probability", "failure_interval", "caveat"
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def summarize_study(study: Study) -> Summary:
     if answer.meets_alpha is None:
         target = min(target, max(_SHARE_OF_FAILURES * answer.failure_interval.upper, 1e-9))
     more = precision.value > target or bool(doubts)
-    verification = latest_verification(study.question, trials)
+    verification = [None, *verifications(study.question, trials)][-1]
     advice = "More runs are advised." if more else "More runs would change the answer little."
     sentences = [*_findings(study, answer, designs), f"{precision} {advice}", *notes]
     sentences += [] if verification is None else [f"Checked without the model: {verification}"]
@@ -105,7 +106,8 @@ def _findings(study: Study, answer: Answer, designs: pd.DataFrame | None) -> lis
 def plain(value: Any) -> Any:
     """Results as the types that JSON has."""
     if is_dataclass(value):
-        extra = {"probability": value.probability} if isinstance(value, Verification) else {}
+        derived = _OF_A_VERIFICATION if isinstance(value, Verification) else ()
+        extra = {name: getattr(value, name) for name in derived if hasattr(value, name)}
         return plain({field.name: getattr(value, field.name) for field in fields(value)} | extra)
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}

@@ -7,7 +7,16 @@ from typing import Any, get_args
 from botorch_ptr.checks import as_count
 from botorch_ptr.errors import InputError
 from botorch_ptr.problem.description import require_keys
-from botorch_ptr.problem.trials import BROKEN, Broken, Outcome, Purpose, Status, Trial, as_dict
+from botorch_ptr.problem.trials import (
+    BROKEN,
+    Broken,
+    Outcome,
+    Purpose,
+    Status,
+    Trial,
+    as_dict,
+    read_label,
+)
 from botorch_ptr.variables import plain_value
 
 _WORDS: dict[str, Outcome] = {"broken": BROKEN, "inf": math.inf, "-inf": -math.inf}
@@ -49,9 +58,7 @@ def read_trial(event: Mapping[str, Any]) -> Trial:
         event["purpose"],
         event.get("error"),
         event.get("runner"),
-        dict(require_keys(event["verifies"], ["design", "environment", "question"]))
-        if "verifies" in event
-        else None,
+        read_label(event["verifies"], event["purpose"]) if "verifies" in event else None,
     )
 
 

@@ -5,10 +5,9 @@ import math
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, get_args
 
 from botorch_ptr.errors import InputError, StudyWarning, nearest_hint
-from botorch_ptr.problem.description import require_keys
 from botorch_ptr.problem.outcomes import VERDICT_WORDS
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import (
@@ -19,6 +18,7 @@ from botorch_ptr.problem.trials import (
     Trial,
     is_missing,
     label,
+    read_label,
     read_verdict,
     warn_of_other_units,
 )
@@ -41,7 +41,7 @@ _STATUSES: dict[str, Status] = {
     **dict.fromkeys(["completed", "complete", "done", "finished", "ok"], "completed"),
     **dict.fromkeys(["failed", "crashed"], "failed"),
 }
-_PURPOSES: dict[str, Purpose] = {"search": "search", "verify": "verify"}
+_PURPOSES: dict[str, Purpose] = {purpose: purpose for purpose in get_args(Purpose)}
 _OUTCOME_WORDS: dict[str, Outcome] = {
     "broken": BROKEN,
     **dict.fromkeys(["na", "n/a", "nan", "null", "missing", "not measured", "crashed"], math.nan),
@@ -73,6 +73,8 @@ class RowReader:
             for name, cell in cells.items():
                 if (value := self._cell(name, cell, RUNNER in cells)) is not None:
                     read[name] = value
+            name, purpose = "verifies", read.get("purpose", "search")
+            verifies = _label(read[name], purpose) if name in read else None
             name, outcomes = "status", {n: read[n] for n in question.reported if n in read}
             status = _status(read.get(name), {n: read[n] for n in question.results if n in read})
             may_be_open = () if status == "completed" else question.conditions.observed
@@ -85,10 +87,9 @@ class RowReader:
             raise table.cell_error(position, name, str(error)) from None
         parameters = {name: read[name] for name in question.variables if name in read}
         warn_of_other_units(question, parameters, f"{table.path}, row {position + 1}: ")
-        purpose, verifies = read.get("purpose", "search"), read.get("verifies")
         if purpose == "verify" and verifies is None and not question.conditions.tolerances:
             verifies = label(question, {name: read[name] for name in question.designs.variables})
-        notes = read.get(ERROR), read.get(RUNNER), verifies if purpose == "verify" else None
+        notes = read.get(ERROR), read.get(RUNNER), verifies
         return Trial(number, parameters, status, outcomes, purpose, *notes)
 
     def _cell(self, name: str, cell: Cell, is_simulated: bool) -> Any:
@@ -111,10 +112,6 @@ class RowReader:
                 return text  # The simulator's own, which a formula then takes as not measured.
             question.declared.check(name, value)
             return value
-        if name == "verifies":
-            with suppress(ValueError, RecursionError):
-                return dict(require_keys(json.loads(text), ["design", "environment", "question"]))
-            raise InputError("It was changed. Clear it, or remove the row.")
         words: Mapping[str, str] | None = {"status": _STATUSES, "purpose": _PURPOSES}.get(name)  # type: ignore[assignment]
         if words is not None and fold(text) not in words:
             hint = nearest_hint(text, dict.fromkeys(words.values()))
@@ -144,6 +141,16 @@ class RowReader:
             return float(text) == self._table.number("", cell)
         except ValueError:
             return False
+
+
+def _label(text: str, purpose: Purpose) -> dict[str, Any] | None:
+    if purpose == "search":
+        return None
+    with suppress(ValueError, RecursionError):
+        return read_label(json.loads(text), purpose)
+    if '"weight": ' in text.rpartition('"question"')[2] and purpose == "verify":
+        raise InputError('This run was importance sampled. Set its purpose to "importance" again.')
+    raise InputError("It was changed. Clear it, or remove the row.")
 
 
 def _status(stated: Status | None, outcomes: Mapping[str, Outcome]) -> Status:

@@ -1,7 +1,8 @@
 """A policy's answers in the user's names and units."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from botorch_ptr.errors import InputError
 from botorch_ptr.goals import Requirement
 from botorch_ptr.measure.drivers import BINS, bins_between, find_failures
 from botorch_ptr.measure.estimate import Interval
+from botorch_ptr.measure.frozen import freeze_proposal
 from botorch_ptr.measure.importance import importance_table
 from botorch_ptr.measure.measures import REPORT_STREAM, SEARCH_STREAM, Measures
 from botorch_ptr.measure.ptr import PTRMeasure
@@ -27,7 +29,7 @@ from botorch_ptr.seeds import derive_seed
 from botorch_ptr.study.costs import plain_goal
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.tuning import ANSWERING, INTEGRATION
-from botorch_ptr.variables import Columns, Value, row_of
+from botorch_ptr.variables import Columns, Value, row_of, to_columns
 
 _FAILURE_FACTORS = (30, 5, 1, 0.1)
 
@@ -93,11 +95,12 @@ class Answers:
     """The reports of one fit. The same runs give the same numbers.
 
     Attributes:
+        held: A design that stays the answer, because it is being verified.
         doubts: The reasons to doubt them, once they have been looked for.
     """
 
-    def __init__(self, fit: Fit) -> None:
-        self.fit = fit
+    def __init__(self, fit: Fit, held: Mapping[str, Value] | None = None) -> None:
+        self.fit, self.held = fit, held
         self.doubts: list[str] | None = None
 
     @cached_property
@@ -112,9 +115,11 @@ class Answers:
         )
         search = PTRMeasure(most_probable(model), few, specs)
         report = search.replace(model=model, environment=many)
-        return policy_of(fit.question.goal)(
-            plain_goal(fit), Measures(report, search, fit.seed), fit.space({})
-        )
+        measures = Measures(report, search, fit.seed)
+        policy = policy_of(fit.question.goal)(plain_goal(fit), measures, fit.space({}))
+        if self.held is not None:
+            policy.held = fit.features(to_columns([self.held], list(self.held)))
+        return policy
 
     @torch.no_grad()
     def recommend(self, level: float = ANSWERING.level) -> Answer:
@@ -142,8 +147,7 @@ class Answers:
         """The designs with their probabilities, and with verdicts on any claims or the goal's."""
         X, specs = self.fit.features(designs), list(self.fit.question.specs)
         choice = self.policy.choose()
-        needed = [(list(map(specs.index, names)), alpha) for names, alpha in claims]
-        needed = needed or self.policy.requirements
+        needed = self.by_output(claims) or self.policy.requirements
         probability, interval, verdicts = choice.assess(X, level, needed)
         numbers = {"probability": probability, **interval._asdict()}
         if choice.measures.in_the_tails:
@@ -156,6 +160,11 @@ class Answers:
             above, below, _ = (mask.cpu().numpy() for mask in verdicts)
             table["verdict"] = np.select([above, below], ["pass", "fail"], "undecided")
         return table
+
+    def by_output(self, claims: Sequence[Requirement]) -> list[Requirement]:
+        """Claims about specs by name, as claims about the model's outputs."""
+        specs = list(self.fit.question.specs)
+        return [(list(map(specs.index, names)), alpha) for names, alpha in claims]
 
     def cost_curve(self, alphas: Sequence[float] | None, level: float) -> pd.DataFrame:
         """A row for each α. If the goal has an α for each spec, all of them take that one."""
@@ -204,6 +213,16 @@ class Answers:
         table = importance_table(belief, designs, columns, rare)
         table.insert(0, "outcome", table.pop("output").map(lambda i: names.get(i, i)))
         return table
+
+    @torch.no_grad()
+    def proposal(self, design: Mapping[str, Value]) -> dict[str, Any]:
+        """Where runs should look for a design's failures, as `freeze_proposal` gives it."""
+        environment = copy.copy((measure := self.policy.measures.report).environment)
+        environment.quantile_map = self.fit.encoding  # A finite p(w) has none of its own.
+        measure = measure.replace(environment=environment)
+        groups = [own for own, _ in self.policy.requirements] or [None]
+        X = self.fit.features(to_columns([design], list(design)))
+        return freeze_proposal(list(map(measure.only, groups)), X, self.fit.seed)
 
     def failure_drivers(self, design: Columns) -> pd.DataFrame:
         """A row for each variable and tolerance, the most important first."""

@@ -20,7 +20,7 @@ from botorch_ptr.problem.decoding import UNUSABLE
 from botorch_ptr.problem.trials import REFUSAL, Trial, is_missing
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.fit import Fit
-from botorch_ptr.study.verification import Verification
+from botorch_ptr.study.verification import Verification, WeightedVerification
 from botorch_ptr.tuning import ANSWERING, DOUBTS, INTEGRATION
 from botorch_ptr.variables import take, to_columns
 
@@ -95,19 +95,24 @@ def reasons_to_doubt(answers: Answers, least_runs: int) -> list[str]:
     ]
 
 
-def contradictions(answers: Answers, verification: Verification | None) -> Iterator[str]:
-    """Check the model against random runs at one design, of which it has seen only some."""
-    if verification is None or not (runs := verification.runs - verification.unknown):
-        return
-    design = to_columns([verification.design], list(verification.design))
-    lower = answers.policy.choose().summarize(answers.fit.features(design), ANSWERING.level).lower
-    passes, lowest = verification.passes, float(lower)
-    if stats.binom.cdf(passes, runs, lowest) < DOUBTS.contradiction:
-        yield (
-            f"{runs - passes} of {runs} verification runs failed, which contradicts the model's "
-            f"failure probability of at most {1 - lowest:.2g} there. Trust the verification. If "
-            "repeats of a run differ, name the outcome in scatter."
-        )
+def contradictions(answers: Answers, results: Sequence[Verification]) -> Iterator[str]:
+    """Check the model against fresh runs at one design, of which it has seen at most some."""
+    for result in (result for result in results if result.runs > result.unknown):
+        X = answers.fit.features(to_columns([result.design], list(result.design)))
+        lowest = float(answers.policy.choose().summarize(X, ANSWERING.level).lower)
+        runs = result.runs - result.unknown
+        if isinstance(result, WeightedVerification):
+            found = f"Verification runs put the failure probability at {result.failures.mean:.2g}"
+            chance = result.failures.chance_of_at_most(1 - lowest)
+        else:
+            found = f"{runs - result.passes} of {runs} verification runs failed"
+            chance = stats.binom.cdf(result.passes, runs, lowest)
+        if chance < DOUBTS.contradiction:
+            yield (
+                f"{found}, which contradicts the model's failure probability of at most "
+                f"{1 - lowest:.2g} there. Trust the verification. If repeats of a run differ, name "
+                "the outcome in scatter."
+            )
 
 
 def refusals(trials: Sequence[Trial]) -> Iterator[str]:

@@ -4,6 +4,7 @@ import math
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -38,11 +39,12 @@ from botorch_ptr.study.diagnostics import (
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_runs_to_trust, least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
+from botorch_ptr.study.random_runs import Series
 from botorch_ptr.study.run_costs import RunCosts
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
 from botorch_ptr.study.trials import Recorder
-from botorch_ptr.study.verification import counts_toward, latest_verification, random_trial
+from botorch_ptr.study.verification import held_design, verifications
 from botorch_ptr.variables import Value
 
 # Verification runs all lie at one design, so more of them would slow the model and teach it little.
@@ -96,12 +98,15 @@ class Engine:
 
     def answers(self) -> Answers:
         """The reports of the completed trials."""
-        return self._answers_of(self.decoded_trials())
+        answers = self._answers_of(self.decoded_trials())
+        if (held := held_design(self.question, self.recorder.trials())) != answers.held:
+            answers = self._latest = Answers(answers.fit, held)
+        return answers
 
     def _answers_of(self, trials: Sequence[Trial]) -> Answers:
         done = list(filter(self._says_something, trials))
         left_out = {
-            t.id for t in [t for t in done if t.purpose == "verify"][_MODELLED_VERIFICATIONS:]
+            t.id for t in [t for t in done if t.purpose != "search"][_MODELLED_VERIFICATIONS:]
         }
         done = [trial for trial in done if trial.id not in left_out]
         if self._latest is None or self._latest.fit.trials != done:
@@ -154,7 +159,7 @@ class Engine:
             *refusals(trials),
             *unusable_results(as_modelled),
             *crashes(answers, as_modelled),
-            *contradictions(answers, latest_verification(self.question, trials)),
+            *contradictions(answers, verifications(self.question, trials)[-1:]),
         ]
 
     def start(
@@ -247,9 +252,16 @@ class Engine:
         batch.run(simulate, workers, headline if shown else None, gauge)
 
     def verify(
-        self, simulate: Simulator, n: int, label: dict[str, Any], workers: Workers, shown: bool
+        self, simulate: Simulator, n: int, series: Series, workers: Workers, shown: bool
     ) -> None:
-        """Run until there are `n` verification trials with this label."""
+        """Run until the series has `n` trials."""
+        propose = cache(lambda: self.enough_answers().proposal(series.design))
+        if n and series.purpose == "importance" and not series.proposal(self.recorder.trials()):
+            propose()  # Now, while the storage is free.
+        if sum(map(series.holds, self.recorder.trials())) < n and series.design:
+            with suppress(InputError):  # Random runs need no model.
+                if (answer := self.enough_answers().joint_answer()).design == series.design:
+                    series = series.of_an_answer(answer.interval.lower, self.recorder.trials())
 
         def new_trials(mark: str, has_room: HasRoom) -> list[Trial]:
             if self.question.computed:  # A bad formula must stop these runs too.
@@ -257,11 +269,12 @@ class Engine:
             with self.storage.transaction():
                 if not has_room(now := self.recorder.trials(store=False)):
                     return []
-                trial = random_trial(self.question, label, len(now), self.settings.seed, mark)
+                trial = series.next_trial(self.question, now, self.settings.seed, mark, propose)
                 return self.recorder.merge([trial])
 
-        batch = Batch(self.recorder, lambda trial: counts_toward(trial, label), n, new_trials)
-        batch.run(simulate, workers, str if shown else None)
+        Batch(self.recorder, series.holds, n, new_trials).run(
+            simulate, workers, str if shown else None
+        )
 
     def _says_something(self, trial: Trial) -> bool:
         # A trial that lacked an earlier question's outcomes may have this one's.

@@ -12,11 +12,13 @@ import pandas as pd
 import torch
 
 from botorch_ptr.checks import as_count, as_device, as_number, as_probability
-from botorch_ptr.errors import InputError, StudyWarning, about
+from botorch_ptr.errors import InputError, StudyWarning, about, warn
 from botorch_ptr.execution.loop import Simulator
 from botorch_ptr.execution.workers import open_workers
 from botorch_ptr.goals import FindDesignSpace, Goal, MaximizeProbability, MinimizeCost
 from botorch_ptr.kinds import Kind
+from botorch_ptr.optim.boxes import read_wishes
+from botorch_ptr.policies.answers import AcceptableRanges
 from botorch_ptr.problem.arguments import (
     read_conditions,
     read_question,
@@ -28,11 +30,11 @@ from botorch_ptr.problem.description import describe, parse
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import (
     Trial,
-    label,
     read_design_table,
     read_values,
     warn_of_other_units,
 )
+from botorch_ptr.sign_off import warn_if_empty
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.storage.json_file import JsonFile
 from botorch_ptr.study.answers import Answer
@@ -40,12 +42,13 @@ from botorch_ptr.study.diagnostics import leave_one_out
 from botorch_ptr.study.engine import Engine
 from botorch_ptr.study.fit import ModelFactory
 from botorch_ptr.study.precision import Precision, Stopper
+from botorch_ptr.study.random_runs import Series, design_under_way, require_method
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings, require_same_variables, setup_event, stored_setup
 from botorch_ptr.study.strategies import Strategy
 from botorch_ptr.study.trials import to_dataframe
-from botorch_ptr.study.verification import Verification, design_under_way, runs_needed, summarize
-from botorch_ptr.tuning import ANSWERING
+from botorch_ptr.study.verification import Verification, runs_needed, summarize
+from botorch_ptr.tuning import ANSWERING, VERIFYING
 from botorch_ptr.variables import Fidelity, Value, to_columns
 
 
@@ -57,7 +60,8 @@ class Study:
         environment: What varies in use, by name: a scipy distribution, a uniform range, a list of
             equally likely values, or a dict of values and weights. Or a DataFrame of conditions.
         specs: `Above`, `Below` or `Between` for each outcome, by name. All must hold.
-        goal: `MaximizeProbability()`, the default, `FindDesignSpace` or `MinimizeCost`.
+        goal: `MaximizeProbability()`, the default, `FindDesignSpace`, `FindAcceptableRanges` or
+            `MinimizeCost`.
         path: A JSON file that keeps every run. If it exists, it is resumed.
         seed: Fixes all suggestions. By default the file's, or 0.
         constraints: On the design, such as `"a + b == 10"` or `"a * b <= 300"`.
@@ -287,6 +291,7 @@ class Study:
         design: Mapping[str, Any] | None = None,
         alpha: float | None = None,
         level: float = 0.95,
+        method: str = "random",
         executor: Any = None,
         workers: int | None = None,
         progress: bool = True,
@@ -295,11 +300,17 @@ class Study:
 
         Args:
             n: The number of such runs, earlier ones included. By default, as many as confirm the
-                claim if none of them fails.
+                claim if none of them fails, or 300 by importance sampling.
             design: By default the one that is being verified, or else the recommended one.
             alpha: The claim. By default the goal's.
+            method: "random" draws from p(w). "importance" draws where the model expects failures,
+                and weighs the runs. It suits rare failures, but checks only the modes that the
+                model knows.
         """
         question, level, claims = self.question, as_probability("level", level), self._claims(alpha)
+        require_method(method, question)
+        if n is None and method == "importance":
+            n = VERIFYING.runs
         if n is None and not claims:
             raise InputError("The goal makes no claim. Pass the number of runs n, or an alpha.")
         if n is None:
@@ -309,16 +320,26 @@ class Study:
         n = as_count("n", n, minimum=0)
         started = design_under_way(question, self._engine.recorder.trials())
         chosen = started if design is None and started is not None else self._design(design)
+        series = Series.start(question, chosen, method, self._engine.recorder.trials())
         with open_workers(executor, workers) as pool:
-            self._engine.verify(simulate, n, label(question, chosen), pool, progress)
-        return summarize(question, chosen, self._engine.recorder.trials(), claims, level)
+            self._engine.verify(simulate, n, series, pool, progress)
+        return summarize(question, series, self._engine.recorder.trials(), claims, level)
 
     def recommend(self, level: float = 0.95) -> Answer:
-        """The most reliable design, or the cheapest whose interval at `level` lies above α."""
-        answer = self._engine.checked_answers().recommend(as_probability("level", level))
+        """The most reliable design, or the cheapest whose interval at `level` lies above α.
+
+        It stays the same while it is verified, unless that refutes it or the search goes on.
+        """
+        answers = self._engine.checked_answers()
+        answer = answers.recommend(as_probability("level", level))
         if answer.cost is not None and not answer.meets_alpha:
-            advice = "This is the nearest. Add runs, lower alpha, or widen the ranges."
-            warnings.warn(f"No design is known to meet alpha. {advice}", StudyWarning, stacklevel=2)
+            warn(
+                "The design that is being verified is not known to meet alpha. Add search runs, "
+                "after which another may be recommended."
+                if answer.design == answers.held
+                else "No design is known to meet alpha. This is the nearest. Add runs, lower "
+                "alpha, or widen the ranges."
+            )
         return answer
 
     def predict(self, designs: Any, level: float = 0.95) -> pd.DataFrame:
@@ -343,6 +364,35 @@ class Study:
         designs = self.question.designs
         table = designs.listed or designs.sample(as_count("n", n), self.settings.seed)
         return self._engine.checked_answers().table(table, as_probability("level", level), claims)
+
+    def acceptable_ranges(
+        self,
+        alpha: float | None = None,
+        fixed: Mapping[str, Value] | None = None,
+        least_widths: Mapping[str, float] | None = None,
+        around: Mapping[str, Value] | None = None,
+        level: float = 0.95,
+    ) -> AcceptableRanges:
+        """The largest box of settings in which every design meets α and the constraints.
+
+        If there is none, it warns, and the result is false.
+
+        Args:
+            alpha: By default the goal's.
+            fixed: Settings that are held at one value.
+            least_widths: The least widths of some ranges, in their own units.
+            around: A design, or a part of one, that the box must contain.
+            level: The probability that the whole box is reliable at once.
+        """
+        if not self.question.designs.variables:
+            raise InputError("There are no settings to give ranges for. Name a design variable.")
+        if not (claims := self._claims(alpha)):
+            raise InputError("The goal has no level. Pass one, as in acceptable_ranges(alpha=0.9).")
+        wishes = read_wishes(self.question.designs.variables, fixed, least_widths, around)
+        level, answers = as_probability("level", level), self._engine.checked_answers()
+        return warn_if_empty(
+            answers.policy.ranges(answers.by_output(claims), wishes, level), wishes
+        )
 
     def cost_curve(
         self, alphas: Sequence[float] | None = None, level: float = 0.95

@@ -30,6 +30,8 @@ from botorch_ptr.storage.merging import as_if_merged, merge
 
 __all__ = ["BROKEN", "Broken", "Recorder", "Trial", "to_dataframe"]
 
+_WEIGHT = "importance_weight"
+
 
 class Recorder:
     """Checks what users report against the question, and stores it."""
@@ -146,9 +148,12 @@ def to_dataframe(question: Question, trials: Sequence[Trial]) -> pd.DataFrame:
     """A row for each trial."""
     trials = [with_derived(trial, question) for trial in trials]
     outcomes = dict.fromkeys([*question.reported, *(n for trial in trials for n in trial.outcomes)])
+    if any(trial.purpose == "importance" for trial in trials) and _WEIGHT not in question.variables:
+        outcomes[_WEIGHT] = None
     errors = ["error"] if any(trial.error for trial in trials) else []
     rows = [
         {"id": trial.id, "status": trial.status, "purpose": trial.purpose, "error": trial.error}
+        | {_WEIGHT: (trial.verifies or {}).get("weight")}
         | trial.parameters
         | trial.outcomes
         for trial in trials

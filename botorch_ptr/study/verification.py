@@ -1,22 +1,23 @@
-"""Fresh random runs at one design, and what they prove without any model."""
+"""What fresh runs at one design prove without any model."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import stats
 
 from botorch_ptr.measure.estimate import Interval
+from botorch_ptr.measure.weighted import CAVEAT, WeightedFailures, weigh_failures
 from botorch_ptr.problem.decoding import decoded
 from botorch_ptr.problem.question import Question
-from botorch_ptr.problem.trials import BROKEN, Trial, is_missing, label
-from botorch_ptr.seeds import derive_seed
+from botorch_ptr.problem.trials import BROKEN, Trial, is_missing
 from botorch_ptr.study.answers import describe_design
-from botorch_ptr.variables import Value, row_of, to_columns
+from botorch_ptr.study.random_runs import Series, all_series, claims_since_the_search
+from botorch_ptr.tuning import ANSWERING, VERIFYING
+from botorch_ptr.variables import Value
 
-_VERIFY = 4
 _MAX_RUNS = 10**10
 
 
@@ -45,98 +46,156 @@ class Verification:
     refuted: bool
     runs_needed: int | None
     specs: Mapping[str, "Verification"]
+    method: ClassVar[str] = "random"
 
     @property
     def probability(self) -> float:
         return self.passes / self.runs if self.runs else math.nan
+
+    @property
+    def failure_probability(self) -> float:
+        return 1 - self.probability
+
+    @property
+    def failure_interval(self) -> Interval[float]:
+        return Interval(1 - self.interval.upper, 1 - self.interval.lower)
 
     def __str__(self) -> str:
         place = describe_design(self.design) or "random conditions"
         unknown = f", and {self.unknown} gave no result" if self.unknown else ""
         count = f"At {place}, {self.passes} of {self.runs} random runs passed{unknown}."
         text = "{} The probability is between {:.4g} and {:.4g}.".format(count, *self.interval)
+        return text + self._verdict_text
+
+    @property
+    def _verdict_text(self) -> str:
         if self.confirmed or self.refuted:
-            return f"{text} The claim is {'confirmed' if self.confirmed else 'refuted'}."
+            return f" The claim is {'confirmed' if self.confirmed else 'refuted'}."
         if self.runs_needed is not None:
-            return f"{text} Confirming the claim takes about {self.runs_needed:,} runs in all."
+            return f" Confirming the claim takes about {self.runs_needed:,} runs in all."
         doubtful = " At this rate of failures the claim cannot be confirmed."
-        return text + doubtful * (self.alpha is not None or bool(self.specs))
+        return doubtful * (self.alpha is not None or bool(self.specs))
 
 
-def counts_toward(trial: Trial, mark: Mapping[str, Any]) -> bool:
-    """Whether a trial was drawn for the same design and p(w), whatever the specs were then."""
-    own = trial.verifies or {}
-    return all(own.get(key) == mark[key] for key in ("design", "environment"))
+@dataclass(frozen=True)
+class WeightedVerification(Verification):
+    """The result of importance-sampled runs. They seek failures, so their count proves nothing.
 
+    Attributes:
+        failures: The weighted estimate, with its interval and the health of the weights.
+    """
 
-def design_under_way(question: Question, trials: Sequence[Trial]) -> dict[str, Value] | None:
-    """The design that is being verified, unless the search or the question has moved on."""
-    last = trials[-1].verifies if trials else None
-    return last["design"] if last and last == label(question, last["design"]) else None
+    failures: WeightedFailures
+    method: ClassVar[str] = "importance"
+    caveat: ClassVar[str] = CAVEAT
 
+    @property
+    def probability(self) -> float:
+        return 1 - self.failures.mean
 
-def latest_verification(question: Question, trials: Sequence[Trial]) -> Verification | None:
-    """The result for the design that was last verified under this p(w), if there is one."""
-    for trial in reversed(trials):
-        if trial.verifies and counts_toward(trial, label(question, trial.verifies["design"])):
-            return summarize(
-                question, trial.verifies["design"], trials, question.requirements, 0.95
+    @property
+    def failure_probability(self) -> float:
+        return self.failures.mean
+
+    @property
+    def failure_interval(self) -> Interval[float]:
+        return self.failures.interval
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether too few failures carry the estimate. Then nothing is confirmed."""
+        return self.failures.degenerate
+
+    def __str__(self) -> str:
+        place = f"At {describe_design(self.design)}, " if self.design else ""
+        unknown = f", of which {self.unknown} gave no result," if self.unknown else ""
+        estimate = "{:.3g} ({:.3g} to {:.3g})".format(self.failures.mean, *self.failure_interval)
+        text = f"{place}{self.runs} importance-sampled runs{unknown} put the failure probability "
+        text += f"at {estimate}."
+        if self.degenerate and not self.refuted:
+            return (
+                f"{text} The weights are degenerate, so nothing is confirmed: the failures count "
+                f"as {self.failures.effective_failures:.1f} runs of equal weight, and "
+                f"{VERIFYING.least_effective_failures:g} are needed. Make more of these runs, or "
+                f"more search runs first, so that the model aims better. {CAVEAT}"
             )
+        return f"{text}{self._verdict_text} {CAVEAT}"
+
+
+def verifications(question: Question, trials: Sequence[Trial]) -> list[Verification]:
+    """The result for each design that was verified under this p(w). The latest is the last."""
+    return [
+        summarize(question, series, trials, question.requirements, ANSWERING.level)
+        for series in all_series(question, trials)
+    ]
+
+
+def held_design(question: Question, trials: Sequence[Trial]) -> dict[str, Value] | None:
+    """The recommended design that is being verified, unless that refutes α or its own interval."""
+    if not (marks := claims_since_the_search(question, trials)):
+        return None
+    results = verifications(question, trials)
+    for design in {repr(mark["design"]): mark["design"] for mark in marks}.values():
+        claimed = max(mark["claimed"] for mark in marks if mark["design"] == design)
+        own = (result for result in results if result.design == design)
+        if not any(result.refuted or result.interval.upper < claimed for result in own):
+            return dict(design)
     return None
-
-
-def random_trial(
-    question: Question, mark: dict[str, Any], number: int, seed: int, runner: str
-) -> Trial:
-    """A run under conditions drawn from p(w). It has failed already if they cannot be set."""
-    conditions, design = question.conditions, mark["design"]
-    levels = np.random.default_rng(derive_seed(seed, _VERIFY, number)).random(
-        (1, conditions.dimension)
-    )
-    run = conditions.runs(to_columns([design], list(design)), conditions.quantile(levels))
-    values = row_of(run, 0)
-    parameters = {name: value for name, value in values.items() if name not in conditions.observed}
-    if row_of(conditions.runnable(run, {}), 0) == values:
-        return Trial(number, parameters, purpose="verify", runner=runner, verifies=mark)
-    error = "These conditions are beyond the limits, so they were not run."
-    return Trial(number, parameters, "failed", purpose="verify", error=error, verifies=mark)
 
 
 def summarize(
     question: Question,
-    design: Mapping[str, Value],
+    series: Series,
     trials: Sequence[Trial],
     claims: Sequence[tuple[list[str], float]],
     level: float,
 ) -> Verification:
-    """Count the finished runs that were drawn for this design."""
-    mark, everything = label(question, design), list(question.specs)
-    own = [trial for trial in trials if counts_toward(trial, mark) and trial.status != "pending"]
-    own = [decoded(trial, question) for trial in own]
+    """Count the finished runs of a series."""
+    own = [decoded(t, question) for t in trials if series.holds(t) and t.status != "pending"]
+    everything, slack = list(question.specs), question.conditions.rho / 2
+
+    def marked(names: list[str], verdict: bool | None) -> np.ndarray:
+        return np.array([_verdict(question, t, names) is verdict for t in own], dtype=bool)
 
     def count(
         names: list[str], alpha: float | None, parts: Mapping[str, Verification]
     ) -> Verification:
-        verdicts = [_verdict(question, trial, names) for trial in own]
-        runs, passes, unknown = len(own), verdicts.count(True), verdicts.count(None)
-        upper = 1 - _lower_limit(runs - passes - unknown, runs, level)
-        interval = Interval(_lower_limit(passes, runs, level), upper)
-        refuted = any(part.refuted for part in parts.values())
-        if alpha is None:
+        failed, unknown = marked(names, False), marked(names, None)
+        runs, passes = len(own), int((~failed & ~unknown).sum())
+        # The worst case within ρ is lower by ρ/2.
+        target, weighed = None if alpha is None else alpha + slack, None
+        if series.purpose == "verify":
+            upper = 1 - _lower_limit(failed.sum(), runs, level)
+            interval = Interval(_lower_limit(passes, runs, level), upper)
+            needed = target and runs_needed(target, level, 1 - passes / runs if runs else 0)
+        else:
+            weights = np.array([(trial.verifies or {})["weight"] for trial in own], dtype=float)
+            weighed = weigh_failures(weights, failed, unknown, level, marked(everything, False))
+            interval = Interval(1 - weighed.interval.upper, 1 - weighed.interval.lower)
+            needed = target and _weighted_runs_needed(weighed, runs, 1 - target)
+        if target is None:
             needs = [part.runs_needed for part in parts.values()]
             needed = None if None in needs or not needs else max(filter(None, needs))
             confirmed = bool(parts) and all(part.confirmed for part in parts.values())
-        else:  # The worst case within ρ is lower by ρ/2.
-            target = alpha + question.conditions.rho / 2
-            refuted = upper < target
-            needed = runs_needed(target, level, 1 - passes / runs if runs else 0)
-            confirmed = interval.lower >= target
-        return Verification(
-            dict(design), runs, passes, unknown, interval, alpha, confirmed, refuted, needed, parts
-        )
+            refuted = any(part.refuted for part in parts.values())
+        else:
+            confirmed = interval.lower >= target and not (weighed and weighed.degenerate)
+            refuted = interval.upper < target
+        counts = series.design, runs, passes, int(unknown.sum()), interval, alpha
+        fields: Any = *counts, confirmed, refuted, needed, parts
+        return Verification(*fields) if weighed is None else WeightedVerification(*fields, weighed)  # type: ignore[call-arg]
 
     parts = {names[0]: count(names, alpha, {}) for names, alpha in claims if names != everything}
     return count(everything, next((a for names, a in claims if names == everything), None), parts)
+
+
+def _weighted_runs_needed(found: WeightedFailures, runs: int, allowed: float) -> int | None:
+    """An interval narrows as the root of the runs."""
+    if found.degenerate or found.mean >= allowed:
+        return None
+    return math.ceil(
+        runs * max((found.interval.upper - found.mean) / (allowed - found.mean), 1) ** 2
+    )
 
 
 def runs_needed(alpha: float, level: float = 0.95, failure_rate: float = 0.0) -> int | None:

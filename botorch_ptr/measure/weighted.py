@@ -1,0 +1,91 @@
+"""A failure probability from real runs with importance weights. No model enters it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from botorch_ptr.measure.estimate import Interval
+from botorch_ptr.tuning import INTEGRATION, VERIFYING
+
+CAVEAT = (
+    "This checks the failure modes that the model knows. It will almost never meet a rare one "
+    "that the model does not know."
+)
+# The share of p(w) in a proposal bounds every weight.
+_LARGEST_WEIGHT = 1 / (VERIFYING.defensive * INTEGRATION.scale_shares[0])
+
+
+@dataclass(frozen=True)
+class WeightedFailures:
+    """An unbiased estimate of a failure probability, and its confidence interval.
+
+    Attributes:
+        error: Its standard error.
+        effective_failures: The number of failures of equal weight that would say as much.
+        degenerate: Whether those are too few to confirm anything. The interval's upper end then
+            allows for the largest weight that a run can have.
+    """
+
+    mean: float
+    interval: Interval[float]
+    error: float
+    effective_failures: float
+    degenerate: bool
+
+    def chance_of_at_most(self, failure: float) -> float:
+        """The p-value of the claim that the failure probability is at most this."""
+        return float(_gamma(self.mean, self.error).cdf(failure)) if self.mean > 0 else 1.0
+
+    def __str__(self) -> str:
+        text = "The failure probability is {:.3g} ({:.3g} to {:.3g}).".format(
+            self.mean, *self.interval
+        )
+        return f"{text}{' The weights are degenerate.' * self.degenerate} {CAVEAT}"
+
+
+def weigh_failures(
+    weights: np.ndarray,
+    failed: np.ndarray,
+    unknown: np.ndarray,
+    level: float,
+    others: np.ndarray | None = None,
+) -> WeightedFailures:
+    """Sum `n` runs, with the gamma interval of Fay and Feuer (1997) for weighted counts.
+
+    Args:
+        unknown: The runs without a verdict. They count as failures in the upper end alone.
+        others: The runs that failed any spec, if `failed` is about one of several. Where that one
+            hardly ever fails, those show what its failures would weigh.
+    """
+    if not (n := len(weights)):
+        return WeightedFailures(math.nan, Interval(0.0, 1.0), math.nan, 0.0, True)
+    terms, tail = weights / n, (1 - level) / 2
+    witnesses = terms[failed]
+    if others is not None and _effective(witnesses) < VERIFYING.least_effective_failures:
+        witnesses = terms[others]
+    degenerate = _effective(witnesses) < VERIFYING.least_effective_failures
+    unseen = max(_LARGEST_WEIGHT, weights.max()) / n if degenerate else witnesses.max()
+    mean, error = _moments(terms[failed], n)
+    highest, their_error = _moments(terms[failed | unknown], n)
+    lower = _gamma(mean, error).ppf(tail) if mean > 0 else 0.0
+    upper = _gamma(highest + unseen, math.hypot(their_error, unseen)).ppf(1 - tail)
+    interval = Interval(min(float(lower), 1.0), min(float(upper), 1.0))
+    return WeightedFailures(min(mean, 1.0), interval, error, _effective(terms[failed]), degenerate)
+
+
+def _effective(terms: np.ndarray) -> float:
+    """Kish's effective sample size."""
+    return float((terms.sum() / math.hypot(*terms)) ** 2) if terms.any() else 0.0
+
+
+def _moments(terms: np.ndarray, n: int) -> tuple[float, float]:
+    """The sum of `n` terms, of which the others are zero, and its standard error."""
+    # Four more runs keep the error above zero if all of them fail alike.
+    return float(terms.sum()), math.hypot(*terms) * math.sqrt(1 - _effective(terms) / (n + 4))
+
+
+def _gamma(mean: float, deviation: float) -> Any:
+    return stats.gamma((mean / deviation) ** 2, scale=deviation * (deviation / mean))

@@ -1,0 +1,127 @@
+"""Draw the runs of a verification, and tell which trials belong to it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from botorch_ptr.errors import InputError, nearest_hint
+from botorch_ptr.measure.frozen import draw_frozen
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.trials import Purpose, Trial, digest, label
+from botorch_ptr.seeds import derive_seed
+from botorch_ptr.variables import Value, row_of, to_columns
+
+METHODS: dict[str, Purpose] = {"random": "verify", "importance": "importance"}
+_VERIFY = 4
+# Random runs serve any specs. Weighted ones aim at the failures that one model saw under one set.
+_SHARED = {
+    "verify": ("design", "environment"),
+    "importance": ("design", "environment", "specs", "searched"),
+}
+
+
+@dataclass(frozen=True)
+class Series:
+    """The runs that verify one design under one p(w), by one method."""
+
+    purpose: Purpose
+    mark: Mapping[str, Any]
+
+    @classmethod
+    def start(
+        cls, question: Question, design: Mapping[str, Value], method: str, trials: Sequence[Trial]
+    ) -> Self:
+        mark = label(question, design)
+        if method == "importance":
+            mark |= {"specs": digest(question, "specs", "derived"), "searched": _searched(trials)}
+        return cls(METHODS[method], mark)
+
+    def of_an_answer(self, lowest: float, trials: Sequence[Trial]) -> Self:
+        """The same, marked as a check of the recommended design and its interval's lower end."""
+        return replace(self, mark={**self.mark, "searched": _searched(trials), "claimed": lowest})
+
+    @property
+    def design(self) -> dict[str, Value]:
+        return dict(self.mark["design"])
+
+    def holds(self, trial: Trial) -> bool:
+        return trial.purpose == self.purpose and all(
+            (trial.verifies or {}).get(key) == self.mark[key] for key in _SHARED[self.purpose]
+        )
+
+    def proposal(self, trials: Sequence[Trial]) -> Any:
+        """The stored one, if there is any."""
+        marks = (trial.verifies or {} for trial in filter(self.holds, trials))
+        return next((mark["proposal"] for mark in marks if "proposal" in mark), None)
+
+    def next_trial(
+        self,
+        question: Question,
+        trials: Sequence[Trial],
+        seed: int,
+        runner: str,
+        propose: Callable[[], Any],
+    ) -> Trial:
+        """A run under drawn conditions. It has failed already if they cannot be set."""
+        conditions, mark, number = question.conditions, dict(self.mark), len(trials)
+        stream = derive_seed(seed, _VERIFY, number)
+        if self.purpose == "verify":
+            levels = np.random.default_rng(stream).random((1, conditions.dimension))
+        else:
+            proposal = (stored := self.proposal(trials)) or propose()
+            levels, (weight,) = draw_frozen(proposal, conditions.dimension, [stream])
+            mark |= {"weight": float(weight)} | ({} if stored else {"proposal": proposal})
+        design = to_columns([self.design], list(self.design))
+        values = row_of(run := conditions.runs(design, conditions.quantile(levels)), 0)
+        parameters = {n: value for n, value in values.items() if n not in conditions.observed}
+        if row_of(conditions.runnable(run, {}), 0) == values:
+            return Trial(number, parameters, purpose=self.purpose, runner=runner, verifies=mark)
+        error = "These conditions are beyond the limits, so they were not run."
+        return Trial(number, parameters, "failed", purpose=self.purpose, error=error, verifies=mark)
+
+
+def require_method(method: Any, question: Question) -> None:
+    """Refuse an unknown method, or one that cannot work for a question."""
+    if method not in list(METHODS):
+        raise InputError(f"{method!r} is not a method. {nearest_hint(method, METHODS)}")
+    if method == "importance" and (observed := question.conditions.observed):
+        raise InputError(
+            f"Importance sampling must set every condition, but {list(observed)} can only be "
+            'observed. Use method="random".'
+        )
+    if method == "importance" and not question.conditions.dimension:
+        raise InputError('There are no conditions to sample. Use method="random".')
+
+
+def all_series(question: Question, trials: Sequence[Trial]) -> list[Series]:
+    """Those that hold for this p(w), in the order of their last runs."""
+    found = list[Series]()
+    now = {"environment": label(question, {})["environment"]}
+    now["specs"] = digest(question, "specs", "derived")
+    for trial in reversed(trials):
+        mark = trial.verifies or {}
+        is_current = mark and all(mark.get(key, own) == own for key, own in now.items())
+        if is_current and not any(series.holds(trial) for series in found):
+            found.append(Series(trial.purpose, mark))
+    return found[::-1]
+
+
+def claims_since_the_search(question: Question, trials: Sequence[Trial]) -> list[dict[str, Any]]:
+    """The labels of runs that verify this question's answer to the present search runs."""
+    marks = [t.verifies for t in trials if t.verifies and "claimed" in t.verifies]
+    now = label(question, {}) | {"searched": _searched(trials)} if marks else {}
+    keys = "environment", "question", "searched"
+    return [mark for mark in marks if all(mark.get(key) == now[key] for key in keys)]
+
+
+def design_under_way(question: Question, trials: Sequence[Trial]) -> dict[str, Value] | None:
+    """The design that is being verified, unless the search or the question has moved on."""
+    last = trials[-1].verifies if trials else None
+    is_current = last and label(question, last["design"]).items() <= last.items()
+    return last["design"] if last and is_current else None
+
+
+def _searched(trials: Sequence[Trial]) -> int:
+    return sum(trial.purpose == "search" and trial.status == "completed" for trial in trials)
