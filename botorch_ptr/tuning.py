@@ -40,6 +40,7 @@ class LineSampling:
     # Those of each member of an ensemble, for the first limit and for one that is given others.
     pairs_of_a_member: tuple[int, int] = (1, 2)
     grid: tuple[float, ...] = (-8.0, -4.0, -2.2, -1.0, 0.0, 1.0, 2.2, 4.0, 8.0)
+    periodic_grid: tuple[float, ...] = tuple(i / 4 for i in range(-20, 21))
     bisections: int = 5
     most_turns: int = 8
 

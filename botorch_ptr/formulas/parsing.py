@@ -1,8 +1,10 @@
 """Read the text of a formula."""
 
 import ast
+import keyword
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from functools import reduce
 from typing import Any
@@ -48,8 +50,19 @@ class Parser:
         """A name that has spaces or signs goes between backticks."""
         if len(text) > MAX_LENGTH:
             raise InputError(f"A formula may have {MAX_LENGTH:,} characters at most. Shorten it.")
-        quoted = {name: f"_quoted_{i}_" for i, name in enumerate(re.findall("`([^`]+)`", text))}
-        plain = re.sub("`([^`]+)`", lambda found: quoted[found[1]], text)
+        quoted: dict[str, str] = {}
+
+        def hide(found: re.Match[str]) -> str:
+            """Python's parser would refuse a name such as yield, and change one such as µ."""
+            name = found[1] or found[0]
+            is_keyword = keyword.iskeyword(name) and name.islower()
+            if found[1] or is_keyword or not unicodedata.is_normalized("NFKC", name):
+                return quoted.setdefault(name, f"_quoted_{len(quoted)}_")
+            return name
+
+        plain = re.sub(
+            r"`([^`]+)`|\w+", lambda f: hide(f) if f[1] or f[0].isidentifier() else f[0], text
+        )
         try:
             tree = ast.parse(plain.replace("^", "**").strip(), mode="eval")
         except (SyntaxError, ValueError, RecursionError, MemoryError):

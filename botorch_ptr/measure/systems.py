@@ -16,9 +16,9 @@ from torch import Tensor
 
 from botorch_ptr.checks import upload
 from botorch_ptr.environment.quadrature import normal_nodes, sobol_uniforms
-from botorch_ptr.formulas.nodes import Node, difference, evaluate_tensors, in_order
+from botorch_ptr.formulas.nodes import Node, evaluate_tensors
 from botorch_ptr.measure.chances import Update
-from botorch_ptr.measure.lines import Lines
+from botorch_ptr.measure.lines import Lines, shape_of
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.posterior.tiles import tile_floats
 from botorch_ptr.reading import Block
@@ -63,9 +63,10 @@ class System:
         read = sorted({operand.block for operand in operands.values()})
         weights, members = _coupled([blocks[i].weights.cpu().numpy() for i in read])
         self._device = device = blocks[0].weights.device
-        self.weights, self._grid = (upload(np.array(own), device) for own in (weights, LINES.grid))
         self._members = {i: upload(own, device) for i, own in zip(read, members, strict=True)}
-        self._turns = [_turns(margins[: i + 1], self._outcomes) for i in range(len(margins))]
+        self._shapes = [shape_of(margins[: i + 1], self._outcomes) for i in range(len(margins))]
+        grid = np.union1d(LINES.grid, LINES.periodic_grid if self._shapes[-1].is_periodic else [])
+        self.weights, self._grid = upload(weights, device), upload(grid, device)
 
     def scores(self, moments: Any) -> Scores:
         """From the `members x outputs x ...` moments of the blocks, by their positions."""
@@ -128,14 +129,14 @@ class System:
         scores = linear.abs().clamp_min(LINES.grid[-1]) * torch.where(center > 0, 1, -1)
         cells = (is_irregular | ((linear.abs() < LINES.settled) & (sizes > 0))).nonzero()
         offsets, weights = self._offsets(deviations, len(center), position)
-        step = max(int(tile_floats(self._device)) // (len(weights) * len(LINES.grid)), 1)
+        step = max(int(tile_floats(self._device)) // (len(weights) * len(self._grid)), 1)
         for some in (own.unbind(dim=-1) for own in cells.split(step) if len(own)):
             at_means, at_deviations = (
                 {name: own.expand_as(center)[some] for name, own in part.items()}
                 for part in (means, deviations)
             )
             lines = self._lines(at_means, at_deviations, direction[:, *some], offsets[:, some[0]])
-            masses = lines.masses(self.margins[: position + 1], *self._turns[position], self._grid)
+            masses = lines.masses(self.margins[: position + 1], self._shapes[position], self._grid)
             passing, failing = (own.view(-1, len(weights)) @ weights for own in masses)
             tail = passing.minimum(failing) / (passing + failing).clamp_min(1e-100)
             distance = -torch.special.ndtri(tail.clamp_min(_LEAST_TAIL))
@@ -152,8 +153,8 @@ class System:
         values = {name: self.operands[name].decode(means[name]) for name in margin.names}
         center = evaluate_tensors(margin, values).expand(shape)
         slopes = center.new_zeros(len(deviations), *shape)
-        is_irregular = torch.zeros_like(center, dtype=torch.bool)
-        poles = [own for own in self._turns[position][1] if values.keys() >= {*own.names}]
+        is_irregular = torch.full_like(center, self._shapes[position].is_periodic, dtype=torch.bool)
+        poles = [own for own in self._shapes[position].poles if values.keys() >= {*own.names}]
         signs = [evaluate_tensors(pole, values) > 0 for pole in poles]
 
         @torch.no_grad()
@@ -243,20 +244,3 @@ def _coupled(weights: Sequence[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray
         order[np.searchsorted(own, middles)] for own, order in zip(totals, orders, strict=True)
     ]
     return np.diff(edges), picks
-
-
-def _turns(margins: Sequence[Node], outcomes: Sequence[str]) -> tuple[list[Node], list[Node]]:
-    """Formulas whose roots are the kinks and bottoms of the margins, and those for their poles."""
-    turns, poles = dict[Any, Node](), dict[Any, Node]()
-    for node in in_order(margins):
-        if node.operation in ("maximum", "minimum"):
-            turns[node.operands] = difference(*node.operands)
-        elif node.operation in ("abs", "power"):
-            turns[node.operands[0]] = node.operands[0]
-        elif node.operation == "divide":
-            poles[node.operands[1]] = node.operands[1]
-
-    def uncertain(formulas: Mapping[Any, Node]) -> list[Node]:
-        return [own for own in formulas.values() if {*own.names} & {*outcomes}][: LINES.most_turns]
-
-    return uncertain(turns), uncertain(poles)

@@ -1,7 +1,7 @@
 """Constraints on a table of designs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from botorch_ptr.variables import Columns, count
 
 # The share of the size of its terms by which rounding may violate a constraint.
 TOLERANCE = 1e-12
-# The step of a central difference, as a share of the value.
+# The step of a finite difference, as a share of the value.
 _DIFFERENCE = 1e-6
 
 
@@ -104,21 +104,29 @@ class FormulaConstraint(Constraint):
         return evaluate(self.formula, designs)
 
     def slopes(self, designs: Columns) -> Mapping[Any, Any]:
-        slopes = {}
-        for name, size in self.sizes.items():
-            values = designs[name].astype(np.float64)
-            step = _DIFFERENCE * np.maximum(np.abs(values), _DIFFERENCE * size)
-            up, down = (self.excess(designs | {name: values + own}) for own in (step, -step))
-            with np.errstate(all="ignore"):
-                slopes[name] = np.nan_to_num((up - down) / (2 * step), posinf=0, neginf=0)
-        return slopes
+        return {name: (up + down) / 2 for name, up, down in self._one_sided(designs)}
 
     def rounding(self, designs: Columns) -> Any:
         # What rounding each value could change. A formula's size may vary vastly over the ranges.
-        slopes = self.slopes(designs).items()
         with np.errstate(over="ignore"):
-            sizes = sum(np.abs(own * designs[name].astype(np.float64)) for name, own in slopes)
+            sizes = sum(
+                np.maximum(np.abs(up), np.abs(down)) * np.abs(designs[name].astype(np.float64))
+                for name, up, down in self._one_sided(designs)
+            )
         return TOLERANCE * np.nan_to_num(sizes, posinf=0)
+
+    def _one_sided(self, designs: Columns) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+        """Each variable's slopes above and below. At a kink, their mean may be zero."""
+        center = self.excess(designs)
+        for name, size in self.sizes.items():
+            values = designs[name].astype(np.float64)
+            step = _DIFFERENCE * np.maximum(np.abs(values), _DIFFERENCE * size)
+            with np.errstate(all="ignore"):
+                both = [
+                    (self.excess(designs | {name: values + s}) - center) / s for s in (step, -step)
+                ]
+            up, down = np.where(np.isfinite(both).all(axis=0), both, 0)
+            yield name, up, down
 
 
 def all_hold(constraints: Iterable[Constraint], designs: Columns) -> np.ndarray:

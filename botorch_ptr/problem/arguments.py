@@ -69,10 +69,13 @@ def revise(
     )
     # What was declared for a spec that stays must not be dropped in silence.
     names = {*revised.outcomes, *revised.specs}
+    declared = question.declared.only(names, revised.reported)
+    if revised.calls_a_function:
+        declared = replace(declared, codes=question.declared.codes)
     return replace(
         revised,
         noise={name: own for name, own in question.noise.items() if name in names},
-        declared=question.declared.only(names, revised.reported),
+        declared=declared,
     )
 
 

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -15,6 +15,8 @@ from botorch_ptr.problem.trials import (
     Trial,
     is_broken,
     is_missing,
+    read_outcomes,
+    read_values,
     read_verdict,
     says_nothing,
 )
@@ -29,17 +31,17 @@ def carried_over(trial: Trial, old: Question, new: Question) -> Trial:
     dropped = {
         n: codes
         for n, codes in old.declared.codes.items()
-        if n not in {*new.outcomes, *new.reported}
+        if n not in {*new.outcomes, *new.reported, *new.declared.codes}
     }
-    for name, codes in dropped.items():
-        if isinstance(value := trial.outcomes.get(name), float) and codes.get(value) == "failed":
-            return replace(trial, status="failed", outcomes={})
+    outcomes = with_derived(trial, old).outcomes if dropped else {}
+    if any(_meaning(outcomes.get(name), codes) == "failed" for name, codes in dropped.items()):
+        return replace(trial, status="failed", outcomes={})
     return trial
 
 
 def decoded(trial: Trial, question: Question) -> Trial:
     """Codes and verdicts in words get their meanings, and derived quantities their values."""
-    trial = _with_meanings(trial, question)
+    trial = _with_meanings(_accepted(trial, question), question)
     is_blank = not question.computed or says_nothing(trial.outcomes, question)
     if is_blank or not _has_every_parameter(trial, question):
         return trial
@@ -47,9 +49,25 @@ def decoded(trial: Trial, question: Question) -> Trial:
     trial = _with_values(trial, question, [n for n in question.computed if n in question.outcomes])
     if not (trial := _with_meanings(trial, question)).outcomes:
         return trial
+    # A run that was made for another question may simply lack these results.
+    was_asked = not question.results or not trial.outcomes.keys().isdisjoint(question.results)
+    if was_asked and all(is_missing(trial.outcomes.get(name)) for name in question.outcomes):
+        return replace(trial, status="failed")
     return _with_values(
         trial, question, [n for n in question.computed if n not in question.outcomes]
     )
+
+
+def _accepted(trial: Trial, question: Question) -> Trial:
+    """A result that was refused, such as a curve with a spec of its own, may suit a formula."""
+    if question.computed and (result := trial.outcomes.get("refused result")) is not None:
+        with suppress(InputError):
+            outcomes, settings = read_outcomes(result, question)
+            parameters = trial.parameters | read_values(settings, question.variables, measured=True)
+            if not outcomes.keys().isdisjoint(question.results):
+                changes = {"parameters": parameters, "outcomes": outcomes, "error": None}
+                return replace(trial, status="completed", **changes)  # type: ignore[arg-type]
+    return trial
 
 
 def _with_values(trial: Trial, question: Question, names: Sequence[str]) -> Trial:
@@ -117,13 +135,22 @@ def _has_every_parameter(trial: Trial, question: Question) -> bool:
     }
 
 
+def _meaning(value: Outcome | None, codes: Mapping[float, str]) -> str | None:
+    """That of a number, or of the first code anywhere in a curve."""
+    value = value.get("data") if isinstance(value, dict) else value
+    numbers = (
+        n for n in (value if isinstance(value, list) else [value]) if isinstance(n, int | float)
+    )
+    return next((codes[number] for number in numbers if number in codes), None)
+
+
 def _with_meanings(trial: Trial, question: Question) -> Trial:
     codes = question.declared.codes
     if not codes and str not in map(type, trial.outcomes.values()):
         return trial
     outcomes = dict(trial.outcomes)
     for name, value in trial.outcomes.items():
-        meaning = codes[name].get(value) if name in codes and isinstance(value, float) else None
+        meaning = _meaning(value, codes[name]) if name in codes else None
         if meaning == "failed":
             return replace(trial, status="failed", outcomes={})
         if meaning is not None:

@@ -10,13 +10,13 @@ import numpy as np
 from botorch_ptr.errors import InputError
 from botorch_ptr.formulas.curves import REDUCTIONS, value_in_a_run
 from botorch_ptr.formulas.nodes import NAME, NUMBER, Node, in_order, is_linear, substituted
-from botorch_ptr.formulas.parsing import Parser
+from botorch_ptr.formulas.parsing import ON_CURVES, Parser
 from botorch_ptr.formulas.tracing import as_formula
 from botorch_ptr.problem.values import BROKEN, Broken
 from botorch_ptr.variables import Variable
 
 _FUNCTION = "function"
-_CURVE_ADVICE = "Reduce it with max, min, mean, last or at."
+CURVE_ADVICE = "Reduce it with max, min, mean, last or at."
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,17 @@ class Derivations:
         """The names behind a quantity, as far as its formula shows them."""
         return self.whole[name].names if name in self.whole else [name]
 
+    def time_axes(self, name: str) -> set[str]:
+        """Those of them that only say where on a curve it is read."""
+        as_axes, as_values = set[str](), set[str]()
+        for node in in_order([self.whole[name]] if name in self.whole else []):
+            if node.operation in ON_CURVES:
+                curve, *others = node.operands
+                as_axes.update(others[0].names if others else ())
+                parts = in_order([curve], lambda part: part.operation in ON_CURVES)
+                as_values.update(part.value for part in parts if part.operation == NAME)
+        return as_axes - as_values
+
     def calls_a_function(self, name: str) -> bool:
         """Whether a quantity may read more than those."""
         parts = in_order([self.whole[name]] if name in self.whole else [])
@@ -64,7 +75,7 @@ class Derivations:
             curves = [own for own in self.reads(name) if isinstance(run.get(own), list)]
             raise InputError(
                 f"{[*curves, name][0]!r} is a curve of {value.size} values, where a number is "
-                f"needed. {_CURVE_ADVICE}"
+                f"needed. {CURVE_ADVICE}"
             )
         return math.nan if np.isnan(value).all() else value.item()
 
@@ -75,7 +86,7 @@ NO_DERIVATIONS = Derivations()
 def require_numbers(formulas: Iterable[Node]) -> None:
     """Refuse formulas whose text shows that they are curves."""
     for node in (node for node in in_order(formulas) if node.operation == "window"):
-        raise InputError(f"{node.value} is a curve, where a number is needed. {_CURVE_ADVICE}")
+        raise InputError(f"{node.value} is a curve, where a number is needed. {CURVE_ADVICE}")
 
 
 def read_derived(derived: Any, variables: Mapping[str, Variable]) -> Derivations:

@@ -27,9 +27,13 @@ class Declarations:
     codes: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
     depends: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
-    def require_outcomes(self, outcomes: Collection[str], reported: Collection[str]) -> None:
+    def require_outcomes(
+        self, outcomes: Collection[str], reported: Collection[str], any_codes: bool
+    ) -> None:
+        """With `any_codes`, a function may read outcomes whose names are not known."""
         for argument, names in vars(self).items():
             known = {*outcomes, *(reported if argument in ("codes", "depends") else ())}
+            known.update(names if any_codes and argument == "codes" else ())
             for name in (name for name in names if name not in known):
                 hint = nearest_hint(name, outcomes)
                 raise InputError(

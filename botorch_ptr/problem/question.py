@@ -94,7 +94,7 @@ class Question:
                 raise InputError(f"{name!r} is a column of the study's own tables. Rename yours.")
             if names.count(name) > 1:
                 raise InputError(f"{name!r} names two variables or outcomes. Rename one of them.")
-        self.declared.require_outcomes(self.outcomes, self.reported)
+        self.declared.require_outcomes(self.outcomes, self.reported, self.calls_a_function)
         self._check_formulas()
         for name in self.noise.keys() - self.outcomes:
             hint = nearest_hint(name, self.outcomes)
@@ -158,6 +158,11 @@ class Question:
         return list(dict.fromkeys([*self.results, *(n for n in costs if n not in self.variables)]))
 
     @cached_property
+    def calls_a_function(self) -> bool:
+        """Whether more may be read of a run than that."""
+        return any(map(self.derived.calls_a_function, self.outcomes))
+
+    @cached_property
     def results(self) -> list[str]:
         """Those of them behind the outcomes, and not just behind the cost of a run."""
         names = (own for name in self.outcomes for own in self.derived.reads(name))
@@ -196,6 +201,7 @@ class Question:
         read = set[str]()
         for name in outcomes:  # A reduction depends on what its curves do.
             parts = [name] if name in stated else self.derived.reads(name)
+            parts = [n for n in parts if n in stated or n not in self.derived.time_axes(name)]
             calls = name not in stated and self.derived.calls_a_function(name)
             read.update(
                 self.variables if calls else (), *(stated.get(own, self.variables) for own in parts)

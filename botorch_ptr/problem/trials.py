@@ -11,8 +11,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
+
 from botorch_ptr.checks import as_number
 from botorch_ptr.errors import InputError, about, nearest_hint, warn
+from botorch_ptr.problem.derived import CURVE_ADVICE
 from botorch_ptr.problem.description import describe, require_keys
 from botorch_ptr.problem.outcomes import verdict_value
 from botorch_ptr.problem.question import RESERVED, Question
@@ -186,6 +189,11 @@ def _read_outcome(name: str, value: Any, question: Question) -> Outcome:
             # A float would round a long serial number.
             if name in question.reported or not isinstance(single, int) or float(single) == single:
                 return float(single)
+    if name in question.named and _is_a_curve(value):
+        raise InputError(
+            f"The outcome {name!r} is a curve, {reprlib.repr(value)}. Give one number, or put the "
+            f'spec on a derived quantity such as "max({name})". {CURVE_ADVICE}'
+        )
     if name in question.named:
         raise InputError(
             f"The outcome {name!r} is {reprlib.repr(value)}. Give one number, BROKEN for a part "
@@ -193,6 +201,12 @@ def _read_outcome(name: str, value: Any, question: Question) -> Outcome:
             '0 from 1. "passed" and "failed" also need the kind Binary to be stated.'
         )
     return data if isinstance(data := plain_data(name, value), list | dict) else str(data)
+
+
+def _is_a_curve(value: Any) -> bool:
+    with suppress(TypeError, ValueError, RuntimeError):
+        return not isinstance(value, str | bytes) and np.array(value, dtype=float).size > 1
+    return False
 
 
 def warn_of_other_units(question: Question, values: Mapping[str, Value], place: str = "") -> None:

@@ -84,6 +84,10 @@ class Schema:
                     f"has the columns {first + 1} and {position + 1}, which both stand for "
                     f"{name!r}. Rename or remove one."
                 )
+        # A result that differs from another title in case alone was stored under a longer one.
+        for name in self.results:
+            if name not in header and (title := f"reported {name}") in header:
+                columns[name] = header.index(title)
         for name in (name for name in self.required if name not in columns):
             taken = columns.values()
             others = [c for i, c in enumerate(header) if not is_blank(c) and i not in taken]

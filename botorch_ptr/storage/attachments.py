@@ -26,7 +26,8 @@ def extra_cells(extras: Mapping[str, Outcome], table: Table, path: Path) -> dict
     # A simulator's extra `t` must not become a second column for the variable `T`.
     # Nor may the titles of an Excel table differ in case alone.
     header = [] if table.is_new else list(map(str, table.sheet.rows[table.header]))
-    taken = {n for n in extras if n not in header and n.casefold() in map(str.casefold, header)}
+    firsts = {name.casefold(): name for name in reversed([*header, *extras])}
+    taken = {name for name in extras if name not in header and firsts[name.casefold()] != name}
     titles = {n: f"reported {n}" if n in taken or table.schema.name_of(n) else n for n in extras}
     is_tidy = all(title and one_line(title, table) == title for title in titles.values())
     if (

@@ -1,6 +1,7 @@
 """Read a curve from a cell of a runs file, or from the file that the cell names."""
 
 import json
+import re
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,11 @@ def read_curve(text: str, runs_file: Path) -> Any:
         raise InputError(f"There is no file {path}. Keep the curves' folder beside the runs file.")
     status = path.stat()
     return _stored(path, status.st_mtime_ns, status.st_size)
+
+
+def is_attached(text: str) -> bool:
+    """Whether a cell names a file that was written for it."""
+    return re.search(r"\.data[/\\][0-9a-f]{16}\.json$", text.strip()) is not None
 
 
 @lru_cache(maxsize=4096)

@@ -26,7 +26,7 @@ from botorch_ptr.sheets import encodings
 from botorch_ptr.sheets.schema import Schema, fold
 from botorch_ptr.sheets.sheet import Cell
 from botorch_ptr.sheets.table import Table
-from botorch_ptr.storage.curves import read_curve
+from botorch_ptr.storage.curves import is_attached, read_curve
 from botorch_ptr.variables import Value, Variable
 
 # Plain "error" and "runner" could well be columns of the user's own.
@@ -100,14 +100,15 @@ class RowReader:
         if name in question.reported:
             if fold(text) in _PENDING_WORDS:
                 return None
-            if name not in question.named and (curve := read_curve(text, table.path)) is not None:
-                return curve
             word = _OUTCOME_WORDS.get(fold(text))
             word = read_verdict(name, text, question) if word is None else word
             try:
+                curve = None if name in question.named else read_curve(text, table.path)
+                if curve is not None:
+                    return curve
                 value = table.number(name, cell) if word is None else word
             except InputError:
-                if name in question.named or not is_simulated:
+                if name in question.named or not is_simulated or is_attached(text):
                     raise
                 return text  # The simulator's own, which a formula then takes as not measured.
             question.declared.check(name, value)

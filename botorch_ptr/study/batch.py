@@ -1,6 +1,7 @@
 """The trials that count toward one budget, which several processes may work on."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -45,7 +46,12 @@ class Batch:
             gauge or Gauge(self._budget, self._finished), headline or str, bool(headline)
         )
         with self._progress, self._lease:
-            Loop(simulate, self, workers).run()
+            try:
+                Loop(simulate, self, workers).run()
+            except InputError:
+                with suppress(InputError):  # A mended formula will look for the last result.
+                    self._recorder.trials()
+                raise
 
     def store(self) -> None:
         self._recorder.merge()

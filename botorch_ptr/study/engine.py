@@ -156,7 +156,7 @@ class Engine:
             answers.doubts = reasons_to_doubt(answers, least)
         return [
             *answers.doubts,
-            *refusals(trials),
+            *refusals(as_modelled),
             *unusable_results(as_modelled),
             *crashes(answers, as_modelled),
             *contradictions(answers, verifications(self.question, trials)[-1:]),
@@ -191,10 +191,16 @@ class Engine:
                 retries -= 1
 
     def _affords(self, spend: float, trials: Sequence[Trial], new: Sequence[Trial]) -> bool:
-        is_learned = self.question.run_cost and self.question.known_run_cost is None
-        if spend == math.inf or (is_learned and not trials):  # Only a run can show its units.
-            return spend > 0
-        return self.spent([*trials, *new]) <= spend * (1 + 1e-9)
+        if spend == math.inf:
+            return True
+        own = [trial for trial in trials if trial.purpose == "search"]
+        costs = RunCosts(self.question, [*own, *new])
+        recent = [
+            trial for trial in own if trial.outcomes and trial.id not in (self._inherited or ())
+        ]
+        if costs.are_unknown and len(recent) < _PATIENCE:  # Only a run can show their units.
+            return spend > 0 and not any(t.status == "pending" and t.runner for t in own)
+        return costs.of_the_trials().sum() <= spend * (1 + 1e-9)
 
     def spent(self, trials: Sequence[Trial]) -> float:
         """What the search trials have cost, or are expected to."""
@@ -282,13 +288,17 @@ class Engine:
         return trial.status == "completed" or not all(map(is_missing, wanted))
 
     def _require_every_outcome(self) -> None:
-        fit = self.answers().fit
-        reported = {n for t in fit.trials for n, v in t.outcomes.items() if not is_missing(v)}
-        for name in self.question.outcomes if len(fit.trials) >= _PATIENCE else ():
+        fit, pairs = (
+            self.answers().fit,
+            zip(self.recorder.trials(), self.decoded_trials(), strict=False),
+        )
+        done = [own for stored, own in pairs if stored.status == "completed" and own.outcomes]
+        reported = {n for t in done for n, v in t.outcomes.items() if not is_missing(v)}
+        for name in self.question.outcomes if len(done) >= _PATIENCE else ():
             if name not in reported and not fit.broken[name].any():
                 known = [*reported, *self.question.derived.given, *self.question.designs.variables]
                 hint = nearest_hint(name, known)
-                raise InputError(f"None of {len(fit.trials)} runs has reported {name!r}. {hint}")
+                raise InputError(f"None of {len(done)} runs has reported {name!r}. {hint}")
 
     def _has_answer(self) -> bool:
         least = start_size(self.question, self.settings)

@@ -37,6 +37,12 @@ class RunCosts:
         if len(known := np.flatnonzero(self._measured > 0)):
             self._fit(take(self._runs, known), self._measured[known])
 
+    @property
+    def are_unknown(self) -> bool:
+        """Whether they are to be learned, and no run has reported one."""
+        is_learned = self._question.run_cost and self._question.known_run_cost is None
+        return bool(is_learned) and not (self._measured > 0).any()
+
     def of_the_trials(self) -> np.ndarray:
         """What each has reported, or else is expected to cost."""
         if not self._trials:

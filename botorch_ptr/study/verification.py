@@ -26,8 +26,8 @@ class Verification:
     """The count of passes at one design, with Clopper and Pearson's exact interval.
 
     Attributes:
-        unknown: Runs that crashed or lack an outcome. The lower limit counts them as failures, and
-            the upper limit as passes.
+        unknown: Runs that crashed, lack an outcome or were not at the top fidelity. The lower limit
+            counts them as failures, and the upper limit as passes.
         alpha: The probability that is claimed.
         confirmed: Whether the interval lies above the claim.
         refuted: Whether it lies below the claim.
@@ -215,6 +215,8 @@ def _lower_limit(passes: float, runs: int, level: float) -> float:
 
 
 def _verdict(question: Question, trial: Trial, names: Sequence[str]) -> bool | None:
+    if any(trial.parameters.get(n) != own.top for n, own in question.conditions.fidelity.items()):
+        return None
     outcomes = {name: trial.outcomes.get(name) for name in names}
     known = {name: value for name, value in outcomes.items() if not is_missing(value)}
     if any(

@@ -57,6 +57,9 @@ CASES = {
     ),
     "an undefined root": (["sqrt(c)"], [Below(1)], lambda a, b, c, x, w: (c >= 0) & (c < 1)),
     "a known spec": (["x + w", "a"], [Below(1), 1], lambda a, b, c, x, w: (x + w < 1) & (a > 1)),
+    "a hump": (["c * (1 - c)"], [0.24], lambda a, b, c, x, w: c * (1 - c) > 0.24),
+    "a negative power": (["c^-1"], [8], lambda a, b, c, x, w: 1 / c > 8),
+    "a wave": (["cos(6 * a)"], [0.9], lambda a, b, c, x, w: (6 * a).cos() > 0.9),
     "three outcomes": (["a * b - c"], [1], lambda a, b, c, x, w: a * b - c > 1),
 }
 

@@ -4,6 +4,7 @@ import json
 import math
 import pickle
 import sys
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ import botorch_ptr as ptr
 from botorch_ptr import Below
 from botorch_ptr.cli import main
 from botorch_ptr.formulas.tracing import as_formula
+from botorch_ptr.sheets.sheet import Options
+from botorch_ptr.storage.spreadsheet import RunsFile
 
 X, W = {"x": (1.0, 3.0)}, {"load": stats.norm(4, 0.5), "strength": stats.norm(3, 0.4)}
 MARGIN = {"derived": {"margin": "strength - stress"}, "depends": {"stress": ["x", "load"]}}
@@ -299,3 +302,81 @@ def test_a_spreadsheet_keeps_its_curves_beside_it(name, tmp_path):
     assert json.loads(cli("2 * last(other)", "report").stdout)["design"] == {"x": 1.7}
     (tmp_path / table["heat"][0]).unlink()
     assert "There is no file" in cli("max(heat)", "report").output
+
+
+@pytest.mark.parametrize("lost", [None, [0.0, 99.0, math.nan]])
+def test_a_run_without_a_usable_result_is_a_crash(lost):
+    study = ptr.Study(X, {"w": stats.norm()}, {"m": 0}, derived={"m": "3 - max(y)"})
+    for x, w in stats.qmc.scale(stats.qmc.Sobol(2, rng=0).random(16), [1, -2.5], [3, 2.5]):
+        study.add({"x": x, "w": w}, {"y": lost if w > 0.7 else [0, x - w], "seconds": 3})
+    with pytest.warns(ptr.StudyWarning) as caught:
+        study.predict([{"x": 1.5}])
+    assert any("crashed under conditions" in str(warning.message) for warning in caught)
+
+
+def verified(study, result=None, n=0):
+    found = study.verify(lambda p: result, n, design={"x": 2}, progress=False)
+    return found.passes, found.unknown
+
+
+def test_a_code_in_a_curve_counts():
+    options = {"derived": {"peak": "max(heat)"}, "codes": {"heat": {-1: "broken"}}}
+    assert verified(ptr.Study(X, W, {"peak": Below(3)}, **options), {"heat": [0, -1]}, 2) == (0, 0)
+
+
+def test_codes_outlast_another_question():
+    study = ptr.Study(X, W, {"stress": Below(3)}, codes={"stress": {-1: "broken"}})
+    verified(study, {"stress": -1}, 2)
+    function = {"m": lambda run: max(3 - run["stress"], -1)}
+    assert verified(study.what_if(specs={"stress": None, "m": 0}, derived=function)) == (0, 0)
+    options = {"derived": {"peak": "max(heat)"}, "codes": {"peak": {-1: "failed"}}}
+    verified(study := ptr.Study(X, W, {"peak": Below(3)}, **options), {"heat": [-1, -1]}, 2)
+    other = study.what_if(specs={"peak": None, "end": Below(3)}, derived={"end": "last(heat)"})
+    assert verified(other) == (0, 2)
+
+
+def test_a_spec_on_a_whole_curve_stops_at_once_and_its_run_counts_later(tmp_path):
+    with pytest.raises(ptr.SimulationError, match=r"The last run failed.*max\(heat\)"):
+        solved(heating, 12, {"heat": Below(3)}, path=tmp_path / "s.json")
+    options = {"derived": {"peak": "max(heat)"}, "path": tmp_path / "s.json"}
+    assert len(solved(heating, 3, {"peak": Below(3)}, **options).search_state().train_X) == 3
+
+
+def test_a_time_axis_adds_no_inputs():
+    options = {"derived": {"y": "at(heat, time, 30)"}, "depends": {"heat": ["x", "load"]}}
+    assert ptr.Study(X, W, {"y": 0}, **options).question.inputs_of("y") == ["x", "load"]
+
+
+def test_a_name_may_be_a_keyword_or_a_sign():
+    study = ptr.Study({"µ": (1.0, 3.0)}, W, {"m": 0}, derived={"m": "yield - 1e1 * µ"})
+    study.add({"µ": 2, "load": 1, "strength": 1}, {"yield": 85})
+    assert study.to_dataframe()["m"][0] == 65
+
+
+def in_a_runs_file(path, formula):
+    blank = ptr.Study({"T": (1.0, 3.0)}, W, {"m": 0}, derived={"m": formula})
+    file = RunsFile(path, blank.question, Options())
+    return ptr.Study.from_parts(blank.question, blank.settings, file, blank.device)
+
+
+@pytest.mark.parametrize("text", ["[ERROR] diverged", "see log.json"])
+def test_a_simulators_text_does_not_block_a_runs_file(text, tmp_path):
+    results, study = iter([1.0, text, 2.0]), in_a_runs_file(tmp_path / "runs.csv", "3 - y")
+    study.optimize(lambda p: {"y": next(results)}, 3, progress=False)
+    assert list(study.to_dataframe()["m"].dropna()) == [2, 1]
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "value"),
+    [
+        ("max(haet)", "max(heat)", 5),
+        ("max(Heat)", "max(heat)", 5),
+        ("max(heat)", "at(heat, t, 1)", 3),
+        ("max(heat)", "max(v) - max(V)", 6),
+    ],
+)
+def test_a_later_formula_finds_every_curve_in_a_runs_file(first, later, value, tmp_path):
+    result = {"heat": [1, 5], "t": [0, 2], "V": [0, 1], "v": [0, 7]}
+    with suppress(ptr.InputError):
+        in_a_runs_file(tmp_path / "runs.csv", first).optimize(lambda p: result, 2, progress=False)
+    assert set(in_a_runs_file(tmp_path / "runs.csv", later).to_dataframe()["m"]) == {value}

@@ -175,3 +175,9 @@ def test_a_plain_loop_keeps_built_values_within_its_bounds():
     for rows in (ptr.suggest(*fit, bounds, q=3, seed=0), paper):
         assert rows[:, 0].min() == 0 and len(rows.unique(dim=0)) == 3
     assert -0.1001 < ptr.suggest(*fit, bounds, q=3, seed=0, built_bounds=wider)[:, 0].min() < 0
+
+
+def test_a_constraint_can_be_met_at_its_kink():
+    design = dict.fromkeys("ab", ptr.Range(0.1, 1, step=0.1))
+    study = ptr.Study(design, {"w": (0, 1)}, {"y": 0}, constraints=["abs(a + b - 0.3) <= 0"])
+    assert {trial.parameters["a"] for trial in study.ask(4)} == {0.1, 0.2}

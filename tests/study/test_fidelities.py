@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -193,3 +194,25 @@ def test_workers_share_one_spend_on_curves(tmp_path):
     assert 80 < runs["mesh"].map({"coarse": 1, "fine": 10}).sum() == stored.spent <= 100
     assert set(runs["status"]) == {"completed"} and not runs.duplicated(["x", "w", "mesh"]).any()
     assert answer.probability == pytest.approx(truth(answer.design["x"]), abs=0.03)
+
+
+def test_cheap_runs_confirm_nothing():
+    study, fallback = ptr.Study(*QUESTION, fidelity=MESH), {"y": 1, "mesh": "coarse"}
+    found = study.verify(lambda p: fallback, 6, design={"x": 0.5}, alpha=0.5, progress=False)
+    assert (found.passes, found.unknown, found.confirmed) == (0, 6, False)
+
+
+def test_nothing_is_assumed_about_a_cost_until_a_run_reports_it():
+    results = iter([None, *({"y": i, "hours": 0.1} for i in range(9))])
+    (study := ptr.Study(*QUESTION, run_cost="hours")).optimize(
+        lambda p: next(results), spend=0.55, progress=False
+    )
+    assert len(study.trials) == 5
+
+    def slowly(p):
+        time.sleep(0.2)
+        return {"y": p["w"], "seconds": 600}
+
+    study = ptr.Study(*QUESTION, run_cost="seconds")
+    study.optimize(slowly, spend=1300, workers=6, progress=False)
+    assert study.spent == pytest.approx(1200)
