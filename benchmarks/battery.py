@@ -9,7 +9,7 @@ from benchmarks import display
 from benchmarks.problems import battery
 from benchmarks.runner import Job, Options, Table, command
 
-SEEDS, RUNS, SHARE, TRUTH_POINTS = 5, 60, 0.6, 256
+SEEDS, RUNS, SHARE, TRUTH_NODES = 5, 60, 0.6, 5
 # SPM takes a fifteenth of the time or less. Stated costs keep the runs the same on every machine.
 FIDELITY = ptr.Fidelity({"SPM": 1 / 15, "DFN": 1})
 
@@ -29,7 +29,7 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
     spend = 4 if options.quick else RUNS * (SHARE if both else 1)
     study.optimize(battery.charge, spend=spend, progress=False)
     answer = study.recommend()
-    truth = battery.true_probability(answer.design, 2 if options.quick else TRUTH_POINTS)
+    truth = battery.true_probability(answer.design, 1 if options.quick else TRUTH_NODES)
     scores = {"runs": len(study.trials), "spent": study.spent, "minutes": answer.cost}
     scores |= {"truth": truth, **answer.interval._asdict()}
     return {name: [value] for name, value in scores.items()}

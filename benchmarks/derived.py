@@ -11,7 +11,7 @@ from benchmarks import display
 from benchmarks.reliability import LIMIT, LOADS, cantilever
 from benchmarks.runner import Job, Options, Table, command
 
-SEEDS, CHECKS, LEAST_COST, CLOSE = 10, [12, 15, 18, 22, 27, 33, 40, 50], 9.520, 0.01
+SEEDS, CHECKS, LEAST_COST, CLOSE = 10, [14, 16, 18, 20, 22, 24, 27, 30, 34, 40], 9.520, 0.01
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(80)
 Curves = dict[str, list[float]]
 
@@ -53,6 +53,7 @@ def run_cantilever(job: Job, options: Options) -> Curves:
 def run_shared(job: Job, options: Options) -> Curves:
     """A shaft must lie between two bores. Its size is normal at each design."""
     sizes = {"small": stats.norm(1.0, 0.1), "large": stats.norm(1.6, 0.15)}
+    runs, feeds = 8 if options.quick else 20, np.linspace(0.6, 1.9, 8)
     study = ptr.Study(
         {"feed": (0.5, 2.0)},
         {"heat": stats.norm(), **sizes},
@@ -62,8 +63,8 @@ def run_shared(job: Job, options: Options) -> Curves:
         depends={"shaft": ["feed", "heat"]},
         seed=job.seed,
         device=options.device,
+        initial=runs if job.method == "Space-filling" else None,
     )
-    runs, feeds = 8 if options.quick else 20, np.linspace(0.6, 1.9, 8)
     study.optimize(
         lambda p: p["feed"] + 0.2 * np.sin(2 * p["feed"]) * p["heat"], runs, progress=False
     )
@@ -73,8 +74,10 @@ def run_shared(job: Job, options: Options) -> Curves:
         margins = stats.multivariate_normal(cov=covariance + np.diag([0.1, 0.15]) ** 2)
         truth.append(margins.cdf([feed - 1.0, 1.6 - feed]))
     covered = (table["lower"] <= truth) & (truth <= table["upper"])
-    worst = (table["probability"] - truth).abs().max()
-    return {"runs": [runs], "worst": [worst], "covered": [covered.mean()]}
+    errors = (table["probability"] - truth).abs()
+    scores = {"runs": runs, "worst": errors.max(), "covered": covered.mean()}
+    scores["worst near alpha"] = errors[np.abs(np.array(truth) - 0.7) < 0.3].max()
+    return {name: [value] for name, value in scores.items()}
 
 
 def run(job: Job, options: Options) -> Curves:
@@ -90,14 +93,18 @@ def show(results: pd.DataFrame, folder: Path) -> None:
     )
     title = f"The median excess cost, and the seeds that are truly reliable within {CLOSE:.0%}"
     display.print_table(title, cells.unstack())
-    summary = {
-        "worst error": f"{shared['worst'].max():.4f}",
-        "covered": f"{shared['covered'].mean():.0%}",
-    }
-    display.print_table("Two specs that share an outcome", pd.DataFrame(summary, index=["Shaft"]))
+    last_far = beam[~beam["is_close"]].groupby(["method", "seed"])["runs"].max()
+    last_far = last_far.reindex(beam.groupby(["method", "seed"]).size().index, fill_value=0)
+    needed = last_far.map(lambda runs: min([n for n in CHECKS if n > runs], default=2 * runs))
+    summary = needed.groupby("method").agg(display.mean_and_error, digits=1).to_frame("runs")
+    display.print_table("Runs from which a seed stays that close", summary)
+    worst = shared.groupby("method")[["worst", "worst near alpha"]].max().round(4)
+    worst["covered"] = shared.groupby("method")["covered"].mean().map("{:.0%}".format)
+    display.print_table("Errors of two specs that share an outcome", worst)
 
 
-JOBS = [("Cantilever", "Black box"), ("Cantilever", "Derived"), ("Shaft", "Derived")]
+JOBS = [("Cantilever", "Black box"), ("Cantilever", "Derived")]
+JOBS += [("Shaft", "Aimed at the border"), ("Shaft", "Space-filling")]
 main = command(Table("derived", [(*job, SEEDS) for job in JOBS], run, show))
 
 if __name__ == "__main__":

@@ -2,14 +2,12 @@
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import stats
-
-from botorch_ptr import Environment
+from scipy import optimize, stats
 
 # The charging rates, in capacities an hour.
 DESIGN = {"c1": (0.8, 3.0), "c2": (0.6, 2.2), "c3": (0.4, 1.6)}
@@ -66,11 +64,26 @@ def charge(run: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def true_probability(design: Mapping[str, float], n: int) -> float:
-    """The share of `n` Sobol conditions in which DFN ends the charge, cool and without plating."""
-    points = Environment.from_distributions(list(ENVIRONMENT.values()), n, seed=2020).points
-    runs = (charge({**design, **dict(zip(ENVIRONMENT, w, strict=True))}) for w in points.tolist())
-    passes = (
-        r["completed"] and r["celsius"].max() < HOTTEST and r["anode"].min() > 0 for r in runs
-    )
-    return sum(passes) / n
+def true_probability(design: Mapping[str, float], nodes: int) -> float:
+    """The chance that DFN ends the charge, cool and without plating.
+
+    Cold air plates and warm air overheats, so the air that passes lies between two roots. Those
+    are found at each of `nodes` x `nodes` Gauss-Hermite points of the other two conditions.
+    """
+    scores, masses = np.polynomial.hermite_e.hermegauss(nodes)
+    air, wear, cooling = ENVIRONMENT.values()
+    levels, total = stats.norm.cdf(scores), 0.0
+    for i, j in np.ndindex(nodes, nodes):
+        others = {**design, "wear": wear.ppf(levels[i]), "cooling": cooling.ppf(levels[j])}
+        run = cache(lambda celsius, others=others: charge(others | {"air": celsius}))
+        coldest = _root(lambda t, run=run: run(t)["anode"].min() if run(t)["completed"] else -0.05)
+        hottest = _root(lambda t, run=run: run(t)["celsius"].max() - HOTTEST)
+        total += masses[i] * masses[j] * max(air.cdf(hottest) - air.cdf(coldest), 0)
+    return total / masses.sum() ** 2
+
+
+def _root(rising: Callable[[float], float]) -> float:
+    """The air at which a function crosses zero, or the nearer end of four standard deviations."""
+    if rising(5.0) >= 0:
+        return 5.0
+    return 45.0 if rising(45.0) <= 0 else optimize.brentq(rising, 5.0, 45.0, xtol=0.01)

@@ -37,7 +37,7 @@ def invoke(module, *arguments):
         pytest.param("stock.__main__", "| qKG aimed |", marks=NEEDS_NGSPICE),
         ("variables", "| Waves 100, 12 runs |"),
         ("physical", "best: the geometric mean"),
-        ("derived", "| Shaft |"),
+        ("derived", "| Space-filling |"),
         ("fidelities", "| Misleading |"),
         ("battery", "| SPM and DFN |"),
         pytest.param("peers", "| RP107 | 20 |", marks=NEEDS_PYSTRA),
