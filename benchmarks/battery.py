@@ -26,7 +26,7 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
         seed=job.seed,
         device=options.device,
     )
-    spend = 4 if options.quick else RUNS * (SHARE if both else 1)
+    spend = 4 if options.quick else RUNS * (1 if job.method == "DFN" else SHARE)
     study.optimize(battery.charge, spend=spend, progress=False)
     answer = study.recommend()
     truth = battery.true_probability(answer.design, 1 if options.quick else TRUTH_NODES)
@@ -43,7 +43,7 @@ def show(results: pd.DataFrame, folder: Path) -> None:
     display.print_table("The shortest charge", table)
 
 
-JOBS = [("Battery", method, SEEDS) for method in ("DFN", "SPM and DFN")]
+JOBS = [("Battery", method, SEEDS) for method in ("DFN", "SPM and DFN", "DFN for less")]
 main = command(Table("battery", JOBS, run, show))
 
 if __name__ == "__main__":

@@ -502,6 +502,9 @@ class Boxes:
     # Drawing the others apart can only shrink the box, where designs correlate positively.
     judged: int = 64
     drawn_jointly: int = 10
+    # One is not drawn if so many bounds on its deviation leave this margin, on the search's points.
+    screening: float = 3.0
+    screening_margin: float = 0.2
     # The margins are shifted at most so often and so far, until this little is left to gain.
     corrections: int = 6
     most_shift: float = 0.4
@@ -511,6 +514,27 @@ class Boxes:
 
 
 BOXES = Boxes()
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Separate failure modes."""
+
+    # A mode is listed from this share of a spec's failures, and a spec from this of the worst's.
+    least_share: float = 0.01
+    least_share_of_a_spec: float = 1e-3
+    # A point with less of the heaviest one's failures is left out.
+    negligible: float = 1e-6
+    most_parts: int = 12
+    # Parts within 60 degrees of each other, seen from the typical conditions, are one mode.
+    least_cosine: float = 0.5
+    # A variable marks a mode from this importance, and from this share of the first one's.
+    least_importance: float = 0.1
+    importance_share: float = 0.35
+    most_variables: int = 4
+
+
+MODES = Modes()
 
 
 @dataclass(frozen=True)

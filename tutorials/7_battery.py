@@ -36,9 +36,9 @@ plots.failure_drivers(study);
 # The cost is the charging time in minutes. The answer is about DFN, so we check it there.
 
 # %%
-truth = battery.true_probability(best.design, 2 if SMOKE_TEST else 128)
-print(f"We say {best.probability:.3f}, and 128 more runs of DFN give {truth:.3f}.")
-assert SMOKE_TEST or truth > 0.86
+truth = battery.true_probability(best.design, nodes=1 if SMOKE_TEST else 3)
+print(f"We say {best.probability:.3f}, and a quadrature of DFN gives {truth:.3f}.")
+assert SMOKE_TEST or truth > 0.89
 
 # %% [markdown]
 # The curves are stored, so a new spec needs no new runs. What if it must also end under 34 °C?

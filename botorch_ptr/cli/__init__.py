@@ -131,14 +131,40 @@ def suggest(**options: Any) -> None:
 @main.command()
 @_problem
 @_runs
-@click.option("--html", type=_PATH, metavar="FILE", help="Also write a report with plots.")
+@click.option("--html", type=_PATH, metavar="FILE", help="Also write a report for a design review.")
+@click.option("--title", help="That report's. By default the problem file's name.")
+@click.option("--notes", help="Your own text for it.")
+@click.option(
+    "--baseline", multiple=True, metavar="NAME=VALUE", help="A design to show beside ours."
+)
+@click.option("--alpha", type=float, help="The level of its acceptable ranges.")
+@click.option("--plots/--no-plots", default=True, help="Whether it has plots.")
+@click.argument("more", nargs=-1, metavar="")
 @_json
-def report(**options: Any) -> None:
+def report(baseline: tuple[str, ...], more: tuple[str, ...], **options: Any) -> None:
     """Say what the runs show, and how sure that is.
 
     Example: botorch-ptr report problem.toml runs.csv --html report.html
     """
-    _work().report(**options)
+    if more and not baseline:
+        raise click.UsageError(f"Got an unexpected extra argument ({more[0]}).")
+    _work().report(baseline=baseline + more, **options)
+
+
+@main.command()
+@_problem
+@_runs
+@click.option("--alpha", type=float, help="The required probability. By default the goal's.")
+@click.option("--fixed", multiple=True, metavar="NAME=VALUE", help="A setting that is held.")
+@click.option("--least-widths", multiple=True, metavar="NAME=WIDTH", help="A range's least width.")
+@click.option("--around", multiple=True, metavar="NAME=VALUE", help="A value that must be inside.")
+@_json
+def ranges(**options: Any) -> None:
+    """Give the widest ranges of settings in which every design is reliable enough.
+
+    Example: botorch-ptr ranges problem.toml runs.csv --alpha 0.9 --least-widths width=2
+    """
+    _work().ranges(**options)
 
 
 @main.command()

@@ -12,13 +12,14 @@ from botorch_ptr.cli.problem_file import ProblemFile, read_problem
 from botorch_ptr.errors import InputError, about, nearest_hint
 from botorch_ptr.execution.command import CommandSimulator
 from botorch_ptr.execution.workers import threads
+from botorch_ptr.problem.trials import read_values
 from botorch_ptr.report.summary import Summary, plain, summarize_study
 from botorch_ptr.sheets.numbers import NumberStyle
 from botorch_ptr.sheets.text import as_csv
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.storage.spreadsheet import RunsFile
 from botorch_ptr.study.study import Study
-from botorch_ptr.variables import Value, Variable
+from botorch_ptr.variables import Range, Value, Variable
 
 
 def suggest(
@@ -40,12 +41,22 @@ def suggest(
         )
 
 
-def report(problem: Path, runs: Path, html: Path | None, as_json: bool) -> None:
+def report(
+    problem: Path,
+    runs: Path,
+    html: Path | None,
+    as_json: bool,
+    baseline: Sequence[str],
+    **page: Any,
+) -> None:
     given = read_problem(problem)
-    if not runs.exists():
-        raise InputError(
-            f"There is no runs file at {runs}. Start one with suggest --append, or with run."
-        )
+    _require_runs(runs)
+    if html is None and (baseline or page != dict.fromkeys(page) | {"plots": True}):
+        raise InputError("These options are about the report's page. Name its file with --html.")
+    variables = given.question.designs.variables
+    chosen = _assignments("--baseline", baseline, variables) or None
+    with about("--baseline"):
+        page["baseline"] = chosen and read_values(chosen, variables, variables)
     if html is not None and (html.is_dir() or not html.resolve().parent.is_dir()):
         raise InputError(f"--html needs the name of a file in a folder that exists, not {html}.")
     if html is not None and html.resolve() in (problem.resolve(), runs.resolve()):
@@ -56,8 +67,27 @@ def report(problem: Path, runs: Path, html: Path | None, as_json: bool) -> None:
     if html is not None:
         from botorch_ptr.report.html import write_report
 
-        write_report(study, html, summary, title=problem.stem, progress=True)
+        page["title"] = page["title"] or problem.stem
+        write_report(study, html, summary, progress=True, **page)
         click.echo(f"Wrote {html}.", err=True)
+
+
+def ranges(
+    problem: Path, runs: Path, alpha: float | None, as_json: bool, **wishes: Sequence[str]
+) -> None:
+    given = read_problem(problem)
+    _require_runs(runs)
+    variables = given.question.designs.variables
+    widths = {name: Range(0, 1) for name in variables}  # A width need not be one of the values.
+    asked: dict[str, Any] = {
+        name: _assignments(
+            f"--{name.replace('_', '-')}", pairs, widths if "width" in name else variables
+        )
+        for name, pairs in wishes.items()
+    }
+    found = _copy_of_study(given, runs).acceptable_ranges(alpha, **asked)
+    fields = {name: value for name, value in plain(found).items() if name != "bounds"}
+    click.echo(json.dumps(fields, indent=2) if as_json else str(found))
 
 
 def run(
@@ -96,6 +126,13 @@ def verify(
         )
     click.echo(json.dumps(plain(result), indent=2) if as_json else str(result))
     return result.refuted
+
+
+def _require_runs(runs: Path) -> None:
+    if not runs.exists():
+        raise InputError(
+            f"There is no runs file at {runs}. Start one with suggest --append, or with run."
+        )
 
 
 def _study(problem: ProblemFile, storage: Storage) -> Study:

@@ -16,7 +16,7 @@ from botorch_ptr.posterior.linalg import normals
 from botorch_ptr.variables import pick_by_weight
 
 _POINTS, BINS = 8192, 16
-_STEPS, _TRIES = np.geomspace(0.4, 0.02, 10), 96
+_STEPS, _TRIES, _MEAN_SHIFTS = np.geomspace(0.4, 0.02, 10), 96, 3
 
 
 class Failures(NamedTuple):
@@ -53,7 +53,7 @@ def find_failures(measure: PTRMeasure, design: Tensor, seed: int) -> Failures:
     environment, sampled = measure.environment, measure.environment.quantile_map is not None
     if sampled:
         scores, log_ratios = adapt([measure], design, seed).draw(_POINTS, seed)
-        scores = torch.cat([scores, _design_point(measure, design, scores, seed)])
+        scores = torch.cat([scores, _design_point(measure, design, scores, log_ratios, seed)])
         environment = at_scores(environment, scores, pad(log_ratios, (0, 1), value=-torch.inf))
     weights = environment.weights.cpu().numpy()
     (failing,) = log_failing(measure, design, environment).cpu().numpy()
@@ -62,7 +62,9 @@ def find_failures(measure: PTRMeasure, design: Tensor, seed: int) -> Failures:
     return Failures(environment, given_failure - weights, worst)
 
 
-def _design_point(measure: PTRMeasure, design: Tensor, scores: Tensor, seed: int) -> Tensor:
+def _design_point(
+    measure: PTRMeasure, design: Tensor, scores: Tensor, log_ratios: Tensor, seed: int
+) -> Tensor:
     """FORM's most probable failure point, as `1 x D` scores, by a random search."""
 
     def best(scores: Tensor) -> Tensor:
@@ -70,7 +72,16 @@ def _design_point(measure: PTRMeasure, design: Tensor, scores: Tensor, seed: int
         likely = failing >= failing.max().clamp_max(np.log(0.5))
         return scores[scores.norm(dim=-1).where(likely, torch.inf).argmin(dim=0, keepdim=True)]
 
-    generator, point = torch.Generator().manual_seed(seed), best(scores)
+    # In many dimensions every draw is mostly noise, but a region's mean points to its nearest part.
+    failing = log_failing(measure, design, at_scores(measure.environment, scores))[0] + log_ratios
+    center = point = best(scores)
+    for _ in range(_MEAN_SHIFTS):
+        center = failing.where(scores @ center[0] >= 0, -torch.inf).softmax(0)[None] @ scores
+    ray = torch.linspace(0, 1.5, _TRIES, dtype=scores.dtype, device=scores.device)[:, None] * center
+    generator, point = (
+        torch.Generator().manual_seed(seed),
+        best(torch.cat([point, ray.nan_to_num()])),
+    )
     for step in _STEPS.tolist():
         tried = point + step * normals(generator, point.device, _TRIES, point.shape[-1])
         point = best(torch.cat([point, tried]).clamp(-MAX_SCORE, MAX_SCORE))

@@ -203,6 +203,16 @@ def draw_cells(process: Posterior, X: Tensor, n: int, generator: torch.Generator
     return draw_surfaces(process, X, n, generator)
 
 
+def draw_outcomes(belief: Belief, X: Tensor, generator: torch.Generator) -> Tensor:
+    """For one output and a `1 x d_x` design, a value at each point of w, each drawn on its own."""
+    block, (mean, variance) = belief.snapshot.blocks[0], belief.moments(X)[0]
+    members = upload(_drawn_members(block, n := belief.layout.n_w, generator), X.device)
+    own = members, 0, 0, torch.arange(n, device=X.device)
+    return block.warps[0].inverse(
+        mean[own] + variance[own].sqrt() * normals(generator, X.device, n)
+    )
+
+
 def sample_jointly(belief: Belief, X: Tensor, n: int, generator: torch.Generator) -> Tensor:
     """`n x n_x` draws of p(x) that are joint over the designs."""
     layout, parts, left = belief.layout, [], n

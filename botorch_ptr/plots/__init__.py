@@ -1,7 +1,7 @@
 """Plots in matplotlib. Each takes `ax=`, or makes axes, and returns them."""
 
 from botorch_ptr.plots.slices import categories, design_space, pass_map, probability
-from botorch_ptr.plots.studies import cost_curve, failure_drivers, leave_one_out, progress
+from botorch_ptr.plots.studies import cost_curve, failure_drivers, leave_one_out, outcome, progress
 
 __all__ = [
     "categories",
@@ -9,6 +9,7 @@ __all__ = [
     "design_space",
     "failure_drivers",
     "leave_one_out",
+    "outcome",
     "pass_map",
     "probability",
     "progress",

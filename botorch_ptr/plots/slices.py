@@ -47,7 +47,7 @@ def probability(
         x, {n: v for n, v in view.design.items() if not v.categories}, "a numeric design variable"
     )
     values = sorted({*_values(view.design[x], 36), view.center[x]})
-    table = view.table(view.slice({x: values}, at), None)
+    table = view.curve(view.slice({x: values}, at))
     rare = "failure_probability" in table and table["failure_probability"].min() < 0.01
     mean, lower, upper = (
         1 - table[key] if rare else table[key] for key in ("probability", "lower", "upper")
@@ -67,7 +67,7 @@ def probability(
         )
     else:
         ax.set(ylim=(-0.02, 1.02), ylabel="probability of meeting the specs")
-    _label(ax, "x", x, view.design[x])
+    _label(ax, "x", view.title(x), view.design[x])
     legend_above(ax)
     return ax
 
@@ -139,7 +139,7 @@ def pass_map(
     names: Names = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The chance of a pass over one design variable and one condition, with the runs."""
+    """The chance of a pass over one design variable and one condition, with its runs."""
     view, ax = view_of(source, bounds, names), axes_or_new(ax)
     x = view.pick(x, view.design, "a design variable")
     w = view.pick(w, view.environment, "a condition")
@@ -149,7 +149,7 @@ def pass_map(
     )
     ax.figure.colorbar(mesh, ax=ax, label="chance of a pass")
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # Runs beyond the map must not shrink it.
-    runs, known = view.runs, view.runs.index.name == "passed"
+    runs, known = view.runs_in(varied, at), view.runs.index.name == "passed"
     groups = (
         [("passed", "o", runs[runs.index]), ("failed", "X", runs[~runs.index])]
         if known
@@ -161,7 +161,11 @@ def pass_map(
         ax.scatter(
             xs, ys, 18, color, marker=marker, edgecolors="black", linewidths=0.4, label=label
         )
-    legend_above(ax)
+    if len(runs):
+        legend_above(ax)
+    if others := len(view.runs) - len(runs):
+        note = f"{others} of {len(view.runs)} runs lie in other slices, and are not drawn"
+        ax.set_title(note, fontsize="small", pad=18 if len(runs) else None)
     return ax
 
 
@@ -195,7 +199,7 @@ def _mesh(
     if len(varied) == 1:
         ax.set_yticks([])
     for axis, name in zip("xy", varied, strict=False):
-        _label(ax, axis, name, _variable(view, name))
+        _label(ax, axis, view.title(name), _variable(view, name))
     return mesh
 
 

@@ -1,15 +1,24 @@
 """Plots that need a whole study."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from botorch_ptr.errors import InputError, nearest_hint
-from botorch_ptr.plots.style import BLUE, LEAST_FAILURE, RED, axes_or_new, legend_above, text
+from botorch_ptr.plots.style import (
+    BLUE,
+    LEAST_FAILURE,
+    ORANGE,
+    RED,
+    axes_or_new,
+    legend_above,
+    text,
+)
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.study.engine import Engine
 from botorch_ptr.study.planner import start_size
@@ -68,7 +77,11 @@ def cost_curve(
         )
     required = max(alpha for _, alpha in study.question.requirements)
     ax.axvline(1 - required, color="black", linestyle=":", label="goal")
-    ax.set(xscale="log", xlabel="allowed failure probability", ylabel="cost")
+    ax.set(
+        xscale="log",
+        xlabel="allowed failure probability",
+        ylabel=text(study.question.with_unit("cost")),
+    )
     ax.invert_xaxis()
     legend_above(ax)
     return ax
@@ -96,7 +109,41 @@ def leave_one_out(study: Study, outcome: str | None = None, *, ax: Axes | None =
         ax.set(xscale="log", yscale="log")
     ax.set_ylim(ax.get_ylim())  # A few very wide intervals must not flatten the rest.
     ax.vlines(runs["value"], runs["low"], runs["high"], color=BLUE, alpha=0.3, label="95% interval")
-    ax.set(xlabel=f"measured {text(outcome)}", ylabel=f"predicted {text(outcome)}")
+    label = text(study.question.with_unit(str(outcome)))
+    ax.set(xlabel=f"measured {label}", ylabel=f"predicted {label}")
+    legend_above(ax)
+    return ax
+
+
+def outcome(
+    study: Study,
+    name: str | None = None,
+    design: Mapping[str, Any] | None = None,
+    *,
+    baseline: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The predicted distribution of one spec's quantity in use, against its limits."""
+    ax, specs = axes_or_new(ax), study.question.specs
+    if (name := next(iter(specs)) if name is None else name) not in specs:
+        raise InputError(f"{name!r} has no spec. {nearest_hint(name, specs)}")
+    designs = {"recommended" if design is None else "design": design}
+    designs |= {} if baseline is None else {"baseline": baseline}
+    drawn = [study.sample_outcomes(own)[name].to_numpy() for own in designs.values()]
+    drawn = [own[np.isfinite(own)] for own in drawn]
+    limits = [limit for limit in specs[name].limits if np.isfinite(limit)]
+    ends = [*limits, *(q for own in drawn if len(own) for q in np.quantile(own, [0.002, 0.998]))]
+    room = 0.05 * (np.ptp(ends) or 1.0)
+    edges = np.linspace(min(ends) - room, max(ends) + room, 61)
+    for label, values, color in zip(designs, drawn, (BLUE, ORANGE), strict=False):
+        shares = np.histogram(values, edges)[0] / max(len(values), 1)
+        ax.stairs(shares, edges, fill=True, color=color, alpha=0.55, label=label)
+    for i, (limit, end) in enumerate(zip(specs[name].limits, edges[[0, -1]], strict=True)):
+        if np.isfinite(limit):
+            ax.axvspan(limit, end, color=RED, alpha=0.08, linewidth=0)
+            is_first = i == 0 or len(limits) == 1
+            ax.axvline(limit, color=RED, linestyle="--", label="limit" if is_first else None)
+    ax.set(xlim=edges[[0, -1]], yticks=[], xlabel=text(study.question.with_unit(name)))
     legend_above(ax)
     return ax
 

@@ -1,7 +1,7 @@
 """A study or a bare measure, as named variables with probabilities."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,12 @@ from botorch_ptr.decisions import classify, recommend
 from botorch_ptr.errors import InputError, nearest_hint, warn_ignored
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.optim.constraints import all_hold
+from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.study import Study
+from botorch_ptr.tuning import INTEGRATION
 from botorch_ptr.variables import Columns, Range, Value, Variable, row_of
+
+_THICKNESS = 0.02
 
 
 class View(ABC):
@@ -29,9 +33,31 @@ class View(ABC):
     alpha: float | None = None
     runs: pd.DataFrame
 
+    def title(self, name: str) -> str:
+        """That of a variable's axis."""
+        return name
+
+    def runs_in(self, varied: Collection[str], at: Mapping[str, Value] | None) -> pd.DataFrame:
+        """The runs that lie in a slice, to within a small share of each other variable's span."""
+        held, inside = self.center | dict(at or {}), np.ones(len(self.runs), dtype=bool)
+        for name, variable in {**self.design, **self.environment}.items():
+            if name in varied:
+                continue
+            if variable.categories:
+                inside &= self.runs[name].to_numpy() == held[name]
+            else:
+                width = np.ptp(variable.quantile(np.array([0.01, 0.99])).astype(float))
+                gaps = np.abs(self.runs[name].to_numpy(float) - float(held[name]))
+                inside &= gaps <= _THICKNESS * width
+        return self.runs[inside]
+
     @abstractmethod
     def table(self, designs: pd.DataFrame, alpha: float | None) -> pd.DataFrame:
         """`probability`, `lower`, `upper`, and `verdict` if there is an α."""
+
+    def curve(self, designs: pd.DataFrame) -> pd.DataFrame:
+        """The first three of those, as finely as a plot can show them."""
+        return self.table(designs, None)
 
     @abstractmethod
     def chances(self, rows: pd.DataFrame) -> np.ndarray:
@@ -67,7 +93,9 @@ class StudyView(View):
         question, self._study = study.question, study
         self.design, self.environment = question.designs.variables, question.conditions.varying
         typical = question.conditions.typical()
-        self.center = study.recommend().design | row_of(
+        answer = study.recommend()
+        self._is_rare = answer.failure_probability < INTEGRATION.rare
+        self.center = answer.design | row_of(
             {name: typical[name] for name in question.conditions.variables}, 0
         )
         self.alpha = next(
@@ -79,9 +107,22 @@ class StudyView(View):
             pd.Index(~np.any(fails, axis=0), name="passed")
         )[fit.is_top]
 
+    def title(self, name: str) -> str:
+        return self._study.question.with_unit(name)
+
     def table(self, designs: pd.DataFrame, alpha: float | None) -> pd.DataFrame:
         table = self._study.predict(designs[list(self.design)])
-        table = table if alpha is None else _with_verdicts(table, alpha)
+        return self._where_feasible(
+            table if alpha is None else _with_verdicts(table, alpha), designs
+        )
+
+    def curve(self, designs: pd.DataFrame) -> pd.DataFrame:
+        if self._is_rare:
+            return super().curve(designs)
+        X = self._fit.features(_columns(designs[list(self.design)]))
+        return self._where_feasible(_summary(Answers(self._fit).policy.measures.report, X), designs)
+
+    def _where_feasible(self, table: pd.DataFrame, designs: pd.DataFrame) -> pd.DataFrame:
         feasible = all_hold(self._study.question.designs.constraints, _columns(designs))
         return table.where(pd.Series(feasible), axis=0)
 
@@ -115,10 +156,7 @@ class MeasureView(View):
         self.runs = pd.DataFrame([] if rows is None else rows.tolist(), columns=self._names)
 
     def table(self, designs: pd.DataFrame, alpha: float | None) -> pd.DataFrame:
-        mean, (lower, upper) = self._measure.summarize(designs[list(self.design)].to_numpy(float))
-        table = pd.DataFrame(
-            {"probability": mean.tolist(), "lower": lower.tolist(), "upper": upper.tolist()}
-        )
+        table = _summary(self._measure, designs[list(self.design)].to_numpy(float))
         return table if alpha is None else _with_verdicts(table, alpha)
 
     def chances(self, rows: pd.DataFrame) -> np.ndarray:
@@ -141,6 +179,13 @@ def view_of(source: Any, bounds: Any, names: Sequence[str] | None) -> View:
     if isinstance(source, PTRMeasure):
         return MeasureView(source, bounds, names)
     raise InputError(f"Plots take a Study or a PTRMeasure, not a {type(source).__name__}.")
+
+
+def _summary(measure: PTRMeasure, X: Any) -> pd.DataFrame:
+    mean, (lower, upper) = measure.summarize(X)
+    return pd.DataFrame(
+        {"probability": mean.tolist(), "lower": lower.tolist(), "upper": upper.tolist()}
+    )
 
 
 def _columns(table: pd.DataFrame) -> Columns:

@@ -1,5 +1,6 @@
 """What a policy answers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -50,6 +51,13 @@ class AcceptableRanges:
 
     def __bool__(self) -> bool:
         return bool(self.ranges)
+
+    def holds(self, design: Mapping[Any, Any]) -> bool:
+        """Whether a design, by setting, lies in the box."""
+        return bool(self) and all(
+            design[name] in own if isinstance(own, list) else own[0] <= design[name] <= own[1]
+            for name, own in self.ranges.items()
+        )
 
     def __str__(self) -> str:
         if not self:

@@ -77,8 +77,8 @@ def _calibrated(
             too_high, change = shift, -BOXES.most_shift / 2
         else:
             places, margins = search.weak_points(tidy, BOXES.judged)
-            margins = margins[:, : margins.shape[1] - search.frame.constraints].min(axis=1)
-            excess, unused = judge(search.designs(tidy, places[margins.argsort()])), margins.min()
+            unused = margins[:, : margins.shape[1] - search.frame.constraints].min()
+            excess = judge(search.designs(tidy, places))
             if excess <= 0:
                 accepted.append((log_share := search.frame.log_share(tidy), attempt, tidy))
                 # With that much margin unused, steps or constraints bound the box.
@@ -106,27 +106,33 @@ class _Judge:
     ) -> None:
         self._measures = [measures.full().only(own) for own in groups]
         self._tables = [None if measures.in_the_tails else table_of(m) for m in self._measures]
-        self._allowed, self._level = allowed, level
+        self._few_points, self._allowed, self._level = measures.quick().environment, allowed, level
 
     def __call__(self, X: Tensor) -> float:
-        """The first of the `n x d_x` designs are the weakest."""
-        X = X[np.sort(np.unique(X.cpu().numpy(), axis=0, return_index=True)[1]).tolist()]
-        generator, excesses = torch.Generator().manual_seed(0), []
+        generator, X = torch.Generator().manual_seed(0), X.unique(dim=0)
+        excesses = torch.stack(
+            [self._excesses(i, X, generator) for i in range(len(self._measures))]
+        )
+        return float(excesses.amax(dim=0).quantile(self._level, interpolation="higher"))
+
+    def _excesses(self, requirement: int, X: Tensor, generator: torch.Generator) -> Tensor:
+        """Draws of it for one requirement. Designs that are far from missing it are left out."""
+        belief, table = self._measures[requirement].belief, self._tables[requirement]
+        allowed, ceiling = self._allowed[requirement], 1 - belief.layout.rho / 2
+        mean, variance = belief.on(self._few_points).tight_estimate(X)
+        margins, order = _margins_of(
+            ceiling - mean + BOXES.screening * variance.sqrt(), allowed
+        ).sort()
+        X = X[order[: max(int((margins < BOXES.screening_margin).sum()), 1)]]
         near, far, n = (
             X[: BOXES.drawn_jointly],
             X[BOXES.drawn_jointly :],
             draws_for(1 - self._level),
         )
-        for measure, table, allowed in zip(
-            self._measures, self._tables, self._allowed, strict=True
-        ):
-            apart = None if table is None else table.draw_apart
-            draws = draws_together(measure.belief, near, far, n, generator, apart, shared=0.0)
-            failures = 1 - measure.environment.rho / 2 - draws.amin(dim=0)
-            excesses.append(-_margins_of(failures - INTEGRATION.negligible, allowed))
-        return float(
-            torch.stack(excesses).amax(dim=0).quantile(self._level, interpolation="higher")
+        draws = draws_together(
+            belief, near, far, n, generator, None if table is None else table.draw_apart, 0.0
         )
+        return -_margins_of(ceiling - draws.amin(dim=0) - INTEGRATION.negligible, allowed)
 
 
 def cautious_inscriber(

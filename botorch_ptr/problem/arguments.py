@@ -76,6 +76,7 @@ def revise(
         revised,
         noise={name: own for name, own in question.noise.items() if name in names},
         declared=declared,
+        units={name: own for name, own in question.units.items() if name in revised.quantities},
     )
 
 
@@ -102,7 +103,8 @@ def read_question(
     question = Question(
         designs, conditions, read_specs(specs), goal, {}, declared, derived, options.get("run_cost")
     )
-    return replace(question, noise=read_noise(options.get("noise"), question.judged))
+    noise = read_noise(options.get("noise"), question.judged)
+    return replace(question, noise=noise, units=_units(options.get("units"), question.quantities))
 
 
 def read_designs(
@@ -163,6 +165,16 @@ def read_noise(noise: Any, outcomes: Sequence[str]) -> dict[str, float]:
         for name, deviation in each.items()
         if deviation is not None
     }
+
+
+def _units(units: Any, known: Sequence[str]) -> dict[str, str]:
+    for name, unit in _items("units", units := {} if units is None else units):
+        if name not in known:
+            hint = nearest_hint(name, known)
+            raise InputError(f"units names {name!r}, which is no variable or outcome here. {hint}")
+        if not isinstance(unit, str):
+            raise InputError(f'The unit of {name!r} must be text such as "mm", not {unit!r}.')
+    return dict(units)
 
 
 def _source(name: Any, given: Any) -> Source:

@@ -41,6 +41,7 @@ OPTIONAL_SECTIONS = (
     "depends",
     "fidelity",
     "run_cost",
+    "units",
 )
 _GOALS: dict[str, Any] = {
     "maximize": MaximizeProbability,
@@ -57,7 +58,7 @@ def describe(question: Question) -> dict[str, Any]:
         name: {"values": list(own.values), "costs": list(own.costs)}
         for name, own in conditions.fidelity.items()
     }
-    spending = {"fidelity": fidelity, "run_cost": question.run_cost}
+    optional = {"fidelity": fidelity, "run_cost": question.run_cost, "units": dict(question.units)}
     return {
         "design": {name: _variable(item) for name, item in designs.variables.items()},
         "environment": dict(map(_source, conditions.sources)),
@@ -74,7 +75,7 @@ def describe(question: Question) -> dict[str, Any]:
         "rho": conditions.rho,
         **question.declared.describe(),
         **question.derived.describe(),
-        **{name: section for name, section in spending.items() if section},
+        **{name: section for name, section in optional.items() if section},
     }
 
 

@@ -48,6 +48,7 @@ class Question:
     Attributes:
         noise: The standard deviation of each outcome whose noise is known.
         run_cost: The name of an outcome, or a formula, that says what a run costs.
+        units: Labels by name. They change no number.
     """
 
     designs: DesignSpace
@@ -58,6 +59,7 @@ class Question:
     declared: Declarations = field(default_factory=Declarations)
     derived: Derivations = NO_DERIVATIONS
     run_cost: str | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.conditions.parts and self.declared.scatter and not self.designs.variables:
@@ -102,6 +104,16 @@ class Question:
                 f"Noise is given for {name!r}, which has no spec, or is computed and not "
                 f"modelled. {hint}"
             )
+
+    @property
+    def quantities(self) -> list[str]:
+        """All that can have a unit."""
+        own = *self.variables, *self.outcomes, *self.reported, *self.derived.given, "cost"
+        return list(dict.fromkeys(own))
+
+    def with_unit(self, name: str) -> str:
+        """A name as the title of an axis or a column."""
+        return f"{name} ({self.units[name]})" if self.units.get(name) else name
 
     @cached_property
     def variables(self) -> dict[str, Variable]:

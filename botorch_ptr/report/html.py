@@ -1,32 +1,37 @@
-"""One self-contained page that works offline and prints well."""
+"""One self-contained page that can lead a design review. It works offline and prints well."""
 
-import base64
-import io
+import hashlib
+import json
+import math
 import os
-import reprlib
 import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Mapping
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
-import pandas as pd
-from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
-from botorch_ptr import plots
+from botorch_ptr.checks import as_probability
+from botorch_ptr.errors import InputError, about
 from botorch_ptr.execution.progress import is_interactive
 from botorch_ptr.files import replace_file
-from botorch_ptr.problem.description import describe
+from botorch_ptr.goals import FindAcceptableRanges
+from botorch_ptr.policies.answers import AcceptableRanges
+from botorch_ptr.problem.trials import read_values, warn_of_other_units
+from botorch_ptr.report import tables, wording
+from botorch_ptr.report.figures import panels
 from botorch_ptr.report.summary import Summary, summarize_study
+from botorch_ptr.storage.records import trial_event
+from botorch_ptr.study.answers import Answer
 from botorch_ptr.study.study import Study
-from botorch_ptr.variables import legible
+from botorch_ptr.study.verification import verifications
 
-_MAX_PANELS_OF_A_KIND, _MAX_LISTED_RUNS = 6, 1000
+_MAX_LISTED_RUNS = 1000
+# A larger table of runs is folded away, and is not printed.
+_MOST_PRINTED = 100, 12
 
 
 def write_report(
@@ -34,102 +39,108 @@ def write_report(
     path: str | os.PathLike[str],
     summary: Summary | None = None,
     *,
-    title: str = "Study",
+    title: str | None = "Study",
+    notes: str | None = None,
+    baseline: Mapping[str, Any] | None = None,
+    plots: bool = True,
+    alpha: float | None = None,
     progress: bool = False,
 ) -> None:
-    """Write a study's answer, plots, warnings, assumptions and runs as one HTML file."""
+    """Write a study's answer, its evidence, margins, failure modes and assumptions as HTML.
+
+    Args:
+        notes: Your own text, which follows the answer. Like the title, it is shown as it is.
+        baseline: A design to show beside the recommended one, such as today's.
+        plots: Whether to draw any. They take most of the time.
+        alpha: The level of the acceptable ranges. By default the goal's, or else one that allows
+            about twice the recommended design's failures.
+    """
+    if not isinstance(summary, Summary | None):
+        raise InputError("Give the title and the other options by name, as in title=...")
+    question, variables = study.question, study.question.designs.variables
+    if baseline is not None:
+        with about("baseline"):
+            warn_of_other_units(question, baseline := read_values(baseline, variables, variables))
+    alpha = None if alpha is None else as_probability("alpha", alpha)
     summary, runs = summary or summarize_study(study), study.to_dataframe()
     with warnings.catch_warnings(action="ignore"):  # The summary has the doubts already.
-        panels = tqdm(
-            list(_panels(study)), unit="plot", disable=not (progress and is_interactive())
-        )
-        figures = [(caption, _image(draw)) for caption, draw in panels]
+        candidates = [tables.Candidate("Recommended", summary.answer, study.sample_outcomes())]
+        candidates += [tables.candidate(study, "Baseline", baseline)] if baseline else []
+        ranges, about_ranges = _ranges(study, summary.answer, alpha)
+        modes = tables.modes(question, study.failure_modes())
+        wanted = list(panels(study, baseline)) if plots else []
+        drawn = tqdm(wanted, unit="plot", disable=not (progress and is_interactive() and plots))
+        figures = [(panel.section, panel.caption, panel.image()) for panel in drawn]
+    results = verifications(question, study.trials)
     source = files("botorch_ptr.report").joinpath("template.html").read_text("utf-8")
-    page = (
-        jinja2.Environment(autoescape=True)
-        .from_string(source)
-        .render(
-            title=title,
-            summary=summary,
-            figures=figures,
-            assumptions=list(_assumptions(describe(study.question))),
-            columns=list(runs),
-            rows=[list(map(_show, row)) for row in runs[:_MAX_LISTED_RUNS].itertuples(index=False)],
-            unlisted=max(len(runs) - _MAX_LISTED_RUNS, 0),
-            version=version("botorch-ptr"),
-        )
+    template = jinja2.Environment(autoescape=True).from_string(source)
+    page = template.render(
+        title="Study" if title is None else title,
+        notes=notes,
+        summary=summary,
+        goal=wording.goal(question),
+        settings=tables.settings(question, candidates, ranges) if variables else None,
+        about_ranges=about_ranges,
+        evidence=tables.evidence(candidates, results),
+        is_verified=any(result.design == summary.answer.design for result in results),
+        margins=tables.margins(question, candidates),
+        modes=modes,
+        figures=figures,
+        conditions=tables.Table(["Condition", "How it varies"], wording.conditions(question)),
+        assumptions=list(wording.assumptions(question)),
+        runs=tables.runs(question, runs[:_MAX_LISTED_RUNS]),
+        unlisted=max(len(runs) - _MAX_LISTED_RUNS, 0),
+        runs_are_printed=all(map(int.__le__, runs.shape, _MOST_PRINTED)),
+        version=version("botorch-ptr"),
+        seed=study.settings.seed,
+        fingerprint=_fingerprint(study),
     )
     replace_file(Path(path), page.encode(errors="xmlcharrefreplace"))
 
 
-def _panels(study: Study) -> Iterator[tuple[str, Callable[..., Any]]]:
-    question = study.question
-    design, environment = question.designs.variables, question.conditions.varying
-    numeric = [name for name, variable in design.items() if not variable.categories]
-    held = " The other design variables are at the recommended design." * (len(design) > 1)
-    # A variable in an equality cannot move while the others are held.
-    tied = {n for c in question.designs.constraints if c.equality for n in c.names}
-    for name in [name for name in design if name not in tied][:_MAX_PANELS_OF_A_KIND]:
-        draw = plots.probability if name in numeric else plots.categories
-        yield (
-            f"The probability of meeting the specs by {name}, with 95% intervals.{held}",
-            partial(draw, study, name),
+def _ranges(
+    study: Study, answer: Answer, alpha: float | None
+) -> tuple[AcceptableRanges | None, str]:
+    """The acceptable ranges, and the sentences that explain them."""
+    question, chosen = study.question, ""
+    if not question.designs.variables:
+        return None, ""
+    if alpha is None and not question.requirements:
+        if (alpha := _round_level(answer)) is None:
+            return None, "No design is reliable enough to give acceptable ranges."
+        chosen = (
+            " The goal sets no such level, so this one allows about twice the design's failures."
         )
-    if question.requirements and len(design) > 1:
-        yield "Which designs are reliable enough.", partial(plots.design_space, study)
-    if question.cost is not None:
-        yield "What more reliability would cost.", partial(plots.cost_curve, study)
-    drivers = study.failure_drivers()["variable"]
-    if len(drivers) > 1:
-        yield "What makes the recommended design fail.", partial(plots.failure_drivers, study)
-    if design and environment:
-        w = next(name for name in drivers if name in environment)
-        others = " The runs differ in the other variables too." * (len(question.variables) > 2)
-        yield (
-            f"The model's chance of a pass, and the runs.{others}",
-            partial(plots.pass_map, study, w=w),
-        )
-    yield "The answer as the runs came in.", partial(plots.progress, study)
-    for name in list(study.diagnostics()["outcome"].unique())[:_MAX_PANELS_OF_A_KIND]:
-        yield (
-            f"Each run's {name}, as predicted from all other runs.",
-            partial(plots.leave_one_out, study, name),
-        )
+    wanted = [f"{a:.15g}" for _, a in question.requirements] if alpha is None else [f"{alpha:.15g}"]
+    level = f"every spec with a probability of at least {wanted[0]}"
+    level = level if len(wanted) == 1 else "each spec with its required probability"
+    # The cheapest design lies on the very edge, and the goal of ranges is the largest box.
+    is_free = question.cost is not None or isinstance(question.goal, FindAcceptableRanges)
+    try:
+        ranges = None if is_free else study.acceptable_ranges(alpha, around=answer.design)
+        ranges = ranges or study.acceptable_ranges(alpha)
+    except InputError as reason:
+        return None, f"There are no acceptable ranges. {reason}"
+    if not ranges:
+        return None, f"No box of settings is known to meet {level}.{chosen}"
+    chosen += " The recommended design lies outside them." * (not ranges.holds(answer.design))
+    return ranges, (
+        f"With 95% confidence, every combination within the acceptable ranges meets {level}. "
+        f"That rests on the model.{chosen}"
+    )
 
 
-def _image(draw: Callable[..., Any]) -> str:
-    figure = Figure((5.2, 3.7), layout="constrained")
-    draw(ax=figure.add_subplot())
-    # As text, labels are drawn by the browser, which has fonts for every script.
-    with matplotlib.rc_context({"svg.fonttype": "none"}):
-        figure.savefig(file := io.BytesIO(), format="svg", dpi=150, metadata={"Date": None})
-    return base64.b64encode(file.getvalue()).decode()
+def _round_level(answer: Answer) -> float | None:
+    """An α of few digits, well below a design's interval."""
+    failure = max(min(2 * answer.failure_probability, (1 + answer.failure_probability) / 2), 1e-6)
+    failure = max(failure, 1.2 * answer.failure_interval.upper)
+    unit = min(10.0 ** math.floor(math.log10(failure)), 0.05)
+    alpha = round(1 - unit * math.ceil(failure / unit), 12)
+    return alpha if alpha > 0 else None
 
 
-def _assumptions(description: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
-    for section, content in description.items():
-        entries = (
-            content.items() if isinstance(content, dict) and section != "goal" else [("", content)]
-        )
-        for name, entry in entries if content else ():
-            yield section.capitalize(), name, _spell(entry)
-
-
-def _spell(entry: Any) -> str:
-    if isinstance(entry, list):
-        return ", ".join(map(_spell, entry[:40])) + (
-            f", and {len(entry) - 40:,} more" if entry[40:] else ""
-        )
-    if not isinstance(entry, dict):
-        return _show(entry)
-    if "table" in entry:
-        return f"{len(next(iter(entry['table'].values()))):,} observed conditions"
-    if "quantiles" in entry:
-        return "a tabulated distribution"
-    return "; ".join(f"{key} {_spell(value)}" for key, value in entry.items())
-
-
-def _show(value: Any) -> str:
-    if isinstance(value, list | dict):
-        return reprlib.repr(value)
-    return "" if pd.isna(value) else legible(value, 8) if isinstance(value, float) else str(value)
+def _fingerprint(study: Study) -> str:
+    """A hash of the runs' settings and results."""
+    keys = "status", "purpose", "parameters", "outcomes"
+    events = [[trial_event(trial).get(key) for key in keys] for trial in study.trials]
+    return hashlib.sha256(json.dumps(events, sort_keys=True).encode()).hexdigest()[:12]

@@ -7,23 +7,31 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from botorch_ptr.errors import DetectionWarning, StudyWarning
-from botorch_ptr.goals import FindDesignSpace
-from botorch_ptr.policies.answers import Precision
+from botorch_ptr.goals import FindAcceptableRanges, FindDesignSpace
+from botorch_ptr.policies.answers import AcceptableRanges, Precision
+from botorch_ptr.problem.decoding import decoded
+from botorch_ptr.problem.question import Question
+from botorch_ptr.problem.trials import BROKEN
+from botorch_ptr.report.wording import amount, listing
 from botorch_ptr.study.answers import Answer, describe_design, describe_probability
 from botorch_ptr.study.study import Study
 from botorch_ptr.study.verification import Verification, verifications
+from botorch_ptr.variables import Range, Value, to_columns
 
 # More runs are advised until the precision is this share of the failures, or this small.
-_SHARE_OF_FAILURES, _GOOD_ENOUGH, _UNDECIDED = 0.5, 0.02, 0.05
+_SHARE_OF_FAILURES, _GOOD_ENOUGH, _UNDECIDED, _LACKING = 0.5, 0.02, 0.05, 0.15
+# A design lies on a bound or a constraint within this share of the ranges.
+_NEAR = 1e-3
 _OF_A_VERIFICATION = "method", "probability", "failure_probability", "failure_interval", "caveat"
 
 
 @dataclass(frozen=True)
 class Summary:
-    """`designs` is the design space, if that is the goal."""
+    """`designs` is the design space and `ranges` the largest box, if that is the goal."""
 
     answer: Answer
     precision: Precision
@@ -33,6 +41,8 @@ class Summary:
     runs: dict[str, int]
     sentences: list[str]
     more_runs_advised: bool
+    about_runs: str = ""
+    ranges: AcceptableRanges | None = None
 
     def to_json(self) -> dict[str, Any]:
         shares = (
@@ -44,6 +54,7 @@ class Summary:
                 "precision": self.precision.value,
                 "more_runs_advised": self.more_runs_advised,
                 "design_space": None if shares is None else shares.to_dict(),
+                "ranges": None if self.ranges is None else self.ranges.ranges,
                 "verification": self.verification,
                 "runs": self.runs,
                 "warnings": self.warnings,
@@ -54,23 +65,74 @@ class Summary:
 def summarize_study(study: Study) -> Summary:
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         answer, precision, trials = study.recommend(), study.precision(), study.trials
-        designs = study.design_space() if isinstance(study.question.goal, FindDesignSpace) else None
+        goal, has_design = study.question.goal, bool(answer.design)
+        seeks_box = isinstance(goal, FindAcceptableRanges) and has_design
+        ranges = study.acceptable_ranges() if seeks_box else None
+        maps = isinstance(goal, FindDesignSpace) and not seeks_box
+        designs = study.design_space() if maps else None
     doubts = list(dict.fromkeys(str(w.message) for w in caught or () if w.category is StudyWarning))
     notes = dict.fromkeys(str(w.message) for w in caught or () if w.category is DetectionWarning)
-    target = _GOOD_ENOUGH if designs is None else _UNDECIDED
+    target = _LACKING if seeks_box else _GOOD_ENOUGH if designs is None else _UNDECIDED
     if answer.meets_alpha is None:
         target = min(target, max(_SHARE_OF_FAILURES * answer.failure_interval.upper, 1e-9))
     more = precision.value > target or bool(doubts)
-    verification = [None, *verifications(study.question, trials)][-1]
+    verification = [None, *(results := verifications(study.question, trials))][-1]
     advice = "More runs are advised." if more else "More runs would change the answer little."
-    sentences = [*_findings(study, answer, designs), f"{precision} {advice}", *notes]
-    sentences += [] if verification is None else [f"Checked without the model: {verification}"]
+    sentences = (
+        [] if ranges is None else [f"The acceptable ranges are {ranges}" if ranges else str(ranges)]
+    )
+    sentences += [*_findings(study, answer, designs), *_edges(study.question, answer.design)]
+    sentences += [f"{precision} {advice}", *notes]
+    shown = [own for own in results if own is verification or own.design == answer.design]
+    sentences += [f"Checked with fresh runs: {_briefly(own, answer)}" for own in shown]
+    about_runs, mishaps = _about_runs(study)
+    sentences += [about_runs] * mishaps
     runs = dict(Counter(t.status if t.purpose == "search" else "verify" for t in trials))
-    return Summary(answer, precision, designs, verification, doubts, runs, sentences, more)
+    return Summary(
+        answer, precision, designs, verification, doubts, runs, sentences, more, about_runs, ranges
+    )
+
+
+def _briefly(result: Verification, answer: Answer) -> str:
+    text = str(result)
+    if result.design != answer.design:
+        return f"{text} That is not the recommended design."
+    return text.removeprefix(f"At {describe_design(result.design)}, ")
+
+
+def _about_runs(study: Study) -> tuple[str, bool]:
+    """A sentence that counts the runs, and whether any broke or crashed."""
+    trials = [decoded(trial, study.question) for trial in study.trials]
+    search = sum(trial.purpose == "search" for trial in trials)
+    broken = sum(BROKEN in trial.outcomes.values() for trial in trials)
+    crashed, pending = (sum(t.status == own for t in trials) for own in ("failed", "pending"))
+    kinds = f" ({search} to search, {len(trials) - search} to verify)" * (search < len(trials))
+    parts = [f"{broken or 'none'} broke", f"{crashed or 'none'} crashed or gave no result"]
+    parts += [f"{pending} are still pending"] * bool(pending)
+    return f"Of {len(trials)} runs{kinds}, {listing(parts)}.", broken + crashed > 0
+
+
+def _edges(question: Question, design: Mapping[str, Value]) -> list[str]:
+    """A sentence on the bounds and the constraints that a design lies on, if there are any."""
+    variables, places = question.designs.variables, []
+    for name, own in variables.items():
+        if isinstance(own, Range):
+            level, *ends = own.level(np.array([design[name], *own.ends], dtype=float))
+            sides = zip(("lower", "upper"), ends, strict=True)
+            places += [f"the {s} bound of {name}" for s, end in sides if abs(level - end) < _NEAR]
+    table = to_columns([design], list(design))
+    for constraint in (own for own in question.designs.constraints if not own.equality):
+        slopes = constraint.slopes(table).items()
+        reach = sum(np.abs(slope) * np.ptp(variables[name].ends) for name, slope in slopes)
+        places += [f"the constraint {constraint.text}"] * bool(
+            constraint.excess(table) >= -_NEAR * reach
+        )
+    return [f"It lies on {listing(places)}. A better design may lie beyond."] * bool(places)
 
 
 def _findings(study: Study, answer: Answer, designs: pd.DataFrame | None) -> list[str]:
-    design = describe_design(answer.design)
+    units = study.question.units
+    design = ", ".join(f"{n} = {amount(v, units.get(n, ''), 15)}" for n, v in answer.design.items())
     chance = describe_probability(answer.probability, answer.interval).replace(
         "(", "(95% interval "
     )
@@ -82,7 +144,7 @@ def _findings(study: Study, answer: Answer, designs: pd.DataFrame | None) -> lis
     elif answer.meets_alpha:
         findings = [
             f"The cheapest reliable design is {design}. "
-            f"It costs {answer.cost:.5g}, with {chance}{worst}."
+            f"It costs {amount(answer.cost, units.get('cost', ''), 5)}, with {chance}{worst}."
         ]
     else:
         findings = [

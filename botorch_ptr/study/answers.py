@@ -14,7 +14,6 @@ import torch
 from botorch_ptr.checks import as_probability
 from botorch_ptr.errors import InputError
 from botorch_ptr.goals import Requirement
-from botorch_ptr.measure.drivers import BINS, bins_between, find_failures
 from botorch_ptr.measure.estimate import Interval
 from botorch_ptr.measure.frozen import freeze_proposal
 from botorch_ptr.measure.importance import importance_table
@@ -223,25 +222,3 @@ class Answers:
         groups = [own for own, _ in self.policy.requirements] or [None]
         X = self.fit.features(to_columns([design], list(design)))
         return freeze_proposal(list(map(measure.only, groups)), X, self.fit.seed)
-
-    def failure_drivers(self, design: Columns) -> pd.DataFrame:
-        """A row for each variable and tolerance, the most important first."""
-        fit, conditions = self.fit, self.fit.question.conditions
-        measure = fit.measure(conditions.points(INTEGRATION.search_points, 0))
-        failures = find_failures(measure, fit.features(design), fit.seed)
-        points, rows = fit.encoding.points_of(failures.environment).columns, []
-        for name, variable in (
-            item for part in conditions.parts for item in part.variables.items()
-        ):
-            typical: Any = variable.quantile(np.array([0.5]))[0]
-            if variable.categories and variable.support:
-                values, weights = variable.support.table
-                bins, typical = pd.factorize(points[name])[0], values[int(np.argmax(weights))]
-            else:
-                edges = variable.quantile(np.arange(1, BINS) / BINS).astype(float)
-                bins = bins_between(edges, points[name].astype(float))
-            rows.append(
-                (name, failures.importance(bins), typical, row_of(points, failures.worst)[name])
-            )
-        table = pd.DataFrame(rows, columns=["variable", "importance", "typical", "at_failure"])
-        return table.sort_values("importance", ascending=False, ignore_index=True)

@@ -37,6 +37,7 @@ from botorch_ptr.problem.trials import (
 from botorch_ptr.sign_off import warn_if_empty
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.storage.json_file import JsonFile
+from botorch_ptr.study import review
 from botorch_ptr.study.answers import Answer
 from botorch_ptr.study.diagnostics import leave_one_out
 from botorch_ptr.study.engine import Engine
@@ -86,6 +87,7 @@ class Study:
             any of them, and answers are about the last.
         run_cost: An outcome or a formula that says what a run costs. A fidelity's costs are then
             only a first guess.
+        units: For the report and the plots, by the name of a variable, an outcome or "cost".
     """
 
     def __init__(
@@ -114,6 +116,7 @@ class Study:
         depends: Mapping[str, Sequence[str]] | None = None,
         fidelity: Mapping[str, Fidelity] | None = None,
         run_cost: str | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         question = read_question(
             design,
@@ -121,7 +124,8 @@ class Study:
             specs,
             MaximizeProbability() if goal is None else goal,
             {"constraints": constraints, "noise": noise, "derived": derived, "depends": depends}
-            | {"kinds": kinds, "scatter": scatter, "codes": codes, "run_cost": run_cost},
+            | {"kinds": kinds, "scatter": scatter, "codes": codes, "run_cost": run_cost}
+            | {"units": units},
         )
         # Going through the stored form makes a resumed study the same as an unbroken one.
         question = replace(parse(describe(question)), goal=question.goal, derived=question.derived)
@@ -408,7 +412,29 @@ class Study:
         distribution among the failures. `at_failure` has the likeliest failing conditions.
         """
         chosen = self._design(design)
-        return self._engine.checked_answers().failure_drivers(to_columns([chosen], list(chosen)))
+        fit = self._engine.checked_answers().fit
+        return review.failure_drivers(fit, to_columns([chosen], list(chosen)))
+
+    def failure_modes(self, design: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """The separate ways in which a design fails, such as when hot and when cold.
+
+        Each row has a `spec` and the `probability` of missing it in that way. `conditions` is a
+        dict of the variables that mark the mode, at their medians in it, and `typical` has their
+        medians in use.
+        """
+        chosen = self._design(design)
+        answers = self._engine.checked_answers()
+        return review.failure_modes(answers, to_columns([chosen], list(chosen)))
+
+    def sample_outcomes(
+        self, design: Mapping[str, Any] | None = None, n: int = 4096
+    ) -> pd.DataFrame:
+        """`n` equally likely predictions of each spec's quantity in use, if the part is intact.
+
+        They vary with the conditions, with any scatter, and with the model's doubt.
+        """
+        chosen, fit = self._design(design), self._engine.checked_answers().fit
+        return review.sample_outcomes(fit, to_columns([chosen], list(chosen)), as_count("n", n))
 
     def variable_importance(self) -> pd.DataFrame:
         """Which variables each outcome behind a spec depends on, over all designs and p(w).

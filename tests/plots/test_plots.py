@@ -47,7 +47,10 @@ def test_the_maps_show_where_designs_pass(study):
     ax = drawn(plots.pass_map, study)
     chances, passed, failed = ax.collections
     assert chances.get_array()[0, -1] > 0.99 and chances.get_array()[-1, 0] < 0.01
-    assert len(passed.get_offsets()) == (study.to_dataframe()["sag"] < 2.5).sum()
+    runs = study.to_dataframe()
+    in_the_slice = runs[NAME] == study.recommend().design[NAME]
+    assert len(passed.get_offsets()) == (in_the_slice & (runs["sag"] < 2.5)).sum()
+    assert ax.get_title().startswith(f"{(~in_the_slice).sum()} of 20 runs lie in other slices")
     assert ax.get_xlim() == pytest.approx((2, 8), abs=0.1) and len(failed.get_offsets()) > 0
 
 
@@ -67,7 +70,8 @@ def test_a_bare_measure_is_plotted_with_the_given_names():
     )
     np.testing.assert_allclose(curve, expected, atol=1e-6)
     assert drawn(plots.design_space, measure, alpha=0.5, n=4, **given).get_ylabel() == "b"
-    assert len(drawn(plots.pass_map, measure, **given).collections[1].get_offsets()) == 14
+    at = {"b": gp().train_inputs[0][0, 1].item()}
+    assert 0 < len(drawn(plots.pass_map, measure, at=at, **given).collections[1].get_offsets()) < 4
 
 
 def test_mistakes_are_named(study):
@@ -104,7 +108,7 @@ def test_the_report_opens_offline_and_prints(study, tmp_path):
     sources = [
         value for _, given in page.tags for key, value in given.items() if key in ("src", "href")
     ]
-    assert len(sources) == 7 and all(source.startswith("data:image/svg") for source in sources)
+    assert len(sources) == 8 and all(source.startswith("data:image/svg") for source in sources)
     assert "script" not in dict(page.tags) and LABEL in page.text
     assert page.text.index("The cheapest reliable design is") < page.text.index("Warnings")
-    assert (tmp_path / "r.pdf").read_bytes().count(b"/Type /Page\n") in range(2, 6)
+    assert (tmp_path / "r.pdf").read_bytes().count(b"/Type /Page\n") in range(2, 7)
