@@ -501,7 +501,8 @@ class Boxes:
     # The weak points whose draws give the confidence, and those of them that are drawn jointly.
     # Drawing the others apart can only shrink the box, where designs correlate positively.
     judged: int = 64
-    drawn_jointly: int = 10
+    drawn_jointly: int = 8
+    cells: int = 640
     # One is not drawn if so many bounds on its deviation leave this margin, on the search's points.
     screening: float = 3.0
     screening_margin: float = 0.2

@@ -130,9 +130,10 @@ def draws_together(
     draw_apart: Callable[[Tensor, int, torch.Generator], Sequence[Tensor]] | None,
     shared: float,
     has_neighbors: bool = False,
+    cells: int = INTEGRATION.cells_of_all,
 ) -> Tensor:
     """`n` draws of p(x) at those designs, with errors of their sums that correlate by `shared`."""
-    layout, near = belief.layout, doubtful_cells(belief, X, INTEGRATION.cells_of_all // len(X))
+    layout, near = belief.layout, doubtful_cells(belief, X, cells // len(X))
     draws, grain = joint_draws(belief, X, near, n, generator), near.grain
     if len(far):
         alone, own_grain = (draw_apart or partial(_draw_apart, belief))(far, n, generator)

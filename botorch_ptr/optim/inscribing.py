@@ -89,7 +89,7 @@ class Inscriber:
             tried, binding = self._step(box, seen, radius * units, BOXES.difference * units)
             move = np.r_[tried.low - box.low, tried.high - box.high] / np.tile(units + 1e-300, 2)
             theirs = self._linearizable(tried, seen.places[binding])
-            if theirs.least < min(-BOXES.overshoot, seen.least):
+            if theirs.least < min(-BOXES.overshoot, seen.least + BOXES.tolerance):
                 known = np.vstack([seen.places[binding], theirs.places[theirs.lowest(4)]])
                 seen, radius = self._linearizable(box, known), radius / 3
                 continue
@@ -152,7 +152,10 @@ class Inscriber:
         down, up = (
             np.r_[_DISTANCES[0] / 2, _DISTANCES][is_safe.cumprod(axis=1).sum(axis=1)] / k**0.5 / 2
         )
-        low, high = (level - down).clip(min=0), (level + up).clip(max=1)
+        for share in _DISTANCES[::-1]:  # The axes may pass on both sides of a hole.
+            low, high = (level - share * down).clip(min=0), (level + share * up).clip(max=1)
+            if self.weak_points(Box(low, high, labels), 4).least >= -BOXES.overshoot:
+                break
         ends = frame.values(np.stack([low, high]))
         least, (lower, upper) = frame.least_widths, frame.values(np.array([[0.0] * k, [1.0] * k]))
         starts = (ends.mean(axis=0) - least / 2).clip(lower, np.maximum(upper - least, lower))

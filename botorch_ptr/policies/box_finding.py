@@ -129,9 +129,8 @@ class _Judge:
             X[BOXES.drawn_jointly :],
             draws_for(1 - self._level),
         )
-        draws = draws_together(
-            belief, near, far, n, generator, None if table is None else table.draw_apart, 0.0
-        )
+        apart = None if table is None else table.draw_apart
+        draws = draws_together(belief, near, far, n, generator, apart, 0.0, cells=BOXES.cells)
         return -_margins_of(ceiling - draws.amin(dim=0) - INTEGRATION.negligible, allowed)
 
 

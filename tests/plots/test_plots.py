@@ -70,7 +70,7 @@ def test_a_bare_measure_is_plotted_with_the_given_names():
     )
     np.testing.assert_allclose(curve, expected, atol=1e-6)
     assert drawn(plots.design_space, measure, alpha=0.5, n=4, **given).get_ylabel() == "b"
-    at = {"b": gp().train_inputs[0][0, 1].item()}
+    at = {"b": ptr.PTRMeasure(gp(), environment(), THRESHOLD).belief.snapshot.training_rows[0, 1]}
     assert 0 < len(drawn(plots.pass_map, measure, at=at, **given).collections[1].get_offsets()) < 4
 
 

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import botorch_ptr as ptr
+from botorch_ptr.report.summary import summarize_study
 from tests.support import beam
 
 MARKUP = "<b>1 & 2</b> {{ 7 * 7 }}"
@@ -51,10 +52,14 @@ def test_it_names_bounds_constraints_and_broken_runs(tmp_path):
     design = {"a": (0.0, 1.0), "b": (0.0, 1.0)}
     study = ptr.Study(design, {"w": stats.norm()}, {"y": 0}, constraints=["a + b <= 1.5"])
     study.optimize(lambda p: 2 * p["a"] + p["b"] - 1.5 + p["w"], 12, progress=False)
-    study.add({"a": 0, "b": 0, "w": -3}, ptr.BROKEN)
     text = text_of(study, tmp_path)
     assert "It lies on the upper bound of a and the constraint a + b <= 1.5." in text
-    assert "1 broke" in text and "has not been verified" in text
+    assert "has not been verified" in text and "The goal sets no such level" in text
+    study.add({"a": 0, "b": 0, "w": -3}, ptr.BROKEN)
+    assert (
+        "Of 13 runs, 1 broke and none crashed or gave no result."
+        in summarize_study(study).sentences
+    )
 
 
 AIR = stats.norm(25, 5)

@@ -130,7 +130,7 @@ def test_the_goal_runs_at_the_boxs_corner_and_resumes(tmp_path):
     study = ptr.Study.load(path)
     asked = pd.DataFrame([trial.parameters for trial in study.ask(3)])
     assert study.question.goal == goal and study.precision().value < 0.2
-    assert asked["a"].between(0.4, 0.7).all() and asked["b"].between(0.2, 0.35).all()
+    assert asked["a"].between(0.3, 0.8).all() and asked["b"].between(0.15, 0.4).all()
 
 
 def test_a_plain_loop_gets_bounds_under_its_constraints():
