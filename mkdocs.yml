@@ -6,6 +6,7 @@ nav:
   - reliability.md
   - simulators.md
   - trust.md
+  - sign-off.md
   - command-line.md
   - files.md
   - models.md

@@ -32,7 +32,8 @@ def f(rows: torch.Tensor) -> torch.Tensor:
 
 
 bounds = torch.tensor([[0.0, -3.0], [1.0, 3.0]], dtype=torch.float64, device=device)
-environment = ptr.Environment.from_distributions([stats.norm()], n=256)
+n_w = 8192 if device.type == "cuda" else 256
+environment = ptr.Environment.from_distributions([stats.norm()], n=n_w)
 
 grid = torch.linspace(0, 1, 201, dtype=torch.float64)
 values = f(torch.cartesian_prod(grid, environment.points[:, 0])).view(len(grid), -1)
@@ -45,7 +46,7 @@ plt.legend();
 # %% [markdown]
 # Optimizing the average leads to the left peak, where about one batch in five is scrap. To optimize
 # the probability instead, an ordinary BoTorch loop changes in two places: the acquisition function,
-# and the optimizer, which chooses w as well as x.
+# which is the paper's BPT-UCB, and the optimizer, which chooses w as well as x.
 
 # %%
 train_X = bounds[0] + (bounds[1] - bounds[0]) * torch.rand(10, 2).to(bounds)

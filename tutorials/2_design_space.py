@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Finding a design space
+# # Finding a design space with BPT-LSE
 #
 # A health authority chooses how far to lower an infection rate, x. Strict measures cost money, and
 # lax ones let the epidemic grow. The recovery rate w is uncertain. We want *every* x whose risk
@@ -12,46 +12,58 @@ import matplotlib.pyplot as plt
 import torch
 
 import botorch_ptr as ptr
-from botorch_ptr import plots
 from botorch_ptr.test_functions import InfectionControl
 
 SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
 device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
+torch.manual_seed(0)
 problem = InfectionControl()
-grid = problem.choices[:, 0].tolist()
+environment, spec, alpha = problem.environment, ptr.Below(135), 0.9
+truth = problem.true_probability(problem.choices)
+choices = problem.choices.to(device)
 
 
-def simulate(run: dict) -> dict:
-    return {"risk": problem.evaluate_true([run["x"], run["w"]]).item()}
+def f(rows: torch.Tensor) -> torch.Tensor:
+    return problem.evaluate_true(rows.cpu()).reshape(-1, 1).to(rows)
 
-
-study = ptr.Study(
-    design={"x": grid},
-    environment={"w": dict(zip(grid, problem.environment.weights.tolist(), strict=True))},
-    specs={"risk": ptr.Below(135)},
-    goal=ptr.FindDesignSpace(0.9),
-    device=device,
-)
 
 # %% [markdown]
-# After ten runs, many designs are undecided. We go on until none is, or the budget is spent.
+# `PTRStraddle` is the paper's BPT-LSE. It scores a design by how far its interval reaches past α on
+# both sides. The loop ends when no design is undecided, or when the budget is spent.
+
+# %%
+cells = torch.cartesian_prod(choices[:, 0], environment.points[:, 0].to(choices))
+train_X, measures = cells[torch.randperm(len(cells))[:10]], []
+while True:
+    model = ptr.fit_model(train_X, f(train_X))
+    measures.append(measure := ptr.PTRMeasure(model, environment, spec))
+    verdicts = ptr.classify(measure.credible_interval(choices), alpha)
+    if (verdicts.finished and len(train_X) >= 20) or len(train_X) == (11 if SMOKE_TEST else 60):
+        break
+    acqf = ptr.PTRStraddle(model, environment, spec, alpha)
+    new, _ = ptr.optimize_two_stage(acqf, choices=choices, X_avoid=train_X)
+    train_X = torch.cat([train_X, new])
+
+# %% [markdown]
+# The dashed line is the truth, from all 2,500 pairs of x and w. The band narrows where it crosses α,
+# and stays wide where that decides nothing.
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
-truth = problem.true_probability(problem.choices).numpy()
-for ax, budget in zip(axes, [10, 11 if SMOKE_TEST else 60], strict=True):
-    study.optimize(simulate, budget, precision=0.01, progress=False)
-    plots.probability(study, ax=ax).plot(grid, truth, "k--", linewidth=1)
-    print(f"After {len(study.trials)} runs: {study.precision()}")
+x = problem.choices[:, 0]
+for ax, own, runs in zip(axes, [measures[0], measure], [10, len(train_X)], strict=True):
+    mean, (lower, upper) = own.summarize(choices)
+    ax.fill_between(x, lower.cpu(), upper.cpu(), alpha=0.25)
+    ax.plot(x, mean.cpu(), x, truth, "k--", x, 0 * x + alpha, "r:")
+    ax.set(title=f"After {runs} runs", xlabel="x", ylabel="p(x)")
+
+found = verdicts.above.cpu()
+print(f"We found {found.sum()} designs. The true set has {(truth >= alpha).sum()}.")
+assert SMOKE_TEST or (found == (truth >= alpha)).all()
 
 # %% [markdown]
-# The dashed line is the truth, from all 2,500 pairs of x and w. The runs went to the border
-# between pass and fail, at the designs whose verdict was open.
+# Each verdict is about one design. For a range in which all are reliable at once, ask for a box.
 
 # %%
-plots.pass_map(study)
-
-found = study.design_space()["verdict"] == "pass"
-print(f"We found {found.sum()} designs. The true set has {(truth >= 0.9).sum()}.")
-assert SMOKE_TEST or (found == (truth >= 0.9)).all()
+print(ptr.acceptable_ranges(measure, choices[[0, -1]], alpha))

@@ -1,9 +1,9 @@
 # %% [markdown]
-# # Thompson sampling and batches on a large grid
+# # Batches on a large grid with BPT-TS
 #
 # With eight machines, we want eight experiments at a time. Thompson sampling gives each its own
 # draw of f, so they differ naturally. Here each draw is exact on 400 designs × 256 conditions,
-# where a dense covariance would have ten billion entries.
+# where a dense covariance would have ten billion entries. A GPU gets 1,600 × 2,048.
 
 # %%
 import os
@@ -36,9 +36,10 @@ def fit(train_X: torch.Tensor) -> SingleTaskGP:
     return model
 
 
-axis = torch.linspace(0, 1, 20, dtype=torch.float64, device=device)
+side, n_w = (40, 2048) if device.type == "cuda" else (20, 256)
+axis = torch.linspace(0, 1, side, dtype=torch.float64, device=device)
 choices, spec = torch.cartesian_prod(axis, axis), ptr.Above(0.7)
-environment = ptr.Environment.from_distributions([stats.beta(3, 4)], n=256)
+environment = ptr.Environment.from_distributions([stats.beta(3, 4)], n=n_w)
 
 train_X = torch.rand(16, 3).to(axis)
 for _ in range(1 if SMOKE_TEST else 6):
@@ -54,7 +55,7 @@ for _ in range(1 if SMOKE_TEST else 6):
 points = environment.points.to(axis)
 cells = torch.cartesian_prod(axis, axis, points[:, 0])
 truth = spec.passes(f(cells)).view(len(choices), -1).double().mean(dim=1)
-plt.pcolormesh(axis.cpu(), axis.cpu(), truth.view(20, 20).T.cpu(), cmap="Blues")
+plt.pcolormesh(axis.cpu(), axis.cpu(), truth.view(side, side).T.cpu(), cmap="Blues")
 plt.colorbar(label="true p(x)")
 runs = train_X[16:].cpu()
 plt.scatter(runs[:, 0], runs[:, 1], c=np.arange(len(runs)) // 8, cmap="autumn", edgecolors="black")

@@ -39,6 +39,8 @@ def invoke(module, *arguments):
         ("physical", "best: the geometric mean"),
         ("derived", "| Space-filling |"),
         ("fidelities", "| Misleading |"),
+        ("ranges", "| Mould 6+2, 12 runs |"),
+        ("importance", "| Blind |"),
         ("battery", "| SPM and DFN |"),
         pytest.param("peers", "| RP107 | 20 |", marks=NEEDS_PYSTRA),
         pytest.param("opamp", "Median true yield", marks=NEEDS_NGSPICE),

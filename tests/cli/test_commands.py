@@ -47,7 +47,7 @@ def test_help_and_version_do_not_import_torch():
         "    main(line, standalone_mode=False)\n"
         "assert not {'torch', 'pandas', 'numpy'} & set(sys.modules)"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).count("Example") == 7
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).count("Example") == 8
 
 
 def test_init_works_as_it_is_and_overwrites_nothing(cli, monkeypatch):
@@ -231,3 +231,18 @@ def test_a_study_too_large_for_memory_is_refused_before_it_tries(cli):
     rows = (f"{2 + i / 1e4},10,{i % 5},{i % 7}\n" for i in range(40_000))
     Path("runs.csv").write_text("width,load,sag,mass\n" + "".join(rows))
     assert "GB of memory" in cli("report p.toml runs.csv", code=2).stderr
+
+
+def test_a_design_goes_from_runs_to_a_review(cli):
+    write_problem('[goal]\nkind = "acceptable-ranges"\nalpha = 0.8\n[units]\nwidth = "mm"')
+    ends = beam.LOAD.ppf(0.8) / 2.5, 6.5 - beam.LOAD.ppf(0.8) / 10
+    found = json.loads(cli("run p.toml runs.xlsx --budget 12 --json").stdout)["ranges"]["width"]
+    assert ends[0] < found[0] < found[1] < ends[1] and found == pytest.approx(ends, abs=0.08)
+    wide = cli("ranges p.toml runs.xlsx --least-widths width=2 --json")
+    assert json.loads(wide.stdout)["ranges"] == {} and "No box is known" in wide.stderr
+    checked = json.loads(cli("verify p.toml runs.xlsx -n 4 --method importance --json").stdout)
+    assert checked["method"] == "importance" and "almost never" in checked["caveat"]
+    cli("report p.toml runs.xlsx --html r.html --title Beam --baseline width=6 --no-plots")
+    page = Path("r.html").read_text()
+    assert "<h1>Beam</h1>" in page and "<td>6 mm</td>" in page and "4 importance-sampled" in page
+    assert "--html" in cli("report p.toml runs.xlsx --title Beam", code=2).stderr

@@ -237,6 +237,27 @@ def a_fidelity_is_chosen_on_the_device(rig):
     np.testing.assert_allclose(runs(rig.device), runs("cpu"), atol=2e-3)
 
 
+@as_narrow_as_the_cpu
+def a_design_is_signed_off_on_the_device(rig):
+    def results(device):
+        study = beam.filled(10, specs={"sag": ptr.Below(2.5)}, device=device)
+        design, search = {"width": 5.5}, study.search_state()
+        checked = study.verify(beam.simulate, 3, design=design, method="importance", progress=False)
+        measure = ptr.PTRMeasure(search.model, search.environment, search.specs)
+        sample = ptr.importance_sample(measure, search.train_X[0, :1], 2, seed=0)
+        box = ptr.acceptable_ranges(measure, search.bounds, 0.9).bounds
+        assert box.device == sample.rows.device == sample.weights.device == study.device
+        return [
+            *box.flatten().tolist(),
+            checked.runs,
+            *study.failure_modes(design)["probability"],
+            study.sample_outcomes(design, 64)["sag"].mean(),
+            study.what_if(goal=ptr.FindAcceptableRanges(0.9)).ask()[0].parameters["width"],
+        ]
+
+    np.testing.assert_allclose(results(rig.device), results("cpu"), atol=2e-2)
+
+
 def a_roomy_device_searches_more_widely(rig):
     here, there = (beam.filled(10, device=device) for device in (rig.device, "cpu"))
     sizes = [len(study.search_state().environment.weights) for study in (here, there)]
@@ -454,6 +475,7 @@ CHECKS = {
     **_each(many_designs_follow_gradients_on_the_device),
     **_each(formulas_and_built_limits_work_on_the_device),
     **_each(a_fidelity_is_chosen_on_the_device),
+    **_each(a_design_is_signed_off_on_the_device),
     **_each(a_roomy_device_searches_more_widely),
     **_each(an_ensembles_table_matches_the_cpu),
     **_each(a_regret_bound_needs_little_memory),
