@@ -46,8 +46,8 @@ while True:
     train_X = torch.cat([train_X, new])
 
 # %% [markdown]
-# The dashed line is the truth, from all 2,500 pairs of x and w. The band narrows where it crosses α,
-# and stays wide where that decides nothing.
+# The dashed line is the truth, from all 2,500 pairs of x and w. The band narrows where it crosses
+# α, and stays wide where that decides nothing.
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")

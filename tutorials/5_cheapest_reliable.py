@@ -55,7 +55,7 @@ best = ptr.recommend(measure, bounds, goal=goal)
 print(best.x, f"costs {best.cost:.3f}, and fails at most {1 - best.interval.lower:.2e}.")
 
 # %% [markdown]
-# A reviewer wants evidence from real runs, and random ones would take 370,000 to confirm this. So we
+# A reviewer wants evidence from real runs, and random ones would take 370,000 to confirm this. We
 # draw 300 where the model expects failures, and weigh them. The estimate is unbiased even if the
 # model is wrong. It would almost never meet a rare failure mode that the model does not know.
 
