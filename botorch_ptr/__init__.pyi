@@ -42,6 +42,7 @@ from .report.html import write_report as write_report
 from .risk import PTRObjective as PTRObjective
 from .second_stage import choose_environment as choose_environment
 from .sign_off import acceptable_ranges as acceptable_ranges
+from .sign_off import failure_modes as failure_modes
 from .sign_off import importance_sample as importance_sample
 from .specs import Above as Above
 from .specs import Below as Below

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -15,18 +16,21 @@ from botorch_ptr.environment import Layout
 from botorch_ptr.environment.sampling import RepeatedDraws
 from botorch_ptr.environment.scores import on_fewer_points
 from botorch_ptr.errors import InputError, warn
+from botorch_ptr.measure.adaptive import AdaptiveSum
 from botorch_ptr.measure.frozen import draw_frozen, freeze_proposal
 from botorch_ptr.measure.measures import Measures
+from botorch_ptr.measure.modes import find_modes
 from botorch_ptr.measure.ptr import PTRMeasure
 from botorch_ptr.measure.weighted import WeightedFailures, weigh_failures
 from botorch_ptr.optim.arguments import read_space
-from botorch_ptr.optim.boxes import Frame, Wishes, read_wishes
+from botorch_ptr.optim.boxes import Frame
+from botorch_ptr.optim.wishes import Wishes, read_wishes
 from botorch_ptr.policies.answers import AcceptableRanges
 from botorch_ptr.policies.box_finding import find_ranges
 from botorch_ptr.reading.interfaces import most_probable
 from botorch_ptr.second_stage import require_measure
 from botorch_ptr.seeds import derive_seed, resolve_seed
-from botorch_ptr.tuning import INTEGRATION, VERIFYING
+from botorch_ptr.tuning import ANSWERING, INTEGRATION, VERIFYING
 
 _SAMPLE_STREAM = 4
 
@@ -79,6 +83,28 @@ def warn_if_empty(found: AcceptableRanges, wishes: Wishes) -> AcceptableRanges:
         advice = f", or ask less of {' and '.join(asked)}" if asked else ""
         warn(f"{found} Add runs, lower alpha{advice or ', or widen the ranges'}.")
     return found
+
+
+@torch.no_grad()
+def failure_modes(measure: PTRMeasure, x: Tensor) -> pd.DataFrame:
+    """The separate ways in which one `d_x` design fails, such as when hot and when cold.
+
+    Each row has an `output`, the `probability` of missing its spec in that way, and the `mean` of
+    the model's input rows that do.
+    """
+    design, layout, rows = read_one_design(measure, x), measure.belief.layout, []
+    for output in measure.outputs:
+        own = measure.only([output])
+        chance = 1 - layout.rho / 2 - float(AdaptiveSum(own)(design, ANSWERING.level).mean)
+        own = own.replace(model=most_probable(own.model))
+        for share, failures in (
+            find_modes(own, design, 0) if chance > INTEGRATION.negligible else ()
+        ):
+            (cells,) = Layout(failures.environment, layout.d, layout.device).grid(design)
+            masses = failures.shifts + failures.environment.weights.cpu().numpy()
+            rows.append((output, share * chance, (masses @ cells.cpu().numpy()).tolist()))
+    table = pd.DataFrame(rows, columns=["output", "probability", "mean"])
+    return table.sort_values("probability", ascending=False, ignore_index=True)
 
 
 @dataclass(frozen=True)

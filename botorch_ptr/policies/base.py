@@ -18,8 +18,9 @@ from botorch_ptr.measure.intervals import Summary
 from botorch_ptr.measure.measures import Measures
 from botorch_ptr.measure.tails import expects_rare_failures
 from botorch_ptr.measure.verdicts import Classification, classify
-from botorch_ptr.optim.boxes import Frame, Wishes
+from botorch_ptr.optim.boxes import Frame
 from botorch_ptr.optim.space import DesignSpace
+from botorch_ptr.optim.wishes import Wishes
 from botorch_ptr.policies.answers import AcceptableRanges, Precision, Recommendation
 from botorch_ptr.policies.box_finding import find_ranges
 from botorch_ptr.policies.plan import Plan

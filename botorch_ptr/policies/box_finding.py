@@ -16,6 +16,7 @@ from botorch_ptr.measure.estimate import Estimate
 from botorch_ptr.measure.intervals import draws_for, draws_together
 from botorch_ptr.measure.measures import Measures
 from botorch_ptr.measure.tables import table_of
+from botorch_ptr.optim.box_finishing import finish
 from botorch_ptr.optim.boxes import Box, Frame
 from botorch_ptr.optim.inscribing import Inscriber
 from botorch_ptr.policies.answers import AcceptableRanges
@@ -73,7 +74,7 @@ def _calibrated(
     for attempt in range(BOXES.corrections):
         search = inscriber(shift)
         box = search.solve(box, BOXES.later_radius)[0]
-        if (tidy := search.finish(box, anchor)) is None:
+        if (tidy := finish(search, box, anchor)) is None:
             too_high, change = shift, -BOXES.most_shift / 2
         else:
             places, margins = search.weak_points(tidy, BOXES.judged)

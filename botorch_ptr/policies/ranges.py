@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import torch
 
-from botorch_ptr.optim.boxes import Frame, Wishes
+from botorch_ptr.optim.box_finishing import finish
+from botorch_ptr.optim.boxes import Frame
+from botorch_ptr.optim.wishes import Wishes
 from botorch_ptr.policies.answers import Precision
 from botorch_ptr.policies.box_finding import cautious_inscriber
 from botorch_ptr.policies.level_set import LevelSet
@@ -45,6 +47,6 @@ class Ranges(LevelSet):
         hopeful = cautious_inscriber(
             frame, rough, beliefs, allowed, -BOXES.optimism, BOXES.answering
         )
-        box = hopeful.finish(*hopeful.largest(hopeful.anchors()))
+        box = finish(hopeful, *hopeful.largest(hopeful.anchors()))
         lacking = 0.0 if box is None else max(1 - sure.share / math.exp(frame.log_share(box)), 0.0)
         return Precision(lacking, f"The box may lack about {lacking:.0%} of the largest volume.")

@@ -17,7 +17,7 @@ from botorch_ptr.execution.loop import Simulator
 from botorch_ptr.execution.workers import open_workers
 from botorch_ptr.goals import FindDesignSpace, Goal, MaximizeProbability, MinimizeCost
 from botorch_ptr.kinds import Kind
-from botorch_ptr.optim.boxes import read_wishes
+from botorch_ptr.optim.wishes import read_wishes
 from botorch_ptr.policies.answers import AcceptableRanges
 from botorch_ptr.problem.arguments import (
     read_conditions,

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from botorch.models.deterministic import GenericDeterministicModel
 from scipy import stats
 
 import botorch_ptr as ptr
@@ -104,3 +105,11 @@ def test_units_are_stored_and_checked(tmp_path):
     assert loaded.what_if(specs={"mass": None}).question.units == {"width": "mm"}
     with pytest.raises(ptr.InputError, match="Did you mean 'width'"):
         beam.study(units={"widht": "mm"})
+
+
+def test_a_plain_loop_finds_both_sides_of_a_spec():
+    model = GenericDeterministicModel(lambda rows: rows.sum(dim=-1, keepdim=True))
+    environment = ptr.Environment.from_distributions([stats.norm()])
+    modes = ptr.failure_modes(ptr.PTRMeasure(model, environment, ptr.Between(-2, 3)), [0.25])
+    assert modes["probability"].tolist() == pytest.approx(stats.norm.sf([2.25, 2.75]), rel=0.05)
+    assert [np.sign(w) for _, w in modes["mean"]] == [-1, 1]

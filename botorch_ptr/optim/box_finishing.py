@@ -1,0 +1,78 @@
+"""Turn a solved box into one that can be reported: on its steps, rounded, and exactly safe."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from botorch_ptr.optim.boxes import Box, Frame
+from botorch_ptr.optim.inscribing import LEAST_WIDTH, Inscriber
+from botorch_ptr.optim.weak_points import Survey
+from botorch_ptr.tuning import BOXES
+
+
+def finish(search: Inscriber, box: Box, anchor: np.ndarray) -> Box | None:
+    """A tidy box near a solved one, which is safe and whose sides cannot move out."""
+    if search.frame.is_stepped.any():
+        box = search.solve(search.frame.tidy(box), BOXES.later_radius, search.frame.is_stepped)[0]
+    return None if (safe := _retreat(search, box, anchor)) is None else _pushed(search, safe)
+
+
+def _retreat(search: Inscriber, box: Box, anchor: np.ndarray) -> Box | None:
+    """Shrink a box until it is safe: toward its center, and at last to the anchor."""
+    frame, k = search.frame, len(box.low)
+    middle = np.where(np.isnan(frame.around[:k]), box.center, frame.around[:k])
+    spare = 1 - frame.least_widths / np.maximum(
+        frame.values(box.high) - frame.values(box.low), 1e-300
+    )
+    alone = frame.box_at(anchor)
+
+    def smaller() -> Iterator[Box]:
+        for labels in dict.fromkeys([box.labels, alone.labels]):
+            for share in BOXES.retreats if k else [0.0]:
+                shares = spare.clip(0, share)
+                low, high = (end + shares * (middle - end) for end in (box.low, box.high))
+                yield Box(low, high, labels)
+        yield alone
+
+    return next((own for own in map(frame.tidy, smaller()) if _is_safe(search, own)), None)
+
+
+def _is_safe(search: Inscriber, box: Box) -> bool:
+    if search.frame.lacks_width(box):
+        return False
+    return _are_kept(search.weak_points(box, search.effort.witnesses), search.frame)
+
+
+def _pushed(search: Inscriber, box: Box) -> Box:
+    """Add categories, and move each side out in turn, for as long as that is safe."""
+    for axis, label in search.other_labels(box):
+        wider = box.with_labels(axis, [*box.labels[axis], label])
+        box = wider if _is_safe(search, wider) else box
+    frame, seen = search.frame, search.weak_points(box, search.effort.witnesses)
+    sides = {(axis, side): BOXES.pushes[0] for axis in range(len(box.low)) for side in (-1, 1)}
+    while sides:
+        for (axis, side), share in list(sides.items()):
+            ends = box.high.copy() if side > 0 else box.low.copy()
+            old, face = ends[axis], seen.places[:, axis] == (side > 0)
+            if frame.is_stepped[axis]:
+                ends[axis] = frame.next_level(ends, axis, side)
+            elif seen.margins[face].min(initial=np.inf) > BOXES.tight:
+                width = max(box.high[axis] - box.low[axis], LEAST_WIDTH)
+                ends[axis] = np.clip(old + side * share * width, 0, 1)
+            wider = frame.tidy(replace(box, high=ends) if side > 0 else replace(box, low=ends))
+            grows = frame.log_share(wider) > frame.log_share(box) + 1e-9
+            theirs = search.weak_points(wider, search.effort.witnesses) if grows else seen
+            if grows and _are_kept(theirs, frame):
+                box, seen, sides[axis, side] = wider, theirs, share * 1.2
+            elif grows and not frame.is_stepped[axis] and share / 4 >= BOXES.pushes[1]:
+                sides[axis, side] = share / 4
+            else:
+                del sides[axis, side]
+    return box
+
+
+def _are_kept(seen: Survey, frame: Frame) -> bool:
+    """Whether the constraints hold exactly, and the other margins nearly."""
+    own, slacks = np.split(seen.margins, [seen.margins.shape[1] - frame.constraints], axis=1)
+    return bool(own.min() >= -BOXES.tolerance and slacks.min(initial=0) >= 0)
