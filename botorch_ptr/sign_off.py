@@ -73,6 +73,10 @@ def acceptable_ranges(
     found = find_ranges(measures, Frame(space, wishes), read_requirements(alpha, measure), level)
     if not warn_if_empty(found, wishes):
         return found
+    for i, own in found.ranges.items():
+        between = (v for v in space.variables[i].categories or () if min(own) < v < max(own))
+        if left_out := [value for value in between if value not in own]:
+            warn(f"The box leaves out the categories {left_out} of column {i}. Go by its ranges.")
     ends = np.array([(min(own), max(own)) for own in found.ranges.values()], dtype=np.float64)
     return replace(found, bounds=upload(ends.T.copy(), snapshot.layout.device).to(measure.dtype))
 

@@ -458,12 +458,14 @@ class BoxEffort:
         rounds: The most steps of each.
         places: The designs that a search for its weak points starts from.
         witnesses: The most weak points that bound a step.
+        feasibility: The designs that a search for a broken nonlinear constraint starts from.
     """
 
     starts: int
     rounds: int
     places: int
     witnesses: int
+    feasibility: int = 0
 
 
 @dataclass(frozen=True)
@@ -471,7 +473,7 @@ class Boxes:
     """Acceptable ranges. Margins are in reliability index, and lengths are shares of a box."""
 
     planning: BoxEffort = BoxEffort(starts=1, rounds=7, places=64, witnesses=24)
-    answering: BoxEffort = BoxEffort(starts=3, rounds=16, places=96, witnesses=64)
+    answering: BoxEffort = BoxEffort(starts=3, rounds=16, places=96, witnesses=64, feasibility=256)
     # So many bounds on its deviation are added to a failure probability, or taken off to explore.
     caution: float = 1.5
     optimism: float = 0.5
@@ -482,6 +484,7 @@ class Boxes:
     stretch: float = 1.6
     descents: int = 4
     descent_steps: tuple[float, ...] = (0.25, 0.08)
+    fine_steps: tuple[float, ...] = tuple(0.25 / 2**i for i in range(11))
     least_gap: float = 0.2
     # The most finite differences in a step, and their length.
     slopes: int = 600
@@ -493,8 +496,7 @@ class Boxes:
     # A step is undone if a margin falls this far below zero, and a box counts as safe to here.
     overshoot: float = 0.5
     tolerance: float = 0.005
-    # A side with more margin than this is pushed out, by the first share and at least the last.
-    tight: float = 0.02
+    # A side is pushed out by the first share, and by at least the last.
     pushes: tuple[float, float] = (0.08, 0.004)
     retreats: tuple[float, ...] = (0.0, 0.002, 0.008, 0.03, 0.08, 0.2, 0.4, 0.7)
 
@@ -510,6 +512,8 @@ class Boxes:
     corrections: int = 6
     most_shift: float = 0.4
     close_enough: float = 0.015
+    # If none is accepted by then, the box moves these shares of the way to the safest design.
+    last_resorts: tuple[float, ...] = (0.1, 0.25, 0.5, 0.75, 1.0)
     # The safest design starts with at least this margin.
     room: float = 0.1
 

@@ -203,11 +203,11 @@ def draw_cells(process: Posterior, X: Tensor, n: int, generator: torch.Generator
     return draw_surfaces(process, X, n, generator)
 
 
-def draw_outcomes(belief: Belief, X: Tensor, generator: torch.Generator) -> Tensor:
-    """For one output and a `1 x d_x` design, a value at each point of w, each drawn on its own."""
+def draw_outcomes(belief: Belief, X: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """For one output and a `1 x d_x` design, `n` independent values, at the points of w in turn."""
     block, (mean, variance) = belief.snapshot.blocks[0], belief.moments(X)[0]
-    members = upload(_drawn_members(block, n := belief.layout.n_w, generator), X.device)
-    own = members, 0, 0, torch.arange(n, device=X.device)
+    members = upload(_drawn_members(block, n, generator), X.device)
+    own = members, 0, 0, torch.arange(n, device=X.device) % belief.layout.n_w
     return block.warps[0].inverse(
         mean[own] + variance[own].sqrt() * normals(generator, X.device, n)
     )

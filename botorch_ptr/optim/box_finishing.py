@@ -53,16 +53,16 @@ def _pushed(search: Inscriber, box: Box) -> Box:
     sides = {(axis, side): BOXES.pushes[0] for axis in range(len(box.low)) for side in (-1, 1)}
     while sides:
         for (axis, side), share in list(sides.items()):
-            ends = box.high.copy() if side > 0 else box.low.copy()
-            old, face = ends[axis], seen.places[:, axis] == (side > 0)
-            if frame.is_stepped[axis]:
-                ends[axis] = frame.next_level(ends, axis, side)
-            elif seen.margins[face].min(initial=np.inf) > BOXES.tight:
-                width = max(box.high[axis] - box.low[axis], LEAST_WIDTH)
-                ends[axis] = np.clip(old + side * share * width, 0, 1)
-            wider = frame.tidy(replace(box, high=ends) if side > 0 else replace(box, low=ends))
+            wider = frame.tidy(_moved(frame, box, axis, side, share))
             grows = frame.log_share(wider) > frame.log_share(box) + 1e-9
-            theirs = search.weak_points(wider, search.effort.witnesses) if grows else seen
+            # Most sides are stopped by a weak point that is known, which saves a search.
+            face = np.flatnonzero(seen.places[:, axis] == (side > 0))
+            known = seen.places[face[seen.margins[face].min(axis=1).argsort()[: BOXES.descents]]]
+            theirs = (
+                Survey(known, search.sharp_margins(wider, known)) if grows and len(face) else seen
+            )
+            if grows and _are_kept(theirs, frame):
+                theirs = search.weak_points(wider, search.effort.witnesses)
             if grows and _are_kept(theirs, frame):
                 box, seen, sides[axis, side] = wider, theirs, share * 1.2
             elif grows and not frame.is_stepped[axis] and share / 4 >= BOXES.pushes[1]:
@@ -70,6 +70,16 @@ def _pushed(search: Inscriber, box: Box) -> Box:
             else:
                 del sides[axis, side]
     return box
+
+
+def _moved(frame: Frame, box: Box, axis: int, side: int, share: float) -> Box:
+    """With one end moved out by a step, or else by a share of the width."""
+    ends, width = (box.high if side > 0 else box.low).copy(), box.high[axis] - box.low[axis]
+    if frame.is_stepped[axis]:
+        ends[axis] = frame.next_level(ends, axis, side)
+    else:
+        ends[axis] = np.clip(ends[axis] + side * share * max(width, LEAST_WIDTH), 0, 1)
+    return replace(box, high=ends) if side > 0 else replace(box, low=ends)
 
 
 def _are_kept(seen: Survey, frame: Frame) -> bool:

@@ -74,6 +74,7 @@ class Frame:
         self.space, variables = space, space.variables
         listed = {name: own.values for name, own in variables.items() if isinstance(own, Choices)}
         single = {name: values[0] for name, values in listed.items() if len(values) == 1}
+        self.wishes = wishes
         self.fixed = single | dict(wishes.fixed)
         free = [name for name in variables if name not in self.fixed]
         self.labelled = [name for name in free if variables[name].categories]
@@ -103,6 +104,12 @@ class Frame:
     def constraints(self) -> int:
         """The number of slacks."""
         return len(self._spreads)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether some constraint may be broken inside a box, and not at its corners."""
+        is_linear = all(isinstance(own, LinearConstraint) for own in self.space.constraints)
+        return not is_linear or bool(self.space.nonlinear)
 
     def box_at(self, point: np.ndarray) -> Box:
         """The box of one design."""
@@ -201,16 +208,9 @@ class Frame:
         variable, least = self._variables[axis], self.least_widths[axis]
         around, slack = self._around[self.numeric[axis]], _SLACK * np.ptp(self._ends[:, axis])
         if not self.is_stepped[axis]:
-            decimals = -math.floor(math.log10(max(_ROUNDING * (high - low), slack)))
-            inner = (
-                np.ceil((low - slack) * 10.0**decimals),
-                np.floor((high + slack) * 10.0**decimals),
-            )
-            ends = np.round(np.array(inner) / 10.0**decimals, decimals)
-            on_bounds = np.abs([low, high] - self._ends[:, axis]) <= slack
-            first, last = np.where(on_bounds, self._ends[:, axis], ends)
-            first, last = np.fmin(first, around), np.fmax(last, around)
-            return (first, last) if last - first >= least * (1 - _SLACK) else (low, high)
+            lower, upper = (self._rounded_end(axis, low, high, side) for side in (0, 1))
+            lower, upper = np.fmin(lower, around), np.fmax(upper, around)
+            return (lower, upper) if upper - lower >= least * (1 - _SLACK) else (low, high)
         first, last = variable.snap(np.array([low, high])).astype(np.float64)[:, None]
         first = variable.next_to(first, 1) if first < low - slack else first
         last = variable.next_to(last, -1) if last > high + slack else last
@@ -221,6 +221,18 @@ class Frame:
             goes_down = below < first and (above == last or low - below < above - high)
             first, last = (below, last) if goes_down else (first, above)
         return np.fmin(first[0], around), np.fmax(last[0], around)
+
+    def _rounded_end(self, axis: int, low: float, high: float, side: int) -> float:
+        """The low end if `side` is 0, or the high one if 1, rounded inward on its own scale."""
+        end, bound, inward = (low, high)[side], self._ends[side, axis], 1 - 2 * side
+        width, whole = high - low, float(np.ptp(self._ends[:, axis]))
+        if self._is_log[axis]:
+            width, whole = min(width, end * math.log(high / low)), end
+        if abs(end - bound) <= (slack := _SLACK * whole):
+            return bound
+        decimals = -math.floor(math.log10(max(_ROUNDING * width, slack)))
+        units = math.ceil((inward * end - slack) * 10.0**decimals)
+        return round(inward * units / 10.0**decimals, decimals)
 
     def _categories(self, name: Any) -> tuple[Value, ...]:
         return self.space.variables[name].categories or ()
@@ -282,7 +294,19 @@ class Frame:
             raise InputError(
                 f"An equality sets {asked[0]!r} from the others. Drop its least width."
             )
-        solution = np.linalg.lstsq(matrix[:, pivots], -np.delete(matrix, pivots, axis=1))[0]
+        solution = np.linalg.lstsq(matrix[:, pivots], others := -np.delete(matrix, pivots, axis=1))[
+            0
+        ]
+        is_met = np.allclose(
+            matrix[:, pivots] @ solution, others, atol=_SLACK * np.abs(matrix).max()
+        )
+        for i, (*slopes, value) in zip(pivots, solution, strict=True):
+            nearest = float(variables[free[i]].snap(np.array([value]))[0])
+            is_met &= any(slopes) or abs(nearest - value) <= _SLACK * np.ptp(
+                variables[free[i]].ends
+            )
+        if not is_met:
+            raise InputError("No design with the fixed settings meets the equalities. Change them.")
         return [free[i] for i in pivots], solution
 
 
@@ -306,5 +330,11 @@ def _shown(variable: Range | Choices, low: float, high: float) -> Any:
         return [value for value in variable.table[0] if low - slack <= value <= high + slack]
     ends = variable.snap(np.array([low, high])).tolist()
     # Scaling there and back must not add digits.
-    decimals = 13 - math.ceil(math.log10(max(map(abs, ends)) or 1))
-    return tuple(end if end in variable.ends else round(end, decimals) + 0 for end in ends)
+    sizes = ends if variable.log else [max(map(abs, variable.ends))] * 2
+    rounded = (
+        round(end, 13 - math.ceil(math.log10(size))) + 0
+        for end, size in zip(ends, sizes, strict=True)
+    )
+    return tuple(
+        end if end in variable.ends else own for end, own in zip(ends, rounded, strict=True)
+    )

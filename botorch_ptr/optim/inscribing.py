@@ -104,9 +104,24 @@ class Inscriber:
         found = survey(
             partial(self._at, self.smooth, box), box, known, self.effort.places, self.seed
         )
-        places = np.vstack([known, found.places[found.lowest(most)]])
+        places = np.vstack([known, found.places[found.lowest(most)], self._least_feasible(box)])
         places = np.unique(places, axis=0) if self.frame.size else places[:1]
-        return Survey(places, self._at(self.sharp, box, places))
+        return Survey(places, self.sharp_margins(box, places))
+
+    def sharp_margins(self, box: Box, places: np.ndarray) -> np.ndarray:
+        return self._at(self.sharp, box, places)
+
+    def _least_feasible(self, box: Box) -> np.ndarray:
+        """A place for each constraint. They need no model, so that search can find a thin band."""
+        none = np.zeros((0, self.frame.size))
+        if not self.frame.is_curved or not self.frame.constraints or not self.effort.feasibility:
+            return none
+
+        def slacks(places: np.ndarray) -> np.ndarray:
+            return self.frame.slacks(self.frame.table(box.at(places), box.on_steps))
+
+        found = survey(slacks, box, none, self.effort.feasibility, self.seed, BOXES.fine_steps)
+        return found.places[found.margins.argmin(axis=0)]
 
     def designs(self, box: Box, places: np.ndarray) -> Tensor:
         return self.frame.features(self.frame.table(box.at(places), box.on_steps))

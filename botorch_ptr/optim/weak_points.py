@@ -1,6 +1,6 @@
 """Search a box for the designs with the lowest margins."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -36,7 +36,14 @@ class Survey(NamedTuple):
         return np.array(kept, dtype=int)
 
 
-def survey(margins: Margins, box: Box, known: np.ndarray, n: int, seed: int) -> Survey:
+def survey(
+    margins: Margins,
+    box: Box,
+    known: np.ndarray,
+    n: int,
+    seed: int,
+    steps: Sequence[float] = BOXES.descent_steps,
+) -> Survey:
     """Try some `known` places, corners and `n` others, and descend from the lowest."""
     size, rng = len(box.low) + len(box.labels), np.random.default_rng(seed)
     if 2**size <= n:
@@ -49,7 +56,7 @@ def survey(margins: Margins, box: Box, known: np.ndarray, n: int, seed: int) -> 
     found = Survey(places, margins(places))
     count = max(BOXES.descents // found.margins.shape[1], 1)
     starts = [(i, c) for c in range(found.margins.shape[1]) for i in found.lowest(count, c)]
-    for step in BOXES.descent_steps if size and starts else ():
+    for step in steps if size and starts else ():
         found, starts = _descend(margins, box, found, starts, step)
     return found
 

@@ -53,20 +53,22 @@ class AcceptableRanges:
         return bool(self.ranges)
 
     def holds(self, design: Mapping[Any, Any]) -> bool:
-        """Whether a design, by setting, lies in the box."""
+        """Whether a design, or a part of one, lies in the box."""
         return bool(self) and all(
             design[name] in own if isinstance(own, list) else own[0] <= design[name] <= own[1]
             for name, own in self.ranges.items()
+            if name in design
         )
 
     def __str__(self) -> str:
+        confidence = f"with {100 * self.level:.12g}% confidence"
         if not self:
-            return f"No box is known to be reliable enough, with {self.level:.0%} confidence."
+            return f"No box is known to be reliable enough, {confidence}."
         parts = (
             f"{name}: {describe_range(own)}{' (the balance)' * (name in self.balance)}"
             for name, own in self.ranges.items()
         )
-        return f"{'; '.join(parts)}. All of these are reliable, with {self.level:.0%} confidence."
+        return f"{'; '.join(parts)}. All of these are reliable, {confidence}."
 
 
 def describe_range(allowed: Any) -> str:

@@ -56,10 +56,29 @@ def find_ranges(
         places = search.weak_points(box, SUGGESTING.border_focus).places
         measures = replace(measures, focus=search.designs(box, places))
     judge = _Judge(measures, groups, allowed, level)
-    if (best := _calibrated(partial(inscriber, is_fine=True), judge, box, anchor, shift)) is None:
+    best = _calibrated(partial(inscriber, is_fine=True), judge, box, anchor, shift)
+    if (best := best or _shrunk(search, judge, box, safest)) is None:
         return AcceptableRanges({}, 0.0, level)
     share = math.exp(frame.log_share(best))
-    return AcceptableRanges(frame.ranges(best), share, level, tuple(frame.balance))
+    found = AcceptableRanges(frame.ranges(best), share, level, tuple(frame.balance))
+    # Nothing so far has kept a wish about a balance.
+    asked = {
+        name: frame.wishes.around[name] for name in frame.balance if name in frame.wishes.around
+    }
+    return found if found.holds(asked) else AcceptableRanges({}, 0.0, level)
+
+
+def _shrunk(search: Inscriber, judge: "_Judge", box: Box, safest: Box) -> Box | None:
+    """The ensemble may doubt a corner of which its most probable member is sure."""
+    frame = search.frame
+    for share in BOXES.last_resorts:
+        low, high = (end + share * (safest.low - end) for end in (box.low, box.high))
+        tidy = frame.tidy(Box(low, high, box.labels if share < 0.5 else safest.labels))
+        places, margins = search.weak_points(tidy, BOXES.judged)
+        is_feasible = margins[:, margins.shape[1] - frame.constraints :].min(initial=0) >= 0
+        if is_feasible and not frame.lacks_width(tidy) and judge(search.designs(tidy, places)) <= 0:
+            return tidy
+    return None
 
 
 def _calibrated(
@@ -89,7 +108,7 @@ def _calibrated(
                 too_high, change = shift, max(excess + BOXES.close_enough / 2, -BOXES.most_shift)
             else:  # Ever more over-relaxed, until some box is accepted.
                 urgency = 1 if accepted else 1 + attempt
-                needed = min(excess + max(unused, 0), BOXES.most_shift * urgency)
+                needed = urgency * min(excess + max(unused, 0), BOXES.most_shift)
                 too_low, change = shift, needed + urgency**2 * BOXES.close_enough / 2
         shift = shift + change if too_low < shift + change < too_high else (too_low + too_high) / 2
     return max(accepted)[-1] if accepted else None

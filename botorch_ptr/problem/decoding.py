@@ -91,6 +91,7 @@ def _with_values(trial: Trial, question: Question, names: Sequence[str]) -> Tria
 
 def with_derived(trial: Trial, question: Question) -> Trial:
     """For a table: the stored outcomes, and each derived quantity that is a number in this run."""
+    trial = _accepted(trial, question)
     given, meant = question.derived.given, _with_meanings(trial, question)
     outcomes = {f"reported {n}" if n in given else n: own for n, own in trial.outcomes.items()}
     for name in given if meant.outcomes else ():

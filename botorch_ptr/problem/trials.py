@@ -239,7 +239,7 @@ def digest(question: Question, *names: str) -> str:
 def read_label(stored: Any, purpose: str) -> dict[str, Any]:
     """Check a verification run's label, as a file holds it."""
     weighted = ["specs", "searched", "weight"] if purpose == "importance" else []
-    optional = ["searched", "claimed", *["proposal"] * bool(weighted)]
+    optional = ["searched", "claimed", "asked", *["proposal"] * bool(weighted)]
     mark = require_keys(stored, ["design", "environment", "question", *weighted], optional)
     for key in mark.keys() & {"weight", "claimed"}:
         as_number(key, mark[key], minimum=0)

@@ -153,10 +153,8 @@ def _findings(study: Study, answer: Answer, designs: pd.DataFrame | None) -> lis
         ]
     if designs is not None and design:
         share, ((_, alpha),) = (designs["verdict"] == "pass").mean(), study.question.requirements
-        findings.insert(
-            0,
-            f"{share:.0%} of the designs are known to meet the specs with probability {alpha:g}.",
-        )
+        known = f"{share:.0%} of the designs are known to meet the specs"
+        findings.insert(0, f"{known} with probability {alpha:.15g}.")
     if len(own := answer.spec_probabilities) > 1:
         each = ", ".join(f"{name} {p:.{3 if p < 0.999 else 6}f}" for name, p in own.items())
         findings.append(

@@ -90,7 +90,7 @@ def margins(question: Question, candidates: Sequence[Candidate]) -> Table:
         unit = question.units.get(name, "")
         for number, own in enumerate(candidates):
             head = ["", ""] if number else [name, wording.limits(spec, unit)]
-            missed = _chance(1 - own.answer.spec_probabilities[name])
+            missed = _chance(1 - question.conditions.rho / 2 - own.answer.spec_probabilities[name])
             spread = _spread(own.outcomes[name].to_numpy(), spec, unit)
             rows.append([*head, *[own.title] * (len(candidates) > 1), *spread, missed])
     design = ["Design"] * (len(candidates) > 1)
@@ -110,10 +110,10 @@ def modes(question: Question, found: pd.DataFrame) -> Table:
     def causes(failing: Mapping[str, Value], usual: Mapping[str, Value]) -> Iterator[str]:
         for name, value in failing.items():
             unit = units.get(name, "")
-            if isinstance(value, str | bool):
+            if name in question.variables and question.variables[name].categories:
                 yield f"{name} is {amount(value)}"
             else:
-                side = "high" if value > float(usual[name]) else "low"
+                side = "high" if float(value) > float(usual[name]) else "low"
                 typical = amount(usual[name], unit, 3)
                 yield f"{name} is {side} (about {amount(value, unit, 3)}, against {typical})"
 
@@ -137,7 +137,9 @@ def _checked(result: Verification) -> list[str]:
         found += ", from degenerate weights" * result.degenerate + f". {result.caveat}"
     else:
         source = f"{result.runs} random runs, of which {result.passes} passed"
-        found = describe_probability(result.probability, result.interval).capitalize()
+        found = "Probability between {:.4g} and {:.4g}".format(*result.interval)
+        if result.interval.lower > 0.99:
+            found = "Failure probability between {:.2e} and {:.2e}".format(*result.failure_interval)
     source += f", and {result.unknown} gave no result" * bool(result.unknown)
     if result.alpha is None and not result.specs:
         return [source, found, ""]

@@ -127,7 +127,8 @@ def assumptions(question: Question) -> Iterator[str]:
     if varying.rho:
         yield (
             "Probabilities are for the worst distribution of conditions that moves up to "
-            f"{varying.rho / 2:.3g} of the probability elsewhere."
+            f"{varying.rho / 2:.3g} of the probability elsewhere. The margins and the failure "
+            "modes are for the distribution as it is given."
         )
     for name, own in varying.fidelity.items():
         yield f"Runs used {name} {allowed(own)}. All results are about {own.top}."

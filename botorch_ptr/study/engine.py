@@ -267,7 +267,8 @@ class Engine:
         if sum(map(series.holds, self.recorder.trials())) < n and series.design:
             with suppress(InputError):  # Random runs need no model.
                 if (answer := self.enough_answers().joint_answer()).design == series.design:
-                    series = series.of_an_answer(answer.interval.lower, self.recorder.trials())
+                    lowest, trials = answer.interval.lower, self.recorder.trials()
+                    series = series.of_an_answer(self.question, lowest, trials)
 
         def new_trials(mark: str, has_room: HasRoom) -> list[Trial]:
             if self.question.computed:  # A bad formula must stop these runs too.

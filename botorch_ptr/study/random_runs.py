@@ -1,6 +1,8 @@
 """Draw the runs of a verification, and tell which trials belong to it."""
 
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.measure.frozen import draw_frozen
+from botorch_ptr.problem.description import describe
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import Purpose, Trial, digest, label
 from botorch_ptr.seeds import derive_seed
@@ -38,9 +41,10 @@ class Series:
             mark |= {"specs": digest(question, "specs", "derived"), "searched": _searched(trials)}
         return cls(METHODS[method], mark)
 
-    def of_an_answer(self, lowest: float, trials: Sequence[Trial]) -> Self:
+    def of_an_answer(self, question: Question, lowest: float, trials: Sequence[Trial]) -> Self:
         """The same, marked as a check of the recommended design and its interval's lower end."""
-        return replace(self, mark={**self.mark, "searched": _searched(trials), "claimed": lowest})
+        basis = {"searched": _searched(trials), "asked": _asked(question)}
+        return replace(self, mark={**self.mark, **basis, "claimed": lowest})
 
     @property
     def design(self) -> dict[str, Value]:
@@ -111,16 +115,26 @@ def all_series(question: Question, trials: Sequence[Trial]) -> list[Series]:
 def claims_since_the_search(question: Question, trials: Sequence[Trial]) -> list[dict[str, Any]]:
     """The labels of runs that verify this question's answer to the present search runs."""
     marks = [t.verifies for t in trials if t.verifies and "claimed" in t.verifies]
-    now = label(question, {}) | {"searched": _searched(trials)} if marks else {}
-    keys = "environment", "question", "searched"
-    return [mark for mark in marks if all(mark.get(key) == now[key] for key in keys)]
+    now = {"searched": _searched(trials), "asked": _asked(question)} if marks else {}
+    return [mark for mark in marks if now.items() <= mark.items()]
 
 
 def design_under_way(question: Question, trials: Sequence[Trial]) -> dict[str, Value] | None:
     """The design that is being verified, unless the search or the question has moved on."""
     last = trials[-1].verifies if trials else None
-    is_current = last and label(question, last["design"]).items() <= last.items()
-    return last["design"] if last and is_current else None
+    if not last or not label(question, last["design"]).items() <= last.items():
+        return None
+    return None if "asked" in last and last["asked"] != _asked(question) else last["design"]
+
+
+def _asked(question: Question) -> str:
+    """A hash of all that decides the answer. A cost function is known by some of its values."""
+    costs, designs = [], question.designs
+    if callable(cost := getattr(question.goal, "cost", None)):
+        with suppress(InputError):  # It was not passed again.
+            costs = [f"{float(cost(row_of(designs.sample(3, 0), i))):.9g}" for i in range(3)]
+    sections = [name for name in describe(question) if name != "units"]
+    return digest(question, *sections) + hashlib.sha256(repr(costs).encode()).hexdigest()[:4]
 
 
 def _searched(trials: Sequence[Trial]) -> int:

@@ -58,7 +58,7 @@ def sample_outcomes(fit: Fit, design: Columns, n: int) -> pd.DataFrame:
     generator = torch.Generator().manual_seed(fit.seed)
     for name in question.judged:
         belief = PTRMeasure(fit.regression(name).ensemble(), environment, 0.0).belief
-        values[name] = draw_outcomes(belief, X, generator).cpu().numpy()
+        values[name] = draw_outcomes(belief, X, n, generator).cpu().numpy()
     return pd.DataFrame(
         {n: evaluate(question.derived.formula_of(n), values) for n in question.specs}
     )

@@ -113,3 +113,18 @@ def test_a_plain_loop_finds_both_sides_of_a_spec():
     modes = ptr.failure_modes(ptr.PTRMeasure(model, environment, ptr.Between(-2, 3)), [0.25])
     assert modes["probability"].tolist() == pytest.approx(stats.norm.sf([2.25, 2.75]), rel=0.05)
     assert [np.sign(w) for _, w in modes["mean"]] == [-1, 1]
+
+
+def test_scatter_alone_spreads_the_outcomes():
+    study = ptr.Study({"a": [1.0]}, {}, {"y": 0}, scatter=["y"])
+    for y in stats.norm(2, 0.5).ppf((np.arange(30) + 0.5) / 30):
+        study.add({"a": 1.0}, y)
+    assert study.sample_outcomes()["y"].agg(["mean", "std"]).tolist() == pytest.approx(
+        [2, 0.5], abs=0.1
+    )
+
+
+def test_a_category_may_be_a_number(tmp_path):
+    study = ptr.Study({}, {"gap": {"none": 0.8, 2: 0.2}, "w": stats.norm()}, {"y": 0}, initial=14)
+    study.optimize(lambda p: 4 + p["w"] - 8 * (p["gap"] == 2), 14, progress=False)
+    assert "gap is 2" in text_of(study, tmp_path)

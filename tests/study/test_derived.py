@@ -339,7 +339,8 @@ def test_a_spec_on_a_whole_curve_stops_at_once_and_its_run_counts_later(tmp_path
     with pytest.raises(ptr.SimulationError, match=r"The last run failed.*max\(heat\)"):
         solved(heating, 12, {"heat": Below(3)}, path=tmp_path / "s.json")
     options = {"derived": {"peak": "max(heat)"}, "path": tmp_path / "s.json"}
-    assert len(solved(heating, 3, {"peak": Below(3)}, **options).search_state().train_X) == 3
+    study = solved(heating, 3, {"peak": Below(3)}, **options)
+    assert len(study.search_state().train_X) == study.to_dataframe()["peak"].count() == 3
 
 
 def test_a_time_axis_adds_no_inputs():

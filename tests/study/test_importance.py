@@ -148,3 +148,13 @@ def test_a_refuted_design_does_not_stay():
     found = study.verify(lambda p: beam.simulate(p) | {"sag": 2.6}, 12, progress=False)
     assert found.refuted and study.recommend().design != design
     assert json.dumps(study.trials[-1].verifies).count("claimed") == 1
+
+
+def test_the_design_does_not_stay_for_another_constraint_or_cost(tmp_path):
+    options = {"goal": ptr.MinimizeCost(lambda d: d["width"], 0.8), "path": tmp_path / "s.json"}
+    study = beam.filled(12, **options)
+    assert study.verify(beam.simulate, 2, progress=False).design["width"] < 4.7
+    widest = study.what_if(goal=ptr.MinimizeCost(lambda d: -d["width"], 0.8))
+    assert widest.recommend().design["width"] > 5.2
+    wider = beam.study(constraints=["width >= 4.8"], **options)
+    assert wider.verify(beam.simulate, 0, progress=False).design["width"] >= 4.8

@@ -159,3 +159,40 @@ def test_the_confidence_holds_for_the_whole_box_at_once():
         draws = model.posterior(rows).rsample(torch.Size([4000])).view(4000, 49, 20)
     holds = ((draws < 1.5).double().mean(dim=-1) >= 0.78).all(dim=-1).double().mean()
     assert 0.94 < holds < 0.995
+
+
+@pytest.mark.parametrize(
+    ("keep_out", "least_share"), [("abs(a - b)", 0.22), ("abs(a - 0.37)", 0.35)]
+)
+def test_a_thin_band_is_kept_out(keep_out, least_share):
+    found = filled(
+        simulate=lambda p: p["w"], constraints=[f"{keep_out} >= 0.01"]
+    ).acceptable_ranges(0.9)
+    (low, high), b = found.ranges["a"], found.ranges["b"] if "b)" in keep_out else (0.37, 0.37)
+    assert max(low - b[1], b[0] - high) >= 0.01 - 1e-12 and found.share > least_share
+
+
+def test_equalities_that_cannot_be_met_give_no_box():
+    study = filled(UNIT | {"c": (0.0, 1.0)}, constraints=["a + b + c == 1", "a == 2 * b"])
+    with pytest.raises(ptr.InputError, match="meets the equalities"):
+        study.acceptable_ranges(0.9, fixed={"b": 0.1, "c": 0.1})
+    with pytest.warns(ptr.StudyWarning, match="No box"):
+        assert not study.acceptable_ranges(0.9, fixed={"b": 0.1}, around={"a": 0.3})
+
+
+def test_a_log_range_keeps_its_decades():
+    design = {"a": ptr.Range(1e-9, 1, log=True)}
+    study = filled(design, 10, lambda p: -np.log10(p["a"]) - 6.8 + p["w"])
+    lowest = 10 ** -(6.8 + REACH)
+    assert lowest <= study.acceptable_ranges(0.9).ranges["a"][0] < 1.2 * lowest
+
+
+def test_a_doubtful_ensemble_still_gets_a_box():
+    def simulate(p):
+        return p["a"] + p["b"] + 0.2 * np.sin(3 * p["a"] * p["w"]) + 0.2 * p["w"]
+
+    question = dict.fromkeys("ab", (0, 2)), {"w": stats.norm()}, {"y": 1.5}
+    study = ptr.Study(*question, ptr.MinimizeCost("a + 2 * b", 0.9), initial=10)
+    study.optimize(simulate, 10, progress=False)
+    study.verify(simulate, 20, progress=False)
+    assert study.acceptable_ranges().holds({"a": 2, "b": 2})
