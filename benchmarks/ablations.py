@@ -54,7 +54,8 @@ def _batches(name: str, seed: int, options: Options) -> Curves:
 def _many(name: str, seed: int, options: Options) -> Curves:
     """The error is the cost over the least, less 1, or for the best design the regret."""
     kind, variables = name.split()[0], int(name.split()[1])
-    rod, checks = many.Rod(variables // 2), [12] if options.quick else [45, 70]
+    rod, checks = many.Rod(variables // 2), [45, 70] if variables < 100 else [120]
+    checks = [12] if options.quick else checks
     if kind == "Waves":
         return _regrets(many.Waves(seed, variables), checks, options)
     goal = ptr.MinimizeCost(" + ".join(rod.design), many.ALPHA)
@@ -96,6 +97,7 @@ class Goal(NamedTuple):
     solve: Callable[[str, int, Options], Curves]
     problems: list[str]
     floor: float
+    seeds: int = SEEDS
 
 
 GOALS = {
@@ -107,6 +109,7 @@ GOALS = {
     "amplifier": Goal(_amplifier, ["Amplifier 3+3"], 3e-3),
     "batches": Goal(_batches, ["Kinks 2+1", "Smooth 2+2", "Resonator 3+3"], 3e-3),
     "many": Goal(_many, ["Rod 30", "Waves 30"], 3e-3),
+    "hundred": Goal(_many, ["Rod 100"], 3e-3, seeds=5),
     "cheapest": Goal(_many, ["Rod 4"], 1e-3),
     "thin set": Goal(_thin, ["Kinks 2+1", "Resonator 3+3"], 5e-3),
     "regions": Goal(_rare, ["RP25", "RP57"], 1e-2),
@@ -153,6 +156,7 @@ HEURISTICS = {
     "A start within the mass": ("many rare", _set(SUGGESTING, start_excess=1e9)),
     "A shared search": ("batches", _set(SUGGESTING, most_shared_picks=1, later_share=1.0)),
     "The gradient climb": ("many", _set(EVOLUTION, least_variables_to_climb=10**9)),
+    "The gradient climb, 100": ("hundred", _set(EVOLUTION, least_variables_to_climb=10**9)),
     "The short start": ("many", _set(SUGGESTING, start=(6, 10**9))),
     "The cost search": ("cheapest", _set(SUGGESTING, cost_search=Budget(16, 6, 4))),
     "A search for a thin border": ("thin set", _set(SUGGESTING, least_expected_errors=0.0)),
@@ -168,22 +172,31 @@ def run(job: Job, options: Options) -> Curves:
 def show(results: pd.DataFrame, folder: Path) -> None:
     floors = results["problem"].map(lambda name: GOALS[name.split(": ")[0]].floor)
     logs = np.log(results["error"].clip(lower=0) + floors)
-    means = logs.groupby([results[key] for key in ("method", "problem", "seed")]).mean()
-    rows = {}
-    for name in [name for name in HEURISTICS if name in means]:
-        gaps = (means[name] - means["Default"]).dropna()
-        ends = np.exp(gaps.mean() + 2 * gaps.sem() * np.array([-1, 1]))
-        rows[name] = {
-            "goal": HEURISTICS[name][0],
-            "error without it": f"{math.exp(gaps.mean()):.2f}",
-            "two standard errors": "{:.2f} to {:.2f}".format(*ends),
-            "pairs": len(gaps),
+    studies = logs.groupby([results[key] for key in ("method", "problem", "seed")])
+    means, lasts = studies.mean(), studies.last()
+
+    def ratio(errors: pd.Series, name: str) -> str:
+        gaps = (errors[name] - errors["Default"]).dropna()
+        ends = np.exp(gaps.mean() + 2 * gaps.sem() * np.array([0, -1, 1]))
+        return "{:.2f} ({:.2f} to {:.2f})".format(*ends)
+
+    rows = {
+        name: {
+            "goal": goal,
+            "over all checks": ratio(means, name),
+            "at the last": ratio(lasts, name),
+            "pairs": len(means[name]),
         }
+        for name, (goal, _) in HEURISTICS.items()
+        if name in means
+    }
     display.print_table("Geometric mean of the errors, over the default's", pd.DataFrame(rows).T)
 
 
 _METHODS = [*((goal, "Default") for goal in GOALS), *((g, n) for n, (g, _) in HEURISTICS.items())]
-PAIRS = [(f"{g}: {name}", method, SEEDS) for g, method in _METHODS for name in GOALS[g].problems]
+PAIRS = [
+    (f"{g}: {name}", method, GOALS[g].seeds) for g, method in _METHODS for name in GOALS[g].problems
+]
 main = command(Table("ablations", PAIRS, run, show))
 
 if __name__ == "__main__":
