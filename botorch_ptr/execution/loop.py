@@ -12,7 +12,6 @@ from typing import Any, Protocol, TypeAlias
 
 from botorch_ptr.errors import FileInUseError, SimulationError, warn
 from botorch_ptr.execution.workers import Workers
-from botorch_ptr.problem.derived import CURVE_ADVICE
 from botorch_ptr.problem.trials import Trial
 from botorch_ptr.variables import Value
 
@@ -76,17 +75,13 @@ class Loop:
             self._abandon()
         if self._cause is not None and (self._given_up or self._crashes > 1 > self._successes):
             trial, cause = self._cause
-            runs = f"{self._crashes} runs" if self._crashes > 1 else "run"
             raise SimulationError(
-                f"The last {runs} failed, so the study stopped. Fix the cause and "
+                f"The last {self._crashes} runs failed, so the study stopped. Fix the cause and "
                 f"call it again. Trial {trial.id}, at {trial.parameters}: {trial.error}"
             ) from cause
 
     @property
     def _given_up(self) -> bool:
-        error = self._cause[0].error if self._cause else None
-        if not self._successes and CURVE_ADVICE in (error or ""):  # No other run would do better.
-            return True
         return self._crashes >= (_PATIENCE if self._successes else _PATIENCE_AT_FIRST)
 
     def _step(self) -> bool:

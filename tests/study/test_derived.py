@@ -335,9 +335,9 @@ def test_codes_outlast_another_question():
     assert verified(other) == (0, 2)
 
 
-def test_a_spec_on_a_whole_curve_stops_at_once_and_its_run_counts_later(tmp_path):
-    with pytest.raises(ptr.SimulationError, match=r"The last run failed.*max\(heat\)"):
-        solved(heating, 12, {"heat": Below(3)}, path=tmp_path / "s.json")
+def test_a_spec_on_a_whole_curve_names_the_fix_and_its_runs_count_later(tmp_path):
+    with pytest.raises(ptr.SimulationError, match=r"The last 3 runs failed.*max\(heat\)"):
+        solved(heating, 3, {"heat": Below(3)}, path=tmp_path / "s.json")
     options = {"derived": {"peak": "max(heat)"}, "path": tmp_path / "s.json"}
     study = solved(heating, 3, {"peak": Below(3)}, **options)
     assert len(study.search_state().train_X) == study.to_dataframe()["peak"].count() == 3

@@ -70,7 +70,7 @@ def test_verification_and_the_report_use_the_top_fidelity(tmp_path):
     assert study.spent <= 70 and "mesh" not in {*study.variable_importance()["variable"]}
     assert study.ask(conditions={"mesh": "coarse"})[0].parameters["mesh"] == "coarse"
     ptr.write_report(study, tmp_path / "report.html")
-    assert "coarse, fine" in (tmp_path / "report.html").read_text()
+    assert "coarse or fine. All results are about fine" in (tmp_path / "report.html").read_text()
 
 
 def test_a_resumed_study_and_a_batch_go_on_as_single_runs_do(tmp_path):
