@@ -9,6 +9,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import botorch_ptr as ptr
 from benchmarks import display, failures, lookahead
@@ -17,7 +18,7 @@ from benchmarks.problems.amplifier import AmplifierMargin
 from benchmarks.problems.base import Problem
 from benchmarks.problems.suite import SUITE
 from benchmarks.runner import Job, Options, Table, command
-from benchmarks.trace import best_by_mean, trace
+from benchmarks.trace import best_by_mean, f1_score, measure_of, trace
 from botorch_ptr.policies import base, most_reliable
 from botorch_ptr.tuning import EVOLUTION, SUGGESTING, Budget, Effort
 
@@ -54,8 +55,7 @@ def _batches(name: str, seed: int, options: Options) -> Curves:
 def _many(name: str, seed: int, options: Options) -> Curves:
     """The error is the cost over the least, less 1, or for the best design the regret."""
     kind, variables = name.split()[0], int(name.split()[1])
-    rod, checks = many.Rod(variables // 2), [45, 70] if variables < 100 else [120]
-    checks = [12] if options.quick else checks
+    rod, checks = many.Rod(variables // 2), [12] if options.quick else [45, 70]
     if kind == "Waves":
         return _regrets(many.Waves(seed, variables), checks, options)
     goal = ptr.MinimizeCost(" + ".join(rod.design), many.ALPHA)
@@ -79,6 +79,27 @@ def _thin(name: str, seed: int, options: Options) -> Curves:
     return trace(study, problem, checks, lambda: {"error": 1 - lookahead.f1(study, problem, n)})
 
 
+def _speck(name: str, seed: int, options: Options) -> Curves:
+    """A ball of one design in 2,000, which the even sample mostly misses."""
+    rng, names, radius = np.random.default_rng(seed), list("abcd"), 0.1
+    center = rng.uniform(0.25, 0.75, len(names))
+
+    def simulate(p: dict[str, float]) -> float:
+        return math.exp(-np.sum(([p[n] for n in names] - center) ** 2) / 0.15) + 0.03 * p["w"]
+
+    limit = math.exp(-(radius**2) / 0.15) - 0.03 * stats.norm.ppf(0.8)
+    question = dict.fromkeys(names, (0, 1)), {"w": stats.norm()}, {"y": limit}
+    study = ptr.Study(*question, ptr.FindDesignSpace(0.8), seed=seed, device=options.device)
+    offsets, errors = rng.uniform(-1.5, 1.5, (2048, len(names))) * radius, []
+    for runs in (checks := [12] if options.quick else [40, 60]):
+        study.optimize(simulate, runs, progress=False)
+        search = study.search_state()
+        X = search.fit.features(dict(zip(names, (center + offsets).T, strict=True)))
+        found = measure_of(search)(X).mean.cpu().numpy() >= 0.8
+        errors.append(1 - f1_score(found, np.linalg.norm(offsets, axis=1) <= radius))
+    return {"runs": list(checks), "error": errors}
+
+
 def _space(name: str, seed: int, options: Options) -> Curves:
     problem = SUITE[name](seed)
     study = problem.study(goal=ptr.FindDesignSpace(problem.alpha), device=options.device)
@@ -97,7 +118,6 @@ class Goal(NamedTuple):
     solve: Callable[[str, int, Options], Curves]
     problems: list[str]
     floor: float
-    seeds: int = SEEDS
 
 
 GOALS = {
@@ -109,9 +129,9 @@ GOALS = {
     "amplifier": Goal(_amplifier, ["Amplifier 3+3"], 3e-3),
     "batches": Goal(_batches, ["Kinks 2+1", "Smooth 2+2", "Resonator 3+3"], 3e-3),
     "many": Goal(_many, ["Rod 30", "Waves 30"], 3e-3),
-    "hundred": Goal(_many, ["Rod 100"], 3e-3, seeds=5),
     "cheapest": Goal(_many, ["Rod 4"], 1e-3),
     "thin set": Goal(_thin, ["Kinks 2+1", "Resonator 3+3"], 5e-3),
+    "speck": Goal(_speck, ["Speck 4+1"], 5e-3),
     "regions": Goal(_rare, ["RP25", "RP57"], 1e-2),
     "many rare": Goal(_rare, ["RP107"], 1e-2),
 }
@@ -156,10 +176,10 @@ HEURISTICS = {
     "A start within the mass": ("many rare", _set(SUGGESTING, start_excess=1e9)),
     "A shared search": ("batches", _set(SUGGESTING, most_shared_picks=1, later_share=1.0)),
     "The gradient climb": ("many", _set(EVOLUTION, least_variables_to_climb=10**9)),
-    "The gradient climb, 100": ("hundred", _set(EVOLUTION, least_variables_to_climb=10**9)),
     "The short start": ("many", _set(SUGGESTING, start=(6, 10**9))),
     "The cost search": ("cheapest", _set(SUGGESTING, cost_search=Budget(16, 6, 4))),
     "A search for a thin border": ("thin set", _set(SUGGESTING, least_expected_errors=0.0)),
+    "A search for a speck": ("speck", _set(SUGGESTING, least_expected_errors=0.0)),
 }
 
 
@@ -194,9 +214,7 @@ def show(results: pd.DataFrame, folder: Path) -> None:
 
 
 _METHODS = [*((goal, "Default") for goal in GOALS), *((g, n) for n, (g, _) in HEURISTICS.items())]
-PAIRS = [
-    (f"{g}: {name}", method, GOALS[g].seeds) for g, method in _METHODS for name in GOALS[g].problems
-]
+PAIRS = [(f"{g}: {name}", method, SEEDS) for g, method in _METHODS for name in GOALS[g].problems]
 main = command(Table("ablations", PAIRS, run, show))
 
 if __name__ == "__main__":
