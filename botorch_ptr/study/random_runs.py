@@ -102,6 +102,8 @@ def require_method(method: Any, question: Question) -> None:
 def all_series(question: Question, trials: Sequence[Trial]) -> list[Series]:
     """Those that hold for this p(w), in the order of their last runs."""
     found = list[Series]()
+    if not any(trial.verifies for trial in trials):
+        return found
     now = {"environment": label(question, {})["environment"]}
     now["specs"] = digest(question, "specs", "derived")
     for trial in reversed(trials):
@@ -129,10 +131,11 @@ def design_under_way(question: Question, trials: Sequence[Trial]) -> dict[str, V
 
 def _asked(question: Question) -> str:
     """A hash of all that decides the answer. A cost function is known by some of its values."""
-    costs, designs = [], question.designs
+    costs = []
     if callable(cost := getattr(question.goal, "cost", None)):
+        designs = question.designs.sample(3, 0)
         with suppress(InputError):  # It was not passed again.
-            costs = [f"{float(cost(row_of(designs.sample(3, 0), i))):.9g}" for i in range(3)]
+            costs = [f"{float(cost(row_of(designs, i))):.9g}" for i in range(3)]
     sections = [name for name in describe(question) if name != "units"]
     return digest(question, *sections) + hashlib.sha256(repr(costs).encode()).hexdigest()[:4]
 
