@@ -14,7 +14,6 @@ from scipy import stats
 import botorch_ptr as ptr
 from benchmarks import display, failures, lookahead
 from benchmarks.problems import many
-from benchmarks.problems.amplifier import AmplifierMargin
 from benchmarks.problems.base import Problem
 from benchmarks.problems.suite import SUITE
 from benchmarks.runner import Job, Options, Table, command
@@ -33,10 +32,6 @@ def _regrets(problem: Problem, checks: list[int], options: Options) -> Curves:
 
 def _best(name: str, seed: int, options: Options) -> Curves:
     return _regrets(SUITE[name](seed), CHECKS, options)
-
-
-def _amplifier(name: str, seed: int, options: Options) -> Curves:
-    return _regrets(AmplifierMargin(seed), [40, 60, 80], options)
 
 
 def _batches(name: str, seed: int, options: Options) -> Curves:
@@ -126,7 +121,6 @@ GOALS = {
     ),
     "space": Goal(_space, ["Kinks 2+1", "Smooth 2+2", "Resonator 3+3"], 5e-3),
     "rare": Goal(_rare, ["Narrow", "RP35", "RP110"], 1e-2),
-    "amplifier": Goal(_amplifier, ["Amplifier 3+3"], 3e-3),
     "batches": Goal(_batches, ["Kinks 2+1", "Smooth 2+2", "Resonator 3+3"], 3e-3),
     "many": Goal(_many, ["Rod 30", "Waves 30"], 3e-3),
     "cheapest": Goal(_many, ["Rod 4"], 1e-3),
@@ -150,7 +144,6 @@ def _swap(module: Any, name: str, other: Any) -> Callable[[], Any]:
 HEURISTICS = {
     "Challengers": ("best", _swap(most_reliable, "ChallengerLookahead", ptr.PTRKnowledgeGradient)),
     "The leader's own share": ("best", _set(SUGGESTING, leader_share=1e-9)),
-    "A limit on optimism": ("best", _set(SUGGESTING, most_optimism=1e9)),
     "Nearby candidates": ("best", _set(SUGGESTING, candidates=95, nearby_candidates=1)),
     "Differential steps": ("best", _set(EVOLUTION, differential_share=0.0)),
     "Designs on the faces": ("best", _set(EVOLUTION, stretch=1.0)),
@@ -170,7 +163,6 @@ HEURISTICS = {
     "A margin for probes": ("rare", _set(SUGGESTING, probe_margin=0.0)),
     "A least gap for probes": ("rare", _set(SUGGESTING, least_probe_gap=0.0)),
     "Effort for one design": ("rare", _set(SUGGESTING, effort_for_one=Effort(2, 64, 3))),
-    "A limit on optimism, amplifier": ("amplifier", _set(SUGGESTING, most_optimism=1e9)),
     "A wider start, regions": ("regions", _set(SUGGESTING, wider_start=1.0)),
     "The widest GP, regions": ("regions", _swap(base, "widest", lambda model: model)),
     "A start within the mass": ("many rare", _set(SUGGESTING, start_excess=1e9)),

@@ -363,8 +363,6 @@ class Suggesting:
     regret_cells: int = 32
     # The leader's own p(x) is worth knowing too, and with one design it is all there is.
     leader_share: float = 0.05
-    # No design can gain more than all of its failures, so optimism stops at this share of them.
-    most_optimism: float = 0.9
 
     # A design space. An even sample weighs each border by its volume, where a search crowds one.
     even_sample: int = 320
@@ -477,6 +475,8 @@ class Boxes:
     # So many bounds on its deviation are added to a failure probability, or taken off to explore.
     caution: float = 1.5
     optimism: float = 0.5
+    # Optimism stops at this share of the failures, or an unexplored design would be the best.
+    most_optimism: float = 0.9
     # Anchors also come from the latest runs, since the reliable designs may be few.
     past_runs: int = 48
 
@@ -496,6 +496,8 @@ class Boxes:
     # A step is undone if a margin falls this far below zero, and a box counts as safe to here.
     overshoot: float = 0.5
     tolerance: float = 0.005
+    # A reported box must still be safe when this share of its width is added on each side.
+    clearance: float = 0.001
     # A side is pushed out by the first share, and by at least the last.
     pushes: tuple[float, float] = (0.08, 0.004)
     retreats: tuple[float, ...] = (0.0, 0.002, 0.008, 0.03, 0.08, 0.2, 0.4, 0.7)

@@ -41,7 +41,22 @@ def _retreat(search: Inscriber, box: Box, anchor: np.ndarray) -> Box | None:
 def _is_safe(search: Inscriber, box: Box) -> bool:
     if search.frame.lacks_width(box):
         return False
-    return _are_kept(search.weak_points(box, search.effort.witnesses), search.frame)
+    seen = search.weak_points(box, search.effort.witnesses)
+    return _are_kept(seen, search.frame) and _has_clearance(search, box)
+
+
+def _has_clearance(search: Inscriber, box: Box) -> bool:
+    """Limits are round numbers too. An end right on one may fail in too thin a sliver to find."""
+    frame = search.frame
+    room = BOXES.clearance * (box.high - box.low) * ~frame.is_stepped
+    if not room.any():
+        return True
+    low, high = (
+        np.where(np.isclose(end, frame.around[: len(end)]), end, (end + side * room).clip(0, 1))
+        for end, side in ((box.low, -1), (box.high, 1))
+    )
+    margins = search.weak_points(replace(box, low=low, high=high), BOXES.descents).margins
+    return bool(margins[:, : margins.shape[1] - frame.constraints].min() >= -BOXES.tolerance)
 
 
 def _pushed(search: Inscriber, box: Box) -> Box:
@@ -63,7 +78,7 @@ def _pushed(search: Inscriber, box: Box) -> Box:
             )
             if grows and _are_kept(theirs, frame):
                 theirs = search.weak_points(wider, search.effort.witnesses)
-            if grows and _are_kept(theirs, frame):
+            if grows and _are_kept(theirs, frame) and _has_clearance(search, wider):
                 box, seen, sides[axis, side] = wider, theirs, share * 1.2
             elif grows and not frame.is_stepped[axis] and share / 4 >= BOXES.pushes[1]:
                 sides[axis, side] = share / 4

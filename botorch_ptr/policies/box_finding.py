@@ -169,8 +169,7 @@ def cautious_inscriber(
         for belief, limit in zip(beliefs, allowed, strict=True):
             mean, variance = estimate(belief, X)
             failure = 1 - belief.layout.rho / 2 - mean
-            # Optimism must leave some of the failures, or an unexplored design would be the best.
-            least = (1 - SUGGESTING.most_optimism) * failure
+            least = (1 - BOXES.most_optimism) * failure
             each.append(_margins_of((failure + caution * variance.sqrt()).maximum(least), limit))
         return torch.stack(each, dim=-1)
 

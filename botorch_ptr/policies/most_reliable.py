@@ -134,10 +134,7 @@ def _contenders(step: Step) -> tuple[Tensor, float]:
 
     def hopeful(X: Tensor) -> Tensor:
         seen.append((X, *(estimate := belief.tight_estimate(X))))
-        hope = estimate.mean + estimate.gamma2.sqrt().minimum(
-            SUGGESTING.most_optimism * (1 - estimate.mean)
-        )
-        return hope.unsqueeze(-1)
+        return (estimate.mean + estimate.gamma2.sqrt()).unsqueeze(-1)
 
     ranked = step.evolve(hopeful, SUGGESTING.contenders)
     tops = climb_from(belief.smooth_log_odds, step.space, ranked, SUGGESTING.climbing_steps)

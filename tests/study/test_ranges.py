@@ -196,3 +196,14 @@ def test_a_doubtful_ensemble_still_gets_a_box():
     study.optimize(simulate, 10, progress=False)
     study.verify(simulate, 20, progress=False)
     assert study.acceptable_ranges().holds({"a": 2, "b": 2})
+
+
+@pytest.mark.parametrize("lowest_a", [-0.28, -0.23])
+def test_an_end_is_not_rounded_onto_a_limit(lowest_a):
+    """With b = 0.2, only the designs very near a = 0 fail."""
+    model = GenericDeterministicModel(lambda X: X[..., [2]] * X[..., [0]] ** 2 + X[..., [1]])
+    model.num_inputs = 3
+    environment = ptr.Environment.from_distributions([stats.norm(1, 0.55)])
+    measure = ptr.PTRMeasure(model, environment, ptr.Between(0.2, 0.75))
+    bounds = torch.tensor([[lowest_a, -1.0], [1.0, 1.0]], dtype=torch.float64)
+    assert 0.2 < ptr.acceptable_ranges(measure, bounds, 0.9).bounds[0, 1] < 0.205
