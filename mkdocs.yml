@@ -7,6 +7,7 @@ nav:
   - simulators.md
   - trust.md
   - sign-off.md
+  - plots.md
   - command-line.md
   - files.md
   - models.md

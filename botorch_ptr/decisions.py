@@ -81,7 +81,8 @@ def suggest(
             runs go to new points in its tails.
         spec: As for `PTRMeasure`.
         bounds: `2 x d_x` bounds on the design, or `2 x d` bounds on whole rows.
-        goal: `MaximizeProbability()`, `FindDesignSpace(alpha)` or `MinimizeCost(cost, alpha)`.
+        goal: `MaximizeProbability()`, `FindDesignSpace(alpha)`, `FindAcceptableRanges(alpha)` or
+            `MinimizeCost(cost, alpha)`.
         choices: `n_x x d_x` designs to pick from, instead of the whole box.
         q: The number of runs. Each is chosen with those before it pending.
         X_pending: Runs under way, as whole rows or as designs alone.

@@ -110,7 +110,7 @@ plt.gca().set(xlabel="runs", ylabel="true regret")
 plt.legend();
 
 # %% [markdown]
-# One seed proves little, so rerun it with `seed=` before drawing conclusions.
+# One seed proves little, so give `ptr.Study` another `seed=` before drawing conclusions.
 
 # %%
 for name, curve in regrets.items():
