@@ -101,7 +101,7 @@ def failure_modes(measure: PTRMeasure, x: Tensor) -> pd.DataFrame:
         own = measure.only([output])
         chance = 1 - layout.rho / 2 - float(AdaptiveSum(own)(design, ANSWERING.level).mean)
         own = own.replace(model=most_probable(own.model))
-        for share, failures in (
+        for share, failures, _ in (
             find_modes(own, design, 0) if chance > INTEGRATION.negligible else ()
         ):
             (cells,) = Layout(failures.environment, layout.d, layout.device).grid(design)

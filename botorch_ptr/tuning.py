@@ -514,8 +514,8 @@ class Boxes:
     corrections: int = 6
     most_shift: float = 0.4
     close_enough: float = 0.015
-    # If none is accepted by then, the box moves these shares of the way to the safest design.
-    last_resorts: tuple[float, ...] = (0.1, 0.25, 0.5, 0.75, 1.0)
+    # If less than this share of the first box is accepted, the whole ensemble grows another.
+    least_kept: float = 0.6
     # The safest design starts with at least this margin.
     room: float = 0.1
 

@@ -17,10 +17,15 @@ from botorch_ptr.tuning import MODES
 
 
 class Mode(NamedTuple):
-    """Some of a design's failures, and their share of all."""
+    """Some of a design's failures, and their share of all.
+
+    Attributes:
+        is_diffuse: Whether these are the rest, which lie in too many directions to tell apart.
+    """
 
     share: float
     failures: Failures
+    is_diffuse: bool
 
 
 @torch.no_grad()
@@ -52,8 +57,14 @@ def find_modes(measure: PTRMeasure, design: Tensor, seed: int) -> list[Mode]:
             joined[int(np.argmax(cosines))] += part
         else:
             joined.append(part)
-    modes = (Mode(own.sum(), failures._replace(shifts=own / own.sum() - weights)) for own in joined)
-    return sorted((m for m in modes if m.share >= MODES.least_share), key=lambda m: -m.share)
+    distinct = [own for own in joined if own.sum() >= MODES.least_share]
+    rest = masses - sum(distinct)
+    modes = [
+        Mode(own.sum(), failures._replace(shifts=own / own.sum() - weights), own is rest)
+        for own in [*distinct, rest]
+        if own.sum() >= MODES.least_share
+    ]
+    return sorted(modes, key=lambda mode: -mode.share)
 
 
 def _log_failing(belief: Belief, rows: Tensor) -> np.ndarray:

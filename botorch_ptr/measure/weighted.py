@@ -20,10 +20,12 @@ _LARGEST_WEIGHT = 1 / (VERIFYING.defensive * INTEGRATION.scale_shares[0])
 
 @dataclass(frozen=True)
 class WeightedFailures:
-    """An unbiased estimate of a failure probability, and its confidence interval.
+    """An estimate of a failure probability, and its confidence interval.
 
     Attributes:
-        error: Its standard error.
+        mean: It is unbiased if every run has a result. The others count as failures.
+        known: The part of it that comes from runs with a result.
+        error: The standard error of that part.
         effective_failures: The number of failures of equal weight that would say as much.
         degenerate: Whether those are too few to confirm anything. The interval's upper end then
             allows for the largest weight that a run can have.
@@ -34,10 +36,11 @@ class WeightedFailures:
     error: float
     effective_failures: float
     degenerate: bool
+    known: float
 
     def chance_of_at_most(self, failure: float) -> float:
         """The p-value of the claim that the failure probability is at most this."""
-        return float(_gamma(self.mean, self.error).cdf(failure)) if self.mean > 0 else 1.0
+        return float(_gamma(self.known, self.error).cdf(failure)) if self.known > 0 else 1.0
 
     def __str__(self) -> str:
         text = "The failure probability is {:.3g} ({:.3g} to {:.3g}).".format(
@@ -56,12 +59,12 @@ def weigh_failures(
     """Sum `n` runs, with the gamma interval of Fay and Feuer (1997) for weighted counts.
 
     Args:
-        unknown: The runs without a verdict. They count as failures in the upper end alone.
+        unknown: The runs without a verdict. They count as failures, except in the lower end.
         others: The runs that failed any spec, if `failed` is about one of several. Where that one
             hardly ever fails, those show what its failures would weigh.
     """
     if not (n := len(weights)):
-        return WeightedFailures(math.nan, Interval(0.0, 1.0), math.nan, 0.0, True)
+        return WeightedFailures(math.nan, Interval(0.0, 1.0), math.nan, 0.0, True, math.nan)
     terms, tail = weights / n, (1 - level) / 2
     witnesses = terms[failed]
     if others is not None and _effective(witnesses) < VERIFYING.least_effective_failures:
@@ -73,7 +76,8 @@ def weigh_failures(
     lower = _gamma(mean, error).ppf(tail) if mean > 0 else 0.0
     upper = _gamma(highest + unseen, math.hypot(their_error, unseen)).ppf(1 - tail)
     interval = Interval(min(float(lower), 1.0), min(float(upper), 1.0))
-    return WeightedFailures(min(mean, 1.0), interval, error, _effective(terms[failed]), degenerate)
+    effective = _effective(terms[failed])
+    return WeightedFailures(min(highest, 1.0), interval, error, effective, degenerate, mean)
 
 
 def _effective(terms: np.ndarray) -> float:

@@ -37,9 +37,12 @@ def find_ranges(
     if focuses and measures.rare:
         measures = replace(measures, focus=torch.empty(0))
 
-    def inscriber(shift: float, is_fine: bool) -> Inscriber:
+    def inscriber(shift: float, is_fine: bool, by_ensemble: bool = False) -> Inscriber:
         rough = [measures.quick(own).belief for own in groups]
         fine = [measures.fine(own).belief for own in groups] if is_fine else None
+        if by_ensemble:
+            few = measures.quick().environment
+            rough, fine = [measures.full().only(own).belief.on(few) for own in groups], None
         limits = special.ndtr(special.ndtri(allowed) - shift).tolist()
         return cautious_inscriber(frame, rough, fine, limits, BOXES.caution, BOXES.answering)
 
@@ -57,7 +60,12 @@ def find_ranges(
         measures = replace(measures, focus=search.designs(box, places))
     judge = _Judge(measures, groups, allowed, level)
     best = _calibrated(partial(inscriber, is_fine=True), judge, box, anchor, shift)
-    if (best := best or _shrunk(search, judge, box, safest)) is None:
+    if best is None or frame.log_share(best) < frame.log_share(box) + math.log(BOXES.least_kept):
+        # The ensemble doubts a part of which its most probable member is sure, so it must lead.
+        slower = partial(inscriber, is_fine=False, by_ensemble=True)
+        other = _calibrated(slower, judge, *slower(0.0).largest(slower(0.0).anchors()), 0.0)
+        best = max(filter(None, [best, other]), key=frame.log_share, default=None)
+    if best is None:
         return AcceptableRanges({}, 0.0, level)
     share = math.exp(frame.log_share(best))
     found = AcceptableRanges(frame.ranges(best), share, level, tuple(frame.balance))
@@ -66,19 +74,6 @@ def find_ranges(
         name: frame.wishes.around[name] for name in frame.balance if name in frame.wishes.around
     }
     return found if found.holds(asked) else AcceptableRanges({}, 0.0, level)
-
-
-def _shrunk(search: Inscriber, judge: "_Judge", box: Box, safest: Box) -> Box | None:
-    """The ensemble may doubt a corner of which its most probable member is sure."""
-    frame = search.frame
-    for share in BOXES.last_resorts:
-        low, high = (end + share * (safest.low - end) for end in (box.low, box.high))
-        tidy = frame.tidy(Box(low, high, box.labels if share < 0.5 else safest.labels))
-        places, margins = search.weak_points(tidy, BOXES.judged)
-        is_feasible = margins[:, margins.shape[1] - frame.constraints :].min(initial=0) >= 0
-        if is_feasible and not frame.lacks_width(tidy) and judge(search.designs(tidy, places)) <= 0:
-            return tidy
-    return None
 
 
 def _calibrated(

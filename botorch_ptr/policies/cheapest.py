@@ -53,7 +53,8 @@ class Cheapest(Policy):
     @torch.no_grad()
     def precision(self, level: float = ANSWERING.level) -> Precision:
         if not (best := self.recommend(level)).meets_alpha:
-            cause = f"No design is known to be reliable enough, with {level:.0%} confidence."
+            subject = "No design is" if self.held is None else "The design being verified is not"
+            cause = f"{subject} known to be reliable enough, with {level:.0%} confidence."
             return Precision(math.inf, cause)
         beliefs = [self.choose(level).measures.quick(own).belief for own, _ in self.requirements]
         optimistic = self._by_cost(beliefs, -ANSWERING.optimism)

@@ -81,7 +81,7 @@ def write_report(
         goal=wording.goal(question),
         settings=tables.settings(question, candidates, ranges) if variables else None,
         about_ranges=about_ranges,
-        evidence=tables.evidence(candidates, results),
+        evidence=tables.evidence(question, candidates, results),
         is_verified=any(result.design == summary.answer.design for result in results),
         margins=tables.margins(question, candidates),
         modes=modes,
@@ -124,6 +124,10 @@ def _ranges(
     if not ranges:
         return None, f"No box of settings is known to meet {level}.{chosen}"
     chosen += " The recommended design lies outside them." * (not ranges.holds(answer.design))
+    if any(
+        own.refuted and ranges.holds(own.design) for own in verifications(question, study.trials)
+    ):
+        chosen += " Fresh runs have refuted the goal's claim for a design within them."
     return ranges, (
         f"With 95% confidence, every combination within the acceptable ranges meets {level}. "
         f"That rests on the model.{chosen}"

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
@@ -19,7 +19,7 @@ from botorch_ptr.problem.trials import BROKEN
 from botorch_ptr.report.wording import amount, listing
 from botorch_ptr.study.answers import Answer, describe_design, describe_probability
 from botorch_ptr.study.study import Study
-from botorch_ptr.study.verification import Verification, verifications
+from botorch_ptr.study.verification import Verification, held_design, is_refuted, verifications
 from botorch_ptr.variables import Range, Value, to_columns
 
 # More runs are advised until the precision is this share of the failures, or this small.
@@ -43,6 +43,7 @@ class Summary:
     more_runs_advised: bool
     about_runs: str = ""
     ranges: AcceptableRanges | None = None
+    verifications: Sequence[Verification] = ()
 
     def to_json(self) -> dict[str, Any]:
         shares = (
@@ -56,6 +57,7 @@ class Summary:
                 "design_space": None if shares is None else shares.to_dict(),
                 "ranges": None if self.ranges is None else self.ranges.ranges,
                 "verification": self.verification,
+                "verifications": self.verifications,
                 "runs": self.runs,
                 "warnings": self.warnings,
             }
@@ -88,9 +90,8 @@ def summarize_study(study: Study) -> Summary:
     about_runs, mishaps = _about_runs(study)
     sentences += [about_runs] * mishaps
     runs = dict(Counter(t.status if t.purpose == "search" else "verify" for t in trials))
-    return Summary(
-        answer, precision, designs, verification, doubts, runs, sentences, more, about_runs, ranges
-    )
+    first = answer, precision, designs, verification, doubts, runs, sentences, more
+    return Summary(*first, about_runs, ranges, results)
 
 
 def _briefly(result: Verification, answer: Answer) -> str:
@@ -137,29 +138,34 @@ def _findings(study: Study, answer: Answer, designs: pd.DataFrame | None) -> lis
         "(", "(95% interval "
     )
     worst = " in the worst case" if study.question.conditions.rho else ""
+    cost = "" if answer.cost is None else amount(answer.cost, units.get("cost", ""), 5)
+    stated = f"{design}{f'. It costs {cost}' * bool(cost)}, with {chance}{worst}."
+    superlative = "cheapest reliable" if cost else "most reliable"
     if not design:
         findings = [f"The specs are met with {chance}{worst}."]
-    elif answer.cost is None:
-        findings = [f"The most reliable design is {design}, with {chance}{worst}."]
-    elif answer.meets_alpha:
-        findings = [
-            f"The cheapest reliable design is {design}. "
-            f"It costs {amount(answer.cost, units.get('cost', ''), 5)}, with {chance}{worst}."
-        ]
+    elif is_refuted(study.question, study.trials, answer.design):
+        findings = ["Fresh runs refute the model's answer.", f"That answer is {stated}"]
+    elif held_design(study.question, study.trials) is not None:
+        # The model has learned from the fresh runs, and might now choose another design.
+        findings = [f"The recommended design is {stated}"]
+        findings[0] += " It is not known to be reliable enough." * (answer.meets_alpha is False)
+        findings.append(
+            f"The search for the {superlative} design chose it before its verification."
+        )
+    elif answer.meets_alpha is False:
+        nearest = f"The nearest is {design}, with {chance}{worst}."
+        findings = [f"No design is known to be reliable enough. {nearest}"]
     else:
-        findings = [
-            "No design is known to be reliable enough. "
-            f"The nearest is {design}, with {chance}{worst}."
-        ]
+        findings = [f"The {superlative} design is {stated}"]
     if designs is not None and design:
         share, ((_, alpha),) = (designs["verdict"] == "pass").mean(), study.question.requirements
         known = f"{share:.0%} of the designs are known to meet the specs"
         findings.insert(0, f"{known} with probability {alpha:.15g}.")
     if len(own := answer.spec_probabilities) > 1:
         each = ", ".join(f"{name} {p:.{3 if p < 0.999 else 6}f}" for name, p in own.items())
-        findings.append(
-            f"The spec on {min(own, key=own.__getitem__)} limits it most. Each alone: {each}."
-        )
+        allowed = {n: 1 - alpha for names, alpha in study.question.requirements for n in names}
+        tightest = max(own, key=lambda name: (1 - own[name]) / allowed.get(name, 1.0))
+        findings.append(f"The spec on {tightest} limits it most. Each alone: {each}.")
     return findings
 
 

@@ -18,8 +18,10 @@ from botorch_ptr.specs import Spec
 from botorch_ptr.study.answers import Answer, describe_probability
 from botorch_ptr.study.costs import costs
 from botorch_ptr.study.study import Study
-from botorch_ptr.study.verification import Verification, WeightedVerification
-from botorch_ptr.variables import Value, deviation_of, to_columns
+from botorch_ptr.study.verification import Verification, WeightedVerification, describe_interval
+from botorch_ptr.variables import Choices, Range, Value, deviation_of, to_columns
+
+_MOST_NUMBERS_LISTED = 8
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,8 @@ def settings(
         row = [name, *(amount(own.answer.design[name], unit, 15) for own in candidates)]
         if ranges:
             own = ranges.ranges[name]
-            words = listing([amount(v, unit, 15) for v in own], "or")
-            text = words if isinstance(own, list) else span(own[0], own[1], unit, 15)
+            is_listed = isinstance(own, list)
+            text = _choices(own, variable, unit) if is_listed else span(own[0], own[1], unit, 15)
             row.append(text + ", as the balance" * (name in ranges.balance))
         rows.append([*row, wording.allowed(variable, unit)])
     blank, unit = [""] * (1 + bool(ranges)), question.units.get("cost", "")
@@ -71,14 +73,23 @@ def settings(
     return Table(["Setting", *titles, *["Acceptable range"] * bool(ranges), "Searched"], rows)
 
 
-def evidence(candidates: Sequence[Candidate], results: Sequence[Verification]) -> Table:
+def evidence(
+    question: Question, candidates: Sequence[Candidate], results: Sequence[Verification]
+) -> Table:
     """What the model says of each design, and what fresh runs say."""
-    rows = []
+    rows, has_doubt = [], bool(question.conditions.rho)
     for own in candidates:
         found = describe_probability(own.answer.probability, own.answer.interval)
-        rows.append([own.title, "The model", found.capitalize(), ""])
+        rows.append(
+            [own.title, "The model", found.capitalize() + ", in the worst case" * has_doubt, ""]
+        )
         for result in (result for result in results if result.design == own.answer.design):
-            rows.append([own.title, *_checked(result)])
+            source, found, verdict = _checked(result)
+            found += ", under the distribution as it is given" * has_doubt
+            found += f". {result.caveat}" if isinstance(result, WeightedVerification) else ""
+            rows.append([own.title, source, found, verdict])
+            for name, part in result.specs.items():
+                rows.append(["", f"The same runs, for {name} alone", *_checked(part)[1:]])
     columns = ["Design", "Source", "Meeting every spec, with a 95% interval", "The goal's claim"]
     width = len(columns) - (not any(row[-1] for row in rows))
     return Table(columns[:width], [row[:width] for row in rows])
@@ -107,11 +118,14 @@ def modes(question: Question, found: pd.DataFrame) -> Table:
     }
     units |= question.units
 
-    def causes(failing: Mapping[str, Value], usual: Mapping[str, Value]) -> Iterator[str]:
+    def causes(
+        failing: Mapping[str, Value], usual: Mapping[str, Value], shares: Mapping[str, float]
+    ) -> Iterator[str]:
         for name, value in failing.items():
             unit = units.get(name, "")
-            if name in question.variables and question.variables[name].categories:
-                yield f"{name} is {amount(value)}"
+            if name in shares:
+                share = f" (in {shares[name]:.0%} of these)" * (shares[name] < 0.995)
+                yield f"{name} is {amount(value)}{share}"
             else:
                 side = "high" if float(value) > float(usual[name]) else "low"
                 typical = amount(usual[name], unit, 3)
@@ -134,20 +148,22 @@ def _checked(result: Verification) -> list[str]:
         source = f"{result.runs} importance-sampled runs"
         ends = result.failure_probability, *result.failure_interval
         found = "Failure probability {:.2e} ({:.2e} to {:.2e})".format(*ends)
-        found += ", from degenerate weights" * result.degenerate + f". {result.caveat}"
+        found += ", from degenerate weights" * result.degenerate
     else:
         source = f"{result.runs} random runs, of which {result.passes} passed"
-        found = "Probability between {:.4g} and {:.4g}".format(*result.interval)
-        if result.interval.lower > 0.99:
-            found = "Failure probability between {:.2e} and {:.2e}".format(*result.failure_interval)
+        found = " ".join(describe_interval(result.interval)).capitalize()
     source += f", and {result.unknown} gave no result" * bool(result.unknown)
     if result.alpha is None and not result.specs:
         return [source, found, ""]
-    return [
-        source,
-        found,
-        "Confirmed" if result.confirmed else "Refuted" if result.refuted else "Open",
-    ]
+    verdict = "Confirmed" if result.confirmed else "Refuted" if result.refuted else "Open"
+    return [source, found, verdict + ("" if result.alpha is None else f": {result.alpha:.15g}")]
+
+
+def _choices(values: Sequence[Value], variable: Range | Choices, unit: str) -> str:
+    """Allowed numbers have no gaps, so a long list of them is given by its ends."""
+    if len(values) > _MOST_NUMBERS_LISTED and not variable.categories:
+        return f"the listed values from {span(min(values), max(values), unit, 15)}"
+    return listing([amount(value, unit, 15) for value in values], "or", most=len(values))
 
 
 def _spread(values: np.ndarray, spec: Spec, unit: str) -> list[str]:

@@ -46,9 +46,9 @@ def span(lower: Any, upper: Any, unit: str = "", digits: int = 4) -> str:
     return f"{amount(lower, '', digits)} to {amount(upper, unit, digits)}"
 
 
-def listing(words: Sequence[str], last: str = "and") -> str:
-    if len(words) > _MOST_LISTED:
-        return f"{', '.join(words[:_MOST_LISTED])}, and {len(words) - _MOST_LISTED:,} more"
+def listing(words: Sequence[str], last: str = "and", most: int = _MOST_LISTED) -> str:
+    if len(words) > most:
+        return f"{', '.join(words[:most])}, and {len(words) - most:,} more"
     return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
 
 
@@ -127,8 +127,8 @@ def assumptions(question: Question) -> Iterator[str]:
     if varying.rho:
         yield (
             "Probabilities are for the worst distribution of conditions that moves up to "
-            f"{varying.rho / 2:.3g} of the probability elsewhere. The margins and the failure "
-            "modes are for the distribution as it is given."
+            f"{varying.rho / 2:.3g} of the probability elsewhere. The margins, the failure "
+            "modes and the intervals of fresh runs are for the distribution as it is given."
         )
     for name, own in varying.fidelity.items():
         yield f"Runs used {name} {allowed(own)}. All results are about {own.top}."

@@ -40,9 +40,9 @@ class Answer:
     Attributes:
         probability: The posterior mean of the probability that it meets every spec.
         interval: A credible interval for that probability.
-        spec_probabilities: The same mean for each spec on its own. The lowest one limits it.
+        spec_probabilities: The same mean for each spec on its own.
         cost: Its cost, if the goal has one.
-        meets_alpha: Whether its intervals lie above the goal's α, if the goal has one.
+        meets_alpha: Whether its intervals lie above the goal's α, and no verification refutes that.
     """
 
     design: dict[str, Value]

@@ -18,7 +18,7 @@ from botorch_ptr.models.mixture import GPMixture
 from botorch_ptr.posterior.base import Moments
 from botorch_ptr.problem.decoding import UNUSABLE
 from botorch_ptr.problem.trials import REFUSAL, Trial, is_missing
-from botorch_ptr.study.answers import Answers
+from botorch_ptr.study.answers import Answers, describe_design
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.verification import Verification, WeightedVerification
 from botorch_ptr.tuning import ANSWERING, DOUBTS, INTEGRATION
@@ -96,23 +96,33 @@ def reasons_to_doubt(answers: Answers, least_runs: int) -> list[str]:
 
 
 def contradictions(answers: Answers, results: Sequence[Verification]) -> Iterator[str]:
-    """Check the model against fresh runs at one design, of which it has seen at most some."""
-    for result in (result for result in results if result.runs > result.unknown):
-        X = answers.fit.features(to_columns([result.design], list(result.design)))
-        lowest = float(answers.policy.choose().summarize(X, ANSWERING.level).lower)
-        runs = result.runs - result.unknown
-        if isinstance(result, WeightedVerification):
-            found = f"Verification runs put the failure probability at {result.failures.mean:.2g}"
-            chance = result.failures.chance_of_at_most(1 - lowest)
-        else:
-            found = f"{runs - result.passes} of {runs} verification runs failed"
-            chance = stats.binom.cdf(result.passes, runs, lowest)
-        if chance < DOUBTS.contradiction:
-            yield (
-                f"{found}, which contradicts the model's failure probability of at most "
-                f"{1 - lowest:.2g} there. Trust the verification. If repeats of a run differ, name "
-                "the outcome in scatter."
-            )
+    """Check the model against fresh runs, of which it has seen at most some.
+
+    A spec with an α of its own is checked alone too, since a lax one would hide its failures.
+    """
+    specs = list(answers.fit.question.specs)
+    for whole in results:
+        X = answers.fit.features(to_columns([whole.design], list(whole.design)))
+        parts = [(f" on {name}", [specs.index(name)], own) for name, own in whole.specs.items()]
+        for subject, outputs, result in [("", None, whole), *parts]:
+            if not (runs := result.runs - result.unknown):
+                continue
+            lowest = float(answers.policy.choose().summarize(X, ANSWERING.level, outputs).lower)
+            if isinstance(result, WeightedVerification):
+                estimate = f"{result.failures.known:.2g}"
+                found = f"Verification runs put the failure probability{subject} at {estimate}"
+                chance = result.failures.chance_of_at_most(1 - lowest)
+            else:
+                found = f"{runs - result.passes} of {runs} verification runs failed{subject}"
+                chance = stats.binom.cdf(result.passes, runs, lowest)
+            is_overruled = result.refuted and result.alpha is not None and lowest >= result.alpha
+            if chance < DOUBTS.contradiction or is_overruled:
+                place = f"at {describe_design(whole.design)}" if whole.design else "there"
+                yield (
+                    f"{found}, which contradicts the model's failure probability of at most "
+                    f"{1 - lowest:.2g} {place}. Trust the verification. If repeats of a run "
+                    "differ, name the outcome in scatter."
+                )
 
 
 def refusals(trials: Sequence[Trial]) -> Iterator[str]:

@@ -159,7 +159,7 @@ class Engine:
             *refusals(as_modelled),
             *unusable_results(as_modelled),
             *crashes(answers, as_modelled),
-            *contradictions(answers, verifications(self.question, trials)[-1:]),
+            *contradictions(answers, verifications(self.question, trials)),
         ]
 
     def start(

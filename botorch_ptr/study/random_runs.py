@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,13 +10,14 @@ import numpy as np
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.measure.frozen import draw_frozen
 from botorch_ptr.problem.description import describe
+from botorch_ptr.problem.goals import cost_not_given
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import Purpose, Trial, digest, label
 from botorch_ptr.seeds import derive_seed
-from botorch_ptr.variables import Value, row_of, to_columns
+from botorch_ptr.variables import Value, count, row_of, to_columns
 
 METHODS: dict[str, Purpose] = {"random": "verify", "importance": "importance"}
-_VERIFY = 4
+_VERIFY, _PRICED_DESIGNS = 4, 64
 # Random runs serve any specs. Weighted ones aim at the failures that one model saw under one set.
 _SHARED = {
     "verify": ("design", "environment"),
@@ -43,7 +43,8 @@ class Series:
 
     def of_an_answer(self, question: Question, lowest: float, trials: Sequence[Trial]) -> Self:
         """The same, marked as a check of the recommended design and its interval's lower end."""
-        basis = {"searched": _searched(trials), "asked": _asked(question)}
+        asked = _stated(question) + _prices(question, self.design)
+        basis = {"searched": _searched(trials), "asked": asked}
         return replace(self, mark={**self.mark, **basis, "claimed": lowest})
 
     @property
@@ -117,8 +118,11 @@ def all_series(question: Question, trials: Sequence[Trial]) -> list[Series]:
 def claims_since_the_search(question: Question, trials: Sequence[Trial]) -> list[dict[str, Any]]:
     """The labels of runs that verify this question's answer to the present search runs."""
     marks = [t.verifies for t in trials if t.verifies and "claimed" in t.verifies]
-    now = {"searched": _searched(trials), "asked": _asked(question)} if marks else {}
-    return [mark for mark in marks if now.items() <= mark.items()]
+    searched = _searched(trials)
+    marks = [mark for mark in marks if mark.get("searched") == searched]
+    distinct = {(repr(m["design"]), m.get("asked")): m for m in marks}
+    current = {key for key, mark in distinct.items() if _is_still_asked(question, mark)}
+    return [mark for mark in marks if (repr(mark["design"]), mark.get("asked")) in current]
 
 
 def design_under_way(question: Question, trials: Sequence[Trial]) -> dict[str, Value] | None:
@@ -126,18 +130,29 @@ def design_under_way(question: Question, trials: Sequence[Trial]) -> dict[str, V
     last = trials[-1].verifies if trials else None
     if not last or not label(question, last["design"]).items() <= last.items():
         return None
-    return None if "asked" in last and last["asked"] != _asked(question) else last["design"]
+    return last["design"] if "asked" not in last or _is_still_asked(question, last) else None
 
 
-def _asked(question: Question) -> str:
-    """A hash of all that decides the answer. A cost function is known by some of its values."""
-    costs = []
-    if callable(cost := getattr(question.goal, "cost", None)):
-        designs = question.designs.sample(3, 0)
-        with suppress(InputError):  # It was not passed again.
-            costs = [f"{float(cost(row_of(designs, i))):.9g}" for i in range(3)]
-    sections = [name for name in describe(question) if name != "units"]
-    return digest(question, *sections) + hashlib.sha256(repr(costs).encode()).hexdigest()[:4]
+def _is_still_asked(question: Question, mark: Mapping[str, Any]) -> bool:
+    """A cost function that was not passed again counts as unchanged."""
+    asked, stated = str(mark.get("asked")), _stated(question)
+    return asked.startswith(stated) and asked.startswith(stated + _prices(question, mark["design"]))
+
+
+def _stated(question: Question) -> str:
+    """A hash of all that decides the answer, but for a cost function."""
+    return digest(question, *(name for name in describe(question) if name != "units"))
+
+
+def _prices(question: Question, design: Mapping[str, Value]) -> str:
+    """A hash of a cost function's values, at one design and at many others."""
+    cost = getattr(question.goal, "cost", None)
+    if not callable(cost) or cost is cost_not_given:
+        return ""
+    sample = question.designs.sample(_PRICED_DESIGNS, 0)
+    designs = [dict(design), *(row_of(sample, i) for i in range(count(sample)))]
+    costs = [f"{float(cost(own)):.9g}" for own in designs]
+    return hashlib.sha256(repr(costs).encode()).hexdigest()[:8]
 
 
 def _searched(trials: Sequence[Trial]) -> int:

@@ -17,7 +17,7 @@ from botorch_ptr.problem.sources import Points
 from botorch_ptr.study.answers import Answers
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.tuning import ANSWERING, INTEGRATION, MODES
-from botorch_ptr.variables import Columns, Value, pick_by_weight, plain_value, row_of, take
+from botorch_ptr.variables import Columns, pick_by_weight, plain_value, row_of, take
 
 
 @torch.no_grad()
@@ -42,9 +42,10 @@ def failure_modes(answers: Answers, design: Columns) -> pd.DataFrame:
     points = fit.environment(fit.question.conditions.points(INTEGRATION.search_points, 0))
     measure = PTRMeasure(fit.model("mode"), points, list(fit.question.specs.values()))
     for output in (i for i, chance in enumerate(chances) if chance >= least):
-        for share, failures in find_modes(measure.only([output]), X, fit.seed):
-            rows.append((specs[output], share * chances[output], *_conditions(fit, failures)))
-    table = pd.DataFrame(rows, columns=["spec", "probability", "conditions", "typical"])
+        for mode in find_modes(measure.only([output]), X, fit.seed):
+            marks = ({}, {}, {}) if mode.is_diffuse else _conditions(fit, mode.failures)
+            rows.append((specs[output], mode.share * chances[output], *marks))
+    table = pd.DataFrame(rows, columns=["spec", "probability", "conditions", "typical", "shares"])
     return table.sort_values("probability", ascending=False, ignore_index=True)
 
 
@@ -78,20 +79,21 @@ def _importances(fit: Fit, points: Columns, failures: Failures) -> Iterator[tupl
             yield name, failures.importance(bins), typical
 
 
-def _conditions(fit: Fit, failures: Failures) -> tuple[dict[str, Value], dict[str, Value]]:
-    """The variables that mark a mode: their typical values among its failures, and in use."""
+def _conditions(fit: Fit, failures: Failures) -> tuple[dict[str, Any], ...]:
+    """A mode's marks: their typical values in it and in use, and its share at each category."""
     points = fit.encoding.points_of(failures.environment)
     masses = (failures.shifts + points.weights).clip(min=0)
     ranked = sorted(_importances(fit, points.columns, failures), key=lambda own: -own[1])
     least = max(MODES.least_importance, MODES.importance_share * ranked[0][1]) if ranked else 0
-    failing, usual = {}, {}
+    failing, usual, shares = {}, {}, {}
     for name, _, typical in [own for own in ranked if own[1] >= least][: MODES.most_variables]:
         values, variable = points.columns[name], fit.question.variables.get(name)
         if variable is not None and variable.categories:
             places, labels = pd.factorize(values)
-            value = labels[np.bincount(places, failures.shifts).argmax()]
+            value = labels[favored := np.bincount(places, failures.shifts).argmax()]
+            shares[name] = float(masses[places == favored].sum() / masses.sum())
         else:
             order = values.astype(float).argsort()
             value = values[order][pick_by_weight(masses[order], np.array([0.5]))[0]]
         failing[name], usual[name] = plain_value(value), plain_value(typical)
-    return failing, usual
+    return failing, usual, shares

@@ -48,7 +48,7 @@ from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings, require_same_variables, setup_event, stored_setup
 from botorch_ptr.study.strategies import Strategy
 from botorch_ptr.study.trials import to_dataframe
-from botorch_ptr.study.verification import Verification, runs_needed, summarize
+from botorch_ptr.study.verification import Verification, is_refuted, runs_needed, summarize
 from botorch_ptr.tuning import ANSWERING, VERIFYING
 from botorch_ptr.variables import Fidelity, Value, to_columns
 
@@ -336,6 +336,9 @@ class Study:
         """
         answers = self._engine.checked_answers()
         answer = answers.recommend(as_probability("level", level))
+        if answer.meets_alpha and is_refuted(self.question, self.trials, answer.design):
+            warn("Verification has refuted this design. Add search runs, or verify another one.")
+            return replace(answer, meets_alpha=False)
         if answer.cost is not None and not answer.meets_alpha:
             warn(
                 "The design that is being verified is not known to meet alpha. Add search runs, "
@@ -420,7 +423,8 @@ class Study:
 
         Each row has a `spec` and the `probability` of missing it in that way. `conditions` is a
         dict of the variables that mark the mode, at their medians in it, and `typical` has their
-        medians in use.
+        medians in use. A category is the one that the mode favors most, and `shares` says how much
+        of the mode it holds. Failures that are spread too thinly share a row without conditions.
         """
         chosen = self._design(design)
         answers = self._engine.checked_answers()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any, ClassVar
 
 import numpy as np
@@ -64,17 +65,22 @@ class Verification:
         place = describe_design(self.design) or "random conditions"
         unknown = f", and {self.unknown} gave no result" if self.unknown else ""
         count = f"At {place}, {self.passes} of {self.runs} random runs passed{unknown}."
-        text = "{} The probability is between {:.4g} and {:.4g}.".format(count, *self.interval)
-        return text + self._verdict_text
+        quantity, ends = describe_interval(self.interval)
+        return f"{count} The {quantity} is {ends}.{self._verdict_text}"
 
     @property
     def _verdict_text(self) -> str:
+        if self.specs:
+            return "".join(own._verdict_on(f" for {name}") for name, own in self.specs.items())
+        return "" if self.alpha is None else self._verdict_on("")
+
+    def _verdict_on(self, subject: str) -> str:
+        claim = f"claim of {self.alpha:.15g}{subject}"
         if self.confirmed or self.refuted:
-            return f" The claim is {'confirmed' if self.confirmed else 'refuted'}."
+            return f" The {claim} is {'confirmed' if self.confirmed else 'refuted'}."
         if self.runs_needed is not None:
-            return f" Confirming the claim takes about {self.runs_needed:,} runs in all."
-        doubtful = " At this rate of failures the claim cannot be confirmed."
-        return doubtful * (self.alpha is not None or bool(self.specs))
+            return f" Confirming the {claim} takes about {self.runs_needed:,} runs in all."
+        return f" At this rate of failures the {claim} cannot be confirmed."
 
 
 @dataclass(frozen=True)
@@ -112,6 +118,11 @@ class WeightedVerification(Verification):
         estimate = "{:.3g} ({:.3g} to {:.3g})".format(self.failures.mean, *self.failure_interval)
         text = f"{place}{self.runs} importance-sampled runs{unknown} put the failure probability "
         text += f"at {estimate}."
+        if self.failures.known < self.failures.mean / 2 and not (self.confirmed or self.refuted):
+            return (
+                f"{text} Runs without a result count as failures, and make up most of that. Mend "
+                f"their cause, or widen any limits on the conditions. {CAVEAT}"
+            )
         if self.degenerate and not self.refuted:
             return (
                 f"{text} The weights are degenerate, so nothing is confirmed: the failures count "
@@ -122,12 +133,27 @@ class WeightedVerification(Verification):
         return f"{text}{self._verdict_text} {CAVEAT}"
 
 
+def describe_interval(interval: Interval[float]) -> tuple[str, str]:
+    """The quantity that shows it best, and its ends. Rounding outward never claims too much."""
+    quantity, (lower, upper), digits = "probability", interval, 4
+    if lower > 0.99:
+        quantity, lower, upper, digits = "failure probability", 1 - upper, 1 - lower, 3
+    down, up = (Context(digits, rounding) for rounding in (ROUND_FLOOR, ROUND_CEILING))
+    ends = float(down.create_decimal(repr(lower))), float(up.create_decimal(repr(upper)))
+    return quantity, "between {:g} and {:g}".format(*ends)
+
+
 def verifications(question: Question, trials: Sequence[Trial]) -> list[Verification]:
     """The result for each design that was verified under this p(w). The latest is the last."""
     return [
         summarize(question, series, trials, question.requirements, ANSWERING.level)
         for series in all_series(question, trials)
     ]
+
+
+def is_refuted(question: Question, trials: Sequence[Trial], design: Mapping[str, Value]) -> bool:
+    """Whether fresh runs have shown that a design misses the goal's α."""
+    return any(own.refuted and own.design == design for own in verifications(question, trials))
 
 
 def held_design(question: Question, trials: Sequence[Trial]) -> dict[str, Value] | None:

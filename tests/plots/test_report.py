@@ -29,7 +29,7 @@ def test_the_report_leads_with_the_verified_design(tmp_path):
     width = study.verify(beam.simulate, 30, progress=False).design["width"]
     text = text_of(study, tmp_path, title=MARKUP, notes=f"Rev. B\n{MARKUP}", baseline={"width": 5})
     for words in [
-        f"The cheapest reliable design is width = {width:g} mm. It costs {width:.5g} kg",
+        f"The recommended design is width = {width:g} mm. It costs {width:.5g} kg",
         "with the seed 3, from 44 runs",
         "Find the cheapest design that meets every spec with a probability of at least 0.8.",
         f"Rev. B {MARKUP}",
@@ -128,3 +128,26 @@ def test_a_category_may_be_a_number(tmp_path):
     study = ptr.Study({}, {"gap": {"none": 0.8, 2: 0.2}, "w": stats.norm()}, {"y": 0}, initial=14)
     study.optimize(lambda p: 4 + p["w"] - 8 * (p["gap"] == 2), 14, progress=False)
     assert "gap is 2" in text_of(study, tmp_path)
+
+
+@pytest.mark.parametrize("variables", [3, 10])
+def test_failures_in_all_directions_keep_their_probability(variables):
+    model = GenericDeterministicModel(lambda X: X[..., 1:].square().sum(dim=-1, keepdim=True))
+    model.num_inputs = 1 + variables
+    environment = ptr.Environment.from_distributions([stats.norm()] * variables)
+    measure = ptr.PTRMeasure(model, environment, ptr.Below(stats.chi2.isf(0.01, variables)))
+    assert ptr.failure_modes(measure, [0.0])["probability"].sum() == pytest.approx(0.01, rel=0.05)
+
+
+def test_a_mode_says_how_much_of_it_a_category_holds(tmp_path):
+    study = ptr.Study({}, {"w": stats.norm(), "c": {"hot": 0.1, "cold": 0.9}}, {"y": 0})
+    study.optimize(lambda p: 2 + p["w"] - (p["c"] == "hot"), 16, progress=False)
+    hot, cold = 0.1 * stats.norm.sf(1), 0.9 * stats.norm.sf(2)
+    (share,) = re.findall(r"c is hot \(in (\d+)% of these", text_of(study, tmp_path))
+    assert int(share) == pytest.approx(100 * hot / (hot + cold), abs=3)
+
+
+def test_a_long_list_of_allowed_values_keeps_its_ends(tmp_path):
+    study = ptr.Study({"a": list(range(100, 200, 2))}, {"w": stats.norm()}, {"y": ptr.Below(182.3)})
+    study.optimize(lambda p: p["a"] + p["w"], 12, progress=False)
+    assert "the listed values from 100 to 180" in text_of(study, tmp_path, alpha=0.9)

@@ -187,6 +187,7 @@ def test_a_log_range_keeps_its_decades():
     assert lowest <= study.acceptable_ranges(0.9).ranges["a"][0] < 1.2 * lowest
 
 
+@pytest.mark.slow
 def test_a_doubtful_ensemble_still_gets_a_box():
     def simulate(p):
         return p["a"] + p["b"] + 0.2 * np.sin(3 * p["a"] * p["w"]) + 0.2 * p["w"]
@@ -195,7 +196,10 @@ def test_a_doubtful_ensemble_still_gets_a_box():
     study = ptr.Study(*question, ptr.MinimizeCost("a + 2 * b", 0.9), initial=10)
     study.optimize(simulate, 10, progress=False)
     study.verify(simulate, 20, progress=False)
-    assert study.acceptable_ranges().holds({"a": 2, "b": 2})
+    found = study.acceptable_ranges(least_widths={"a": 0.2, "b": 0.6})
+    assert found.holds({"a": 2, "b": 2}) and found.share > 0.08
+    corner = {name: ends[0] for name, ends in found.ranges.items()}
+    assert np.mean(simulate(corner | {"w": stats.norm.ppf(np.arange(1, 1000) / 1000)}) > 1.5) > 0.9
 
 
 @pytest.mark.parametrize("lowest_a", [-0.28, -0.23])
