@@ -54,7 +54,7 @@ class Cheapest(Policy):
     def precision(self, level: float = ANSWERING.level) -> Precision:
         if not (best := self.recommend(level)).meets_alpha:
             subject = "No design is" if self.held is None else "The design being verified is not"
-            cause = f"{subject} known to be reliable enough, with {level:.0%} confidence."
+            cause = f"{subject} known to be reliable enough, with {100 * level:g}% confidence."
             return Precision(math.inf, cause)
         beliefs = [self.choose(level).measures.quick(own).belief for own, _ in self.requirements]
         optimistic = self._by_cost(beliefs, -ANSWERING.optimism)

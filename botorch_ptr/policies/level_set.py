@@ -55,5 +55,5 @@ class LevelSet(MostReliable):
         assert verdicts is not None
         share = float(verdicts.undecided.double().mean())
         return Precision(
-            share, f"{share:.1%} of the designs are undecided, with {level:.0%} confidence."
+            share, f"{share:.1%} of the designs are undecided, with {100 * level:g}% confidence."
         )

@@ -89,7 +89,7 @@ class MostReliable(Policy):
 
     @torch.no_grad()
     def precision(self, level: float = ANSWERING.level) -> Precision:
-        confidence = f"with {level:.0%} confidence"
+        confidence = f"with {100 * level:g}% confidence"
         if self.choose().design.numel() == 0:
             lower, upper = map(float, self.recommend(level).interval)
             return Precision(

@@ -37,7 +37,7 @@ class Ranges(LevelSet):
     @torch.no_grad()
     def precision(self, level: float = ANSWERING.level) -> Precision:
         if not (sure := self.ranges(self.requirements, Wishes(), level)):
-            cause = f"No box is known to be reliable enough, with {level:.0%} confidence."
+            cause = f"No box is known to be reliable enough, with {100 * level:g}% confidence."
             return Precision(1.0, cause)
         beliefs, allowed = (
             [replace(self.measures, dense=True).fine().belief],

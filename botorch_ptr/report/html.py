@@ -27,7 +27,6 @@ from botorch_ptr.report.summary import Summary, summarize_study
 from botorch_ptr.storage.records import trial_event
 from botorch_ptr.study.answers import Answer
 from botorch_ptr.study.study import Study
-from botorch_ptr.study.verification import verifications
 
 _MAX_LISTED_RUNS = 1000
 # A larger table of runs is folded away, and is not printed.
@@ -63,15 +62,15 @@ def write_report(
             warn_of_other_units(question, baseline := read_values(baseline, variables, variables))
     alpha = None if alpha is None else as_probability("alpha", alpha)
     summary, runs = summary or summarize_study(study), study.to_dataframe()
+    results = summary.verifications
     with warnings.catch_warnings(action="ignore"):  # The summary has the doubts already.
         candidates = [tables.Candidate("Recommended", summary.answer, study.sample_outcomes())]
         candidates += [tables.candidate(study, "Baseline", baseline)] if baseline else []
-        ranges, about_ranges = _ranges(study, summary.answer, alpha)
+        ranges, about_ranges = _ranges(study, summary, alpha)
         modes = tables.modes(question, study.failure_modes())
         wanted = list(panels(study, baseline)) if plots else []
         drawn = tqdm(wanted, unit="plot", disable=not (progress and is_interactive() and plots))
         figures = [(panel.section, panel.caption, panel.image()) for panel in drawn]
-    results = verifications(question, study.trials)
     source = files("botorch_ptr.report").joinpath("template.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True).from_string(source)
     page = template.render(
@@ -99,10 +98,10 @@ def write_report(
 
 
 def _ranges(
-    study: Study, answer: Answer, alpha: float | None
+    study: Study, summary: Summary, alpha: float | None
 ) -> tuple[AcceptableRanges | None, str]:
     """The acceptable ranges, and the sentences that explain them."""
-    question, chosen = study.question, ""
+    question, answer, chosen = study.question, summary.answer, ""
     if not question.designs.variables:
         return None, ""
     if alpha is None and not question.requirements:
@@ -124,9 +123,7 @@ def _ranges(
     if not ranges:
         return None, f"No box of settings is known to meet {level}.{chosen}"
     chosen += " The recommended design lies outside them." * (not ranges.holds(answer.design))
-    if any(
-        own.refuted and ranges.holds(own.design) for own in verifications(question, study.trials)
-    ):
+    if any(own.refuted and ranges.holds(own.design) for own in summary.verifications):
         chosen += " Fresh runs have refuted the goal's claim for a design within them."
     return ranges, (
         f"With 95% confidence, every combination within the acceptable ranges meets {level}. "

@@ -83,7 +83,10 @@ def summarize_study(study: Study) -> Summary:
     sentences = (
         [] if ranges is None else [f"The acceptable ranges are {ranges}" if ranges else str(ranges)]
     )
-    sentences += [*_findings(study, answer, designs), *_edges(study.question, answer.design)]
+    sentences += [
+        *_findings(study, answer, designs, results),
+        *_edges(study.question, answer.design),
+    ]
     sentences += [f"{precision} {advice}", *notes]
     shown = [own for own in results if own is verification or own.design == answer.design]
     sentences += [f"Checked with fresh runs: {_briefly(own, answer)}" for own in shown]
@@ -131,7 +134,9 @@ def _edges(question: Question, design: Mapping[str, Value]) -> list[str]:
     return [f"It lies on {listing(places)}. A better design may lie beyond."] * bool(places)
 
 
-def _findings(study: Study, answer: Answer, designs: pd.DataFrame | None) -> list[str]:
+def _findings(
+    study: Study, answer: Answer, designs: pd.DataFrame | None, results: Sequence[Verification]
+) -> list[str]:
     units = study.question.units
     design = ", ".join(f"{n} = {amount(v, units.get(n, ''), 15)}" for n, v in answer.design.items())
     chance = describe_probability(answer.probability, answer.interval).replace(
@@ -143,9 +148,9 @@ def _findings(study: Study, answer: Answer, designs: pd.DataFrame | None) -> lis
     superlative = "cheapest reliable" if cost else "most reliable"
     if not design:
         findings = [f"The specs are met with {chance}{worst}."]
-    elif is_refuted(study.question, study.trials, answer.design):
+    elif is_refuted(answer.design, results):
         findings = ["Fresh runs refute the model's answer.", f"That answer is {stated}"]
-    elif held_design(study.question, study.trials) is not None:
+    elif held_design(study.question, study.trials, results) is not None:
         # The model has learned from the fresh runs, and might now choose another design.
         findings = [f"The recommended design is {stated}"]
         findings[0] += " It is not known to be reliable enough." * (answer.meets_alpha is False)

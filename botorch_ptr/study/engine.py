@@ -44,7 +44,7 @@ from botorch_ptr.study.run_costs import RunCosts
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
 from botorch_ptr.study.trials import Recorder
-from botorch_ptr.study.verification import held_design, verifications
+from botorch_ptr.study.verification import Verification, held_design, verifications
 from botorch_ptr.variables import Value
 
 # Verification runs all lie at one design, so more of them would slow the model and teach it little.
@@ -74,6 +74,7 @@ class Engine:
         self._inherited: set[int] | None = None
         # Reducing a curve may be slow, so each stored trial is kept beside its decoded form.
         self._decoded: dict[int, tuple[Trial, Trial]] = {}
+        self._verified: tuple[list[Trial], list[Verification]] = [], []
         # Choosing seeds torch's global generator, so threads take turns. Nothing else waits for it.
         self._choosing = threading.RLock()
 
@@ -81,7 +82,7 @@ class Engine:
         return {**vars(self), "_latest": None, "_choosing": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _choosing=threading.RLock(), _decoded={})
+        vars(self).update(state, _choosing=threading.RLock(), _decoded={}, _verified=([], []))
 
     def decoded_trials(self, store: bool = True) -> list[Trial]:
         """The trials as the model sees them."""
@@ -96,10 +97,18 @@ class Engine:
                 known[trial.id] = trial, decoded(trial, self.question)
         return [known[trial.id][1] for trial in trials]
 
+    def verifications(self) -> list[Verification]:
+        """The result for each design that was verified."""
+        trials = [trial for trial in self.recorder.trials() if trial.verifies]
+        if trials != self._verified[0]:
+            self._verified = trials, verifications(self.question, trials)
+        return self._verified[1]
+
     def answers(self) -> Answers:
         """The reports of the completed trials."""
         answers = self._answers_of(self.decoded_trials())
-        if (held := held_design(self.question, self.recorder.trials())) != answers.held:
+        held = held_design(self.question, self.recorder.trials(), self.verifications())
+        if held != answers.held:
             answers = self._latest = Answers(answers.fit, held)
         return answers
 
@@ -150,7 +159,7 @@ class Engine:
 
     def doubts(self) -> list[str]:
         """The reasons to doubt the current answer."""
-        answers, trials, as_modelled = self.answers(), self.recorder.trials(), self.decoded_trials()
+        answers, as_modelled = self.answers(), self.decoded_trials()
         if answers.doubts is None:
             least = least_runs_to_trust(self.question, self.settings)
             answers.doubts = reasons_to_doubt(answers, least)
@@ -159,7 +168,7 @@ class Engine:
             *refusals(as_modelled),
             *unusable_results(as_modelled),
             *crashes(answers, as_modelled),
-            *contradictions(answers, verifications(self.question, trials)),
+            *contradictions(answers, self.verifications()),
         ]
 
     def start(

@@ -336,7 +336,7 @@ class Study:
         """
         answers = self._engine.checked_answers()
         answer = answers.recommend(as_probability("level", level))
-        if answer.meets_alpha and is_refuted(self.question, self.trials, answer.design):
+        if answer.meets_alpha and is_refuted(answer.design, self._engine.verifications()):
             warn("Verification has refuted this design. Add search runs, or verify another one.")
             return replace(answer, meets_alpha=False)
         if answer.cost is not None and not answer.meets_alpha:

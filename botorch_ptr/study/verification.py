@@ -151,16 +151,16 @@ def verifications(question: Question, trials: Sequence[Trial]) -> list[Verificat
     ]
 
 
-def is_refuted(question: Question, trials: Sequence[Trial], design: Mapping[str, Value]) -> bool:
+def is_refuted(design: Mapping[str, Value], results: Sequence[Verification]) -> bool:
     """Whether fresh runs have shown that a design misses the goal's α."""
-    return any(own.refuted and own.design == design for own in verifications(question, trials))
+    return any(own.refuted and own.design == design for own in results)
 
 
-def held_design(question: Question, trials: Sequence[Trial]) -> dict[str, Value] | None:
+def held_design(
+    question: Question, trials: Sequence[Trial], results: Sequence[Verification]
+) -> dict[str, Value] | None:
     """The recommended design that is being verified, unless that refutes α or its own interval."""
-    if not (marks := claims_since_the_search(question, trials)):
-        return None
-    results = verifications(question, trials)
+    marks = claims_since_the_search(question, trials)
     for design in {repr(mark["design"]): mark["design"] for mark in marks}.values():
         claimed = max(mark["claimed"] for mark in marks if mark["design"] == design)
         own = (result for result in results if result.design == design)

@@ -27,7 +27,7 @@ def test_a_refutation_outlives_later_verifications():
         assert study.recommend().meets_alpha is False
     summary = summarize_study(study)
     assert summary.sentences[0] == "Fresh runs refute the model's answer."
-    assert [own["refuted"] for own in summary.to_json()["verifications"]][0]
+    assert summary.to_json()["verifications"][0]["refuted"]
 
 
 def test_a_lax_spec_does_not_hide_the_refutation_of_a_strict_one(tmp_path):
