@@ -25,6 +25,7 @@ def run(client, rounds, batch=2, **options):
             client.complete_trial(index, raw_data=simulate(parameters))
 
 
+@pytest.mark.slow
 def test_a_client_runs_saves_reloads_and_recommends(tmp_path):
     client, direct = make_client(beam.study(**QUESTION)), beam.study(**QUESTION)
     run(client, 6)

@@ -77,6 +77,7 @@ def test_several_specs_by_name_or_as_outcome_constraints(options):
     assert run["width"] == pytest.approx(5.0, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, options",
     [
@@ -92,6 +93,7 @@ def test_runs_go_to_the_border_on_log_scales_too(kind, options):
     assert simulate(first)["sag"] == pytest.approx(250, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ptr.PTRThompsonSampling, ptr.PTRKnowledgeGradient])
 def test_choices_constraints_and_fixed_parameters(kind):
     alloy = ax.ChoiceParameterConfig("alloy", ["A", "B"], "str", is_ordered=False)
@@ -112,6 +114,7 @@ def test_a_limit_that_ax_would_clip_away():
     np.testing.assert_allclose(found, LOAD.cdf([1200, 1600]), atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_client_saves_and_loads(tmp_path):
     options = {"choices": WIDTHS, "effort": ptr.Effort(4, 16, 8), "alpha": 0.83}
     client = make_client(ptr.PTRLevelSetLookahead, options)

@@ -1,5 +1,6 @@
 """Restating a problem does not change its answer."""
 
+import pytest
 import torch
 from botorch.models import SingleTaskGP
 from hypothesis import given, settings
@@ -40,6 +41,7 @@ def assert_same(problem, restore=lambda rows: rows, **changes):
     torch.testing.assert_close((moments, restore(rows)), solve(**problem), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @seeded
 @given(problems(), st.data())
 def test_permuting_points(problem, data):
@@ -54,12 +56,14 @@ def test_splitting_points(problem, share):
     assert_same(problem, points=problem["points"].repeat(2, 1), weights=weights)
 
 
+@pytest.mark.slow
 @seeded
 @given(problems(), st.floats(-250, 250))
 def test_rescaling_weights(problem, exponent):
     assert_same(problem, weights=problem["weights"] * 10**exponent)
 
 
+@pytest.mark.slow
 @seeded
 @given(problems(), scales, st.floats(-100, 100))
 def test_changing_the_outcomes_units(problem, scale, shift):
@@ -84,12 +88,14 @@ def test_changing_the_inputs_units(problem, units, shift):
     )
 
 
+@pytest.mark.slow
 @seeded
 @given(problems())
 def test_above_is_below_on_the_negated_outcome(problem):
     assert_same(problem, values=-problem["values"], spec=ptr.Below(-problem["spec"].threshold))
 
 
+@pytest.mark.slow
 @seeded
 @given(problems())
 def test_a_window_with_a_distant_end_is_one_limit(problem):

@@ -71,6 +71,7 @@ def promising_runs(acqf):
     return cells[acqf(cells).topk(4).indices[::3]] + 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [{}, {"kind": Subclass}], ids=["tuned", "generic"])
 @pytest.mark.parametrize("pending", [None, uniform(2, 3, seed=3)], ids=["alone", "pending"])
 @pytest.mark.parametrize("spec", [SPEC, ptr.Between(3.0, 3.6)])
@@ -84,6 +85,7 @@ def test_closed_forms_match_conditioning(kind, pending, spec):
         assert [acqf(run).item() for acqf in acquisitions] == pytest.approx(expected, rel=0.04)
 
 
+@pytest.mark.slow
 def test_several_specs_match_conditioning():
     rows, first = data()
     models = [noisy_gp(rows, first), noisy_gp(rows, outcome(rows.flip(-1)))]
@@ -94,6 +96,7 @@ def test_several_specs_match_conditioning():
     assert [acqf(run).item() for acqf in acquisitions] == pytest.approx(expected, rel=0.04)
 
 
+@pytest.mark.slow
 def test_a_batch_of_one_run_twice_is_worth_one_run_with_half_the_noise():
     model = noisy_gp()
     acqf = both(model, SPEC)[0]
@@ -109,6 +112,7 @@ def test_a_batch_of_one_run_twice_is_worth_one_run_with_half_the_noise():
     assert acqf(run.repeat(2, 1)).item() == pytest.approx(expected, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_lookahead_rule_picks_the_w_that_moves_the_mean_most():
     model = noisy_gp()
     measure = ptr.PTRMeasure(model, environment(), SPEC)
@@ -146,6 +150,7 @@ def test_designs_alone_are_refused():
         both(gp(), SPEC)[0](CHOICES.unsqueeze(1))
 
 
+@pytest.mark.slow
 def test_challengers_count_by_the_variance_of_their_gap_to_the_leader():
     model, z = noisy_gp(), np.linspace(-4.5, 4.5, 61)
     acqf = ChallengerLookahead(model, environment(), SPEC, CHOICES, effort=FINE)

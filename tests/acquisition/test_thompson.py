@@ -47,6 +47,7 @@ def test_without_a_seed_the_global_state_decides():
     assert torch.equal(thompson(model)(X), first) and not torch.equal(first, second)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["normalized", "matern-5/2"])
 @pytest.mark.parametrize("on_choices", [True, False])
 def test_draws_have_the_joint_law_of_counted_passes(name, on_choices):
@@ -89,6 +90,7 @@ def test_the_smoothing_is_sharp():
     assert errors.mean().abs() < 0.002 and errors.abs().max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["normalized", "matern-5/2", "product", "subclass"])
 def test_gradients_match_finite_differences(name):
     acqf, X = thompson(MODELS[name](), seed=0), designs(16).view(8, 2, 2).requires_grad_()

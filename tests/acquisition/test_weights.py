@@ -168,6 +168,7 @@ def test_the_cost_lookahead_matches_conditioning(alpha, any_known, pending):
     assert_cost_values(acqf, [([(believing(model, pending), spec)], alpha)], any_known)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alpha", "any_known"), [([0.55, 0.35], True), ([0.9, 0.7], False), (0.7, False)], ids=str
 )

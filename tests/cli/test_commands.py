@@ -50,6 +50,7 @@ def test_help_and_version_do_not_import_torch():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).count("Example") == 8
 
 
+@pytest.mark.slow
 def test_init_works_as_it_is_and_overwrites_nothing(cli, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     cli("init p.toml")
@@ -58,6 +59,7 @@ def test_init_works_as_it_is_and_overwrites_nothing(cli, monkeypatch):
     assert "exists" in cli("init p.toml", code=2).stderr and Path("p.toml").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_lab_works_through_suggest_and_report(cli):
     write_problem()
     assert len(json.loads(cli("suggest p.toml runs.csv -n 3 --json").stdout)) == 3
@@ -74,6 +76,7 @@ def test_a_lab_works_through_suggest_and_report(cli):
     assert result["interval"][0] <= truth <= result["interval"][1] and truth > 0.96
 
 
+@pytest.mark.slow
 def test_run_and_verify_resume_and_keep_their_design(cli):
     write_problem()
     cli("run p.toml runs.csv --budget 8 --workers 2")
@@ -226,6 +229,7 @@ def test_mistakes_on_the_command_line_are_named(cli, line, message):
     assert message in cli(line, code=2).stderr
 
 
+@pytest.mark.slow
 def test_a_study_too_large_for_memory_is_refused_before_it_tries(cli):
     write_problem()
     rows = (f"{2 + i / 1e4},10,{i % 5},{i % 7}\n" for i in range(40_000))
@@ -233,6 +237,7 @@ def test_a_study_too_large_for_memory_is_refused_before_it_tries(cli):
     assert "GB of memory" in cli("report p.toml runs.csv", code=2).stderr
 
 
+@pytest.mark.slow
 def test_a_design_goes_from_runs_to_a_review(cli):
     write_problem('[goal]\nkind = "acceptable-ranges"\nalpha = 0.8\n[units]\nwidth = "mm"')
     ends = beam.LOAD.ppf(0.8) / 2.5, 6.5 - beam.LOAD.ppf(0.8) / 10

@@ -320,6 +320,7 @@ def random_file(rng, runs):
 numbers = st.integers(1, 99) | st.floats(0.5, 99).map(lambda value: round(value, 2))
 
 
+@pytest.mark.slow
 def test_a_random_table_in_a_random_layout_is_read_right_or_refused(tmp_path):
     read = []
 

@@ -81,6 +81,7 @@ def test_a_copula_keeps_its_marginals_and_rank_correlation():
     assert [ranks[0, 1], ranks[0, 2]] == pytest.approx([6 / np.pi * np.arcsin(-0.3), 0], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_cost_lookahead_runs_near_the_cheapest_reliable_design():
     rows = tensor([[0, -2], [4, 2], [2, 0], [0, 2], [4, -2]])
     environment = ptr.Environment.from_distributions([stats.norm()], seed=0)

@@ -49,6 +49,7 @@ def test_a_series_system_of_thirty_parts():
     check(measure, NO_DESIGN, 30 * NORMAL.sf(5.5))
 
 
+@pytest.mark.slow
 def test_every_probability_gets_a_small_relative_error_whatever_else_is_asked():
     measure = exact_measure(
         lambda r: r[..., 0] - r[..., 1:].sum(-1) / 2, environment_of(*[NORMAL] * 4), 5
@@ -59,6 +60,7 @@ def test_every_probability_gets_a_small_relative_error_whatever_else_is_asked():
     assert alone == ptr.failure_probability(measure, X, level=0.999).mean[1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turns", [0.1, 1, 20])
 def test_neighbors_in_a_table_may_fail_in_different_directions(turns):
     def g(rows):

@@ -128,6 +128,7 @@ def test_a_formula_that_only_moves_the_limit_changes_no_choice(model):
     torch.testing.assert_close(*rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choices", [None, DESIGNS])
 def test_thompson_draws_average_to_the_mean(model, choices):
     fit = ptr.DerivedModel(model, ["a - 2 * w", "a + c"], **NAMES), ptr.Environment(POINTS), [0, 1]

@@ -17,6 +17,7 @@ def test_the_shares_of_a_known_function_are_its_sobol_indices():
     assert table["verdict"].sort_index().tolist() == ["matters"] * 3 + ["negligible"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runs", [8, 60])
 def test_a_study_calls_a_variable_negligible_only_once_its_runs_show_that(runs):
     design = {"size": (1.0, 2.0), "alloy": ["a", "b", "c"], "color": ["red", "blue"]}
@@ -69,6 +70,7 @@ def test_a_variable_that_breaks_parts_matters():
     assert verdicts["broken", "h"] == "matters" and verdicts["y", "h"] == "negligible"
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_judged_among_the_conditions():
     design, tolerances = {"bore": (9.0, 11.0), "pin": (9.9, 10.1)}, {"pin": stats.norm(0, 0.05)}
     study = ptr.Study(design, {"heat": stats.norm()}, {"y": 0.0}, tolerances=tolerances, seed=0)

@@ -49,6 +49,7 @@ def test_seeds_fix_draws_and_leave_the_global_state_alone():
     assert not torch.equal(measure.sample(designs(), 20), measure.sample(designs(), 20))
 
 
+@pytest.mark.slow
 def test_the_papers_intervals_cover_draws_from_the_prior():
     delta, functions, rounds = 0.2, 12, 40
     missed_runs, missed_designs, narrowest = 0, [], np.inf

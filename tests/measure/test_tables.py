@@ -109,6 +109,7 @@ def test_broken_parts_are_drawn_member_by_member():
     assert table_of(measure) is None and table_of(ptr.PTRMeasure(fitted(48), SAMPLED, 0.0))
 
 
+@pytest.mark.slow
 def test_a_fit_of_few_runs_is_drawn_member_by_member():
     """Its most probable GP ignores w. With that one's correlations, the limit came out at 0.99."""
     rows = torch.quasirandom.SobolEngine(3, True, seed=0).draw(7, dtype=torch.float64)

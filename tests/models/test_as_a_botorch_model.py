@@ -199,6 +199,7 @@ def alloy_runs(codes):
     return rows, (OFFSETS[codes.long()] - 4 * (rows[:, 0] - 0.4) ** 2 + rows[:, 2])[:, None]
 
 
+@pytest.mark.slow
 def test_categories_have_no_order_and_are_suggested_whole():
     rows, Y = alloy_runs(torch.arange(60.0) % 5)
     normal, order = ptr.Environment.from_distributions([stats.norm()]), tensor([3.0, 0, 4, 1, 2])
@@ -234,6 +235,7 @@ def breakable_runs():
     return rows, torch.ones(96, 2).double() + rows / 100, rows[:, 1] > 0.4 + rows[:, 0] / 2
 
 
+@pytest.mark.slow
 def test_broken_runs_count_once_as_failures():
     (rows, Y, broken), X = breakable_runs(), tensor([[0.1], [0.5], [0.9]])
     uniform_w, Y[broken] = ptr.Environment.from_distributions([stats.uniform()]), torch.inf

@@ -198,6 +198,7 @@ def scattered(n, deviation, noise=None, seed=0):
     return ptr.PTRMeasure(model, ptr.Environment.empty(), 0.4), tensor(truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deviation", [lambda x: 0.3 + 0 * x, lambda x: 0.1 + 0.6 * x])
 def test_scatter_counts_as_failure_and_its_interval_shrinks_with_data(deviation):
     many, truth = scattered(240, deviation)

@@ -109,6 +109,7 @@ def test_every_path_matches_the_dense_solve(structure, nu, fused, monkeypatch):
     assert (process.surface_bound(X, 0.5).variance.flatten().numpy() > covariance.diagonal()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_draws_have_the_posteriors_moments_where_the_trend_carries_the_doubt(structure):
     member, designs, points = member_of(structure)[0], np.array([[0.7], [9.0]]), 3 * POINTS[:3]

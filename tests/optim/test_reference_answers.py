@@ -43,6 +43,7 @@ def test_optimization_finds_the_best_design(algorithm, kind, best):
     assert found.probability.item() == pytest.approx(best, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, size",
     [(problems.Himmelblau, 19), (problems.GoldsteinPrice, 12), (problems.InfectionControl, 19)],

@@ -23,6 +23,7 @@ def text_of(study, tmp_path, **options):
     return " ".join(html.unescape(re.sub("<[^>]*>", " ", page)).split())
 
 
+@pytest.mark.slow
 def test_the_report_leads_with_the_verified_design(tmp_path):
     units = {"width": "mm", "load": "kN", "sag": MARKUP, "cost": "kg"}
     study = beam.filled(14, goal=ptr.MinimizeCost("width", 0.8), units=units, seed=3)
@@ -49,6 +50,7 @@ def test_the_report_leads_with_the_verified_design(tmp_path):
     assert "not been verified" not in text and "kind" not in text
 
 
+@pytest.mark.slow
 def test_it_names_bounds_constraints_and_broken_runs(tmp_path):
     design = {"a": (0.0, 1.0), "b": (0.0, 1.0)}
     study = ptr.Study(design, {"w": stats.norm()}, {"y": 0}, constraints=["a + b <= 1.5"])
@@ -91,6 +93,7 @@ def test_one_region_among_many_variables_is_one_mode_with_a_plain_design_point()
     )
 
 
+@pytest.mark.slow
 def test_predicted_outcomes_follow_their_formula_and_tolerance():
     options = {"derived": {"slack": "3 - sag"}, "tolerances": {"width": stats.norm(0, 0.2)}}
     study = beam.filled(16, specs={"slack": 0}, **options)
@@ -139,6 +142,7 @@ def test_failures_in_all_directions_keep_their_probability(variables):
     assert ptr.failure_modes(measure, [0.0])["probability"].sum() == pytest.approx(0.01, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_mode_says_how_much_of_it_a_category_holds(tmp_path):
     study = ptr.Study({}, {"w": stats.norm(), "c": {"hot": 0.1, "cold": 0.9}}, {"y": 0})
     study.optimize(lambda p: 2 + p["w"] - (p["c"] == "hot"), 16, progress=False)
@@ -147,6 +151,7 @@ def test_a_mode_says_how_much_of_it_a_category_holds(tmp_path):
     assert int(share) == pytest.approx(100 * hot / (hot + cold), abs=3)
 
 
+@pytest.mark.slow
 def test_a_long_list_of_allowed_values_keeps_its_ends(tmp_path):
     study = ptr.Study({"a": list(range(100, 200, 2))}, {"w": stats.norm()}, {"y": ptr.Below(182.3)})
     study.optimize(lambda p: p["a"] + p["w"], 12, progress=False)

@@ -26,6 +26,7 @@ def model():
     return ptr.fit_model(ROWS, Y, members=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [{}, {"goal": ptr.MaximizeProbability()}])
 def test_precision_is_about_the_design_that_the_same_arguments_recommend(model, goal):
     measure = ptr.PTRMeasure(model, NORMAL, 0.0)

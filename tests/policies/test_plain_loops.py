@@ -47,6 +47,7 @@ def loop(goal, specs=SPECS, runs=16):
     return ptr.PTRMeasure(ptr.fit_model(X, beam(X)), environment, specs)
 
 
+@pytest.mark.slow
 def test_finds_the_most_reliable_design_and_knows_when_to_stop():
     measure = loop(GOALS["best"])
     best = ptr.recommend(measure, BOUNDS, goal=GOALS["best"])
@@ -58,6 +59,7 @@ def test_finds_the_most_reliable_design_and_knows_when_to_stop():
     torch.testing.assert_close(ptr.recommend(measure, BOUNDS).x, best.x)
 
 
+@pytest.mark.slow
 def test_finds_a_design_space():
     goal, widths = ptr.FindDesignSpace(0.8), torch.linspace(2, 8, 100).double()[:, None]
     measure = loop(goal)
@@ -70,6 +72,7 @@ def test_finds_a_design_space():
     assert best.x.item() == pytest.approx(5.2, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.9, [0.9999, None]])
 def test_finds_the_cheapest_design_also_when_failures_are_too_rare_for_the_points(alpha):
     goal, level = ptr.MinimizeCost(lambda X: 2 * X[:, 0], alpha), np.ravel(alpha)[0]
@@ -84,6 +87,7 @@ def test_finds_the_cheapest_design_also_when_failures_are_too_rare_for_the_point
     assert pickle.loads(pickle.dumps(best)).cost == best.cost
 
 
+@pytest.mark.slow
 def test_says_when_no_design_is_reliable_enough():
     X, goal = start(BOUNDS, 20), ptr.MinimizeCost(lambda X: X[:, 0], 0.999)
     environment = ptr.Environment.from_distributions([LOAD])
@@ -107,6 +111,7 @@ def test_a_cheap_region_that_just_misses_alpha_does_not_end_the_search():
     assert best.meets_alpha and 0 <= best.cost - (0.9 - 0.06**0.5) < 0.02
 
 
+@pytest.mark.slow
 def test_a_rare_failure_with_no_design_and_what_drives_it():
     environment = ptr.Environment.from_distributions(
         [stats.norm(), torch.distributions.Normal(0, 1)]

@@ -67,6 +67,7 @@ def test_the_rbf_mixture_is_the_matern_kernel_at_every_scale(nu):
     np.testing.assert_allclose(complement, 1 - correlation(r, nu), rtol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["rbf", "matern52"])
 def test_an_exact_draw_on_a_million_cells(kernel):
     # The short lengthscale makes one draw hold hundreds of nearly independent values.
@@ -88,6 +89,7 @@ def test_an_axis_too_long_to_factor_still_gives_the_right_variance():
     assert ratios.mean() == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_a_large_generic_grid_keeps_each_designs_correlation_over_w():
     # Most designs are far from every anchor. Independent cells would give a narrow p(x).
     gp = DenseGP("matern52", n=10, d_x=8, n_w=6, lengthscale=0.25)
@@ -98,6 +100,7 @@ def test_a_large_generic_grid_keeps_each_designs_correlation_over_w():
     np.testing.assert_allclose(draws.mean(dim=-1).var(dim=0), exact, rtol=0.17)
 
 
+@pytest.mark.slow
 def test_one_design_with_too_many_points_to_factor_keeps_its_spread():
     gp = DenseGP(n=10, n_w=4100)
     X = gp.designs(1)
@@ -116,6 +119,7 @@ def test_paths_are_not_too_narrow_with_tiny_noise(kernel, n):
     assert np.median(ratios) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_generic_paths_have_the_exact_variance():
     ratios = path_ratios(DenseGP("matern52", n=30, n_w=4, noise=1e-6), 40, kind=OtherGP)
     assert np.median(ratios) == pytest.approx(1, abs=0.25)

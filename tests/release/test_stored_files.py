@@ -170,6 +170,7 @@ def test_a_runs_file_gives_the_same_report(file):
     assert is_unaltered(file) and is_unaltered("problem.toml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", RUNS_FILES)
 def test_a_runs_file_goes_on(file):
     stored = EXPECTED[file]["rows"]
@@ -182,6 +183,7 @@ def test_a_runs_file_goes_on(file):
     assert float(new["width"]) == pytest.approx(suggested["width"]) and not new["sag"]
 
 
+@pytest.mark.slow
 def test_an_ax_client_opens_whole_and_goes_on():
     ax = pytest.importorskip("ax")
     from botorch_ptr.ax import study_of

@@ -20,6 +20,7 @@ def study():
     return made
 
 
+@pytest.mark.slow
 def test_recommends_the_best_design_with_each_specs_own_probability(study):
     best = study.recommend()
     truth = beam.probability(best.design["width"])
@@ -39,6 +40,7 @@ def test_predictions_hold_the_truth(study):
     assert study.predict([]).empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change, truth",
     [
@@ -52,11 +54,13 @@ def test_a_new_question_needs_no_new_runs(study, change, truth):
     np.testing.assert_allclose(found, expected, atol=0.03)
 
 
+@pytest.mark.slow
 def test_warns_when_the_environment_leaves_the_data(study):
     with pytest.warns(ptr.StudyWarning, match="'load' lies beyond the data"):
         study.what_if(environment={"load": stats.norm(20, 1)}).predict(WIDTHS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", [None, ptr.BPTLSE()])
 def test_finds_a_design_space(strategy):
     study = beam.study(goal=ptr.FindDesignSpace(0.8), strategy=strategy)
@@ -68,6 +72,7 @@ def test_finds_a_design_space(strategy):
     assert (table["verdict"] == "undecided").sum() <= 2 < (table["verdict"] == "pass").sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", [ptr.BPTUCB(), ptr.BPTTS(), ptr.BPTUCB(w_rule="lookahead")])
 def test_the_papers_strategies_find_the_best_design(strategy):
     study = beam.study(strategy=strategy)
@@ -92,6 +97,7 @@ def test_broken_parts_count_against_a_design(no_number):
     assert ((table["lower"] < truth) & (truth < table["upper"])).all()
 
 
+@pytest.mark.slow
 def test_crashes_and_gaps_do_not_count_against_a_design():
     study = beam.study(initial=40)
     for trial in study.ask(40):
@@ -128,6 +134,7 @@ def test_a_constant_outcome(value, passes):
     assert len(study.to_dataframe().drop_duplicates(["width", "load"])) == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale, offset", [(1e-12, 0), (1e60, 0), (1, 1e7)])
 def test_the_units_of_an_outcome_do_not_matter(scale, offset):
     def simulate(run):

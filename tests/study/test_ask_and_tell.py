@@ -91,6 +91,7 @@ def test_a_value_in_other_units_is_kept_with_a_warning():
         assert beam.study().add({"width": 3000, "load": 9}, RESULT).status == "completed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", [None, ptr.BPTUCB(), ptr.BPTTS()])
 def test_experiments_stay_within_limits_and_constraints(strategy):
     study = beam.study(

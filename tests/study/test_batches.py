@@ -39,6 +39,7 @@ def test_no_run_changes_a_spec_whose_margin_leaves_no_room():
     assert failing.numpy() == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [None, ptr.FindDesignSpace(0.8), ptr.MinimizeCost("width", 0.8)])
 def test_a_resumed_study_asks_for_the_same_batch_of_new_runs(goal, tmp_path):
     unbroken, _ = (beam.filled(8, goal=goal, path=tmp_path / name) for name in ("a.json", "b.json"))
@@ -49,6 +50,7 @@ def test_a_resumed_study_asks_for_the_same_batch_of_new_runs(goal, tmp_path):
     assert len({tuple(run.values()) for run in beam.parameters(unbroken)}) == 19
 
 
+@pytest.mark.slow
 def test_a_long_batch_is_the_same_as_single_asks():
     whole, single = beam.filled(8), beam.filled(8)
     assert whole.ask(7) == [trial for _ in range(7) for trial in single.ask()]

@@ -41,6 +41,7 @@ def test_a_tail_that_crashes_at_an_angle_to_the_crashes():
     assert warns_of_crashes(with_crashes(points[points[:, 1] > -2.5], [(-4.5, -3.0), (4.5, -3.0)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rerun", [{"g": -1, "h": 9.0}, {"g": 4.8, "h": math.nan}])
 def test_a_listed_condition_that_always_crashes(rerun):
     grade = stats.rv_discrete(values=([1, 2, 3], [0.45, 0.1, 0.45]))
@@ -75,6 +76,7 @@ def test_the_mass_behind_very_many_crashes():
     np.testing.assert_allclose(masses, 0.1, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_crashes_of_other_designs_under_tolerances():
     study = ptr.Study(
         {"x": (0.0, 1.0)},

@@ -47,6 +47,7 @@ def margin():
     return solved(stress, 14, {"margin": 0}, ptr.MinimizeCost("x", 0.99), **MARGIN)
 
 
+@pytest.mark.slow
 def test_a_known_strength_is_computed_and_not_learned(margin):
     answer, runs = margin.recommend(), margin.to_dataframe()
     assert 0.99 < (truth := reliability(answer.design["x"])) < 0.9915
@@ -57,6 +58,7 @@ def test_a_known_strength_is_computed_and_not_learned(margin):
     assert margin.failure_drivers()["variable"][0] == "strength"
 
 
+@pytest.mark.slow
 def test_verification_and_the_report_judge_the_formula(margin, tmp_path):
     study = pickle.loads(pickle.dumps(margin))
     result = study.verify(stress, 30, design={"x": 1.4}, progress=False)
@@ -74,6 +76,7 @@ def test_no_two_runs_differ_in_a_variable_that_only_a_formula_reads():
     assert len(study.trials) == len(study.to_dataframe().groupby(["x", "load"])) == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [None, ptr.FindDesignSpace(0.7)])
 def test_specs_that_share_an_outcome_match_a_closed_form(goal):
     derived = MARGIN["derived"] | {"spare": "1.1 * strength - stress"}
@@ -86,6 +89,7 @@ def test_specs_that_share_an_outcome_match_a_closed_form(goal):
     assert (table["probability_spare"] > table["probability"]).all()
 
 
+@pytest.mark.slow
 def test_a_pair_fails_only_if_both_do_and_real_scatter_counts():
     rng = np.random.default_rng(0)
 
@@ -99,6 +103,7 @@ def test_a_pair_fails_only_if_both_do_and_real_scatter_counts():
     assert 0.6 < (interval := study.recommend().interval).lower < 0.75 < interval.upper < 0.9
 
 
+@pytest.mark.slow
 def test_a_cost_and_a_constraint_may_be_derived():
     derived = {"bill": "2 * x + stress * strength", "area": "x^2"}
     goal, options = ptr.MinimizeCost("bill", 0.9), {"constraints": ["area <= 8"]}
@@ -106,6 +111,7 @@ def test_a_cost_and_a_constraint_may_be_derived():
     assert answer.cost == pytest.approx(2 * math.sqrt(24), rel=0.01)  # The least of 2x + 12/x.
 
 
+@pytest.mark.slow
 def test_a_broken_outcome_fails_the_formulas_that_read_it():
     def simulate(p):
         return ptr.BROKEN if p["load"] > 4.3 else stress(p)
@@ -134,6 +140,7 @@ def test_curves_reduce_to_numbers(formula, value):
     assert study.to_dataframe()["y"][0] == pytest.approx(value)
 
 
+@pytest.mark.slow
 def test_a_new_spec_on_stored_curves_needs_no_new_runs(tmp_path):
     path, derived = tmp_path / "study.json", {"end": lambda run: run["heat"][-1]}
     before = solved(heating, 16, {"end": Below(0.4)}, derived=derived, path=path).recommend()
@@ -150,6 +157,7 @@ def test_a_new_spec_on_stored_curves_needs_no_new_runs(tmp_path):
     assert row["probability"] == pytest.approx(reliability(1.6), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_resumed_study_goes_on_as_an_unbroken_one(tmp_path):
     options = {"derived": {"margin": lambda run: run["strength"] - run["stress"]}}
     solved(stress, 8, {"margin": 0}, path=tmp_path / "study.json", **MARGIN | options)
@@ -216,6 +224,7 @@ def test_a_bad_formula_stops_the_runs_and_loses_none(formula, message, tmp_path)
     assert mended.to_dataframe()["y"].notna().all()
 
 
+@pytest.mark.slow
 def test_one_odd_result_does_not_block_a_study():
     derived = {"margin": "strength - stress", "end": lambda run: run["heat"][-1]}
     study = solved(
@@ -286,6 +295,7 @@ print(json.dumps({n: [k * p["load"] / p["x"] for k in (0, 1, 0.5)] for n in ("he
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["runs.csv", "runs.xlsx"])
 def test_a_spreadsheet_keeps_its_curves_beside_it(name, tmp_path):
     def cli(formula, *arguments):

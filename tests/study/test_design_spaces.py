@@ -79,6 +79,7 @@ def test_mixtures_are_sampled_evenly(values, k, sign):
     assert stats.kstest(sample, stats.beta(1, k - (sign == "==")).cdf).statistic < 0.06
 
 
+@pytest.mark.slow
 def test_the_best_mixture_in_steps_is_found():
     design, constraints = parts(5, ptr.Range(0, 100, step=5))
     best = np.array([40, 25, 0, 30, 5])
@@ -144,6 +145,7 @@ def test_a_formula_that_is_vast_elsewhere_is_met_exactly(constraint, upper, hold
     assert holds(runs["a"], runs["b"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [None, ptr.MinimizeCost("a + 2 * b", 0.9)])
 def test_the_optimum_on_a_curved_constraint_is_found(goal):
     # The first has the most a + b in a circle, and the second the least cost above a hyperbola.
@@ -154,6 +156,7 @@ def test_the_optimum_on_a_curved_constraint_is_found(goal):
     assert (a, b) == pytest.approx(best, abs=0.08) and (a * b >= 2 if goal else a**2 + b**2 <= 2)
 
 
+@pytest.mark.slow
 def test_runs_keep_built_values_within_their_limits():
     options = {"tolerances": {"content": stats.norm(0, 5)}, "limits": {"content": (0, 100)}}
     study = ptr.Study({"content": (0, 100)}, W, {"y": ptr.Below(0.5)}, **options)
@@ -166,6 +169,7 @@ def test_runs_keep_built_values_within_their_limits():
     assert result.unknown > 0 and result.passes + result.unknown == 20
 
 
+@pytest.mark.slow
 def test_a_plain_loop_keeps_built_values_within_its_bounds():
     X = torch.rand(12, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     environment = ptr.Environment.from_tolerances({0: stats.norm(0, 0.2)}, [stats.uniform()])

@@ -37,6 +37,7 @@ def solved(spend, goal=None, **options):
     return study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [None, ptr.FindDesignSpace(0.8), ptr.MinimizeCost("x", 0.8)])
 def test_answers_are_about_the_top_fidelity(goal):
     study = solved(100, goal)
@@ -63,6 +64,7 @@ def test_the_doubt_about_the_difference_is_in_the_interval():
     assert far["upper"] - far["lower"] > 3 * (near["upper"] - near["lower"])
 
 
+@pytest.mark.slow
 def test_verification_and_the_report_use_the_top_fidelity(tmp_path):
     study = solved(70)
     study.verify(simulate, 5, progress=False)
@@ -73,6 +75,7 @@ def test_verification_and_the_report_use_the_top_fidelity(tmp_path):
     assert "coarse or fine. All results are about fine" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_resumed_study_and_a_batch_go_on_as_single_runs_do(tmp_path):
     solved(45, path=tmp_path / "study.json")
     (resumed := ptr.Study.load(tmp_path / "study.json")).optimize(
@@ -131,6 +134,7 @@ def test_bad_arguments_name_their_cause(options, message):
         ptr.Study(*QUESTION, **options).optimize(lambda p: {"y": p["w"]}, spend=9, progress=False)
 
 
+@pytest.mark.slow
 def test_the_command_line_spends_a_budget(tmp_path):
     script = "import json, sys; p = json.load(sys.stdin); "
     script += "print(json.dumps({'y': p['x'] + p['w'], 's': p['n']}))"
@@ -185,6 +189,7 @@ def curves(p):
     return {"trace": np.linspace(0, 1, 5) * (simulate(p) + 2)}
 
 
+@pytest.mark.slow
 def test_workers_share_one_spend_on_curves(tmp_path):
     options = {"fidelity": MESH, "derived": {"y": "last(trace) - 2"}, "path": tmp_path / "s.json"}
     study = ptr.Study(*QUESTION, **options)

@@ -113,6 +113,7 @@ def test_a_rare_category_is_sampled():
     assert lower < 1e-4 < upper < 3 * lower
 
 
+@pytest.mark.slow
 def test_a_blind_model_leaves_no_bias_in_a_plain_loop():
     index = stats.norm.isf(0.005)
     model = GenericDeterministicModel(lambda rows: index - rows[..., :1])
@@ -131,6 +132,7 @@ def test_the_interval_holds_for_skewed_weights():
     assert 0.94 < np.mean([own.interval.lower < 1e-5 < own.interval.upper for own in each]) < 0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [None, ptr.MinimizeCost("width", 0.8)])
 def test_the_design_stays_until_the_search_goes_on(goal, tmp_path):
     study = beam.filled(8, goal=goal, path=tmp_path / "s.json")
@@ -142,6 +144,7 @@ def test_the_design_stays_until_the_search_goes_on(goal, tmp_path):
     assert study.recommend().design != design
 
 
+@pytest.mark.slow
 def test_a_refuted_design_does_not_stay():
     study = beam.filled(8, goal=ptr.MinimizeCost("width", 0.8))
     design = study.recommend().design
@@ -150,6 +153,7 @@ def test_a_refuted_design_does_not_stay():
     assert json.dumps(study.trials[-1].verifies).count("claimed") == 1
 
 
+@pytest.mark.slow
 def test_the_design_does_not_stay_for_another_constraint_or_cost(tmp_path):
     options = {"goal": ptr.MinimizeCost(lambda d: d["width"], 0.8), "path": tmp_path / "s.json"}
     study = beam.filled(12, **options)

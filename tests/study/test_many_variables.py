@@ -45,6 +45,7 @@ def test_gradients_reach_an_optimum_on_bounds_and_constraints(constraints):
     assert tops[:, :30].sum(dim=-1).max() <= (10 + 1e-9 if constraints else 30)
 
 
+@pytest.mark.slow
 def test_the_best_of_forty_design_variables_is_found():
     slopes = dict(zip(map("x{}".format, range(40)), np.linspace(-0.5, 0.5, 40), strict=True))
     study = ptr.Study(
@@ -59,6 +60,7 @@ def test_the_best_of_forty_design_variables_is_found():
     assert stats.norm.sf(9, mean(study.recommend().design), 2) > best - 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [4.0, 0.3])
 def test_the_cheapest_of_twenty_design_variables_is_found_on_a_sure_model(cap):
     slopes = dict(zip(map("x{}".format, range(20)), np.linspace(0.5, 1.5, 20), strict=True))
@@ -88,6 +90,7 @@ def test_far_points_of_no_weight_do_not_widen_the_blur():
     assert float(odds.sigmoid()) == pytest.approx(stats.norm.cdf(2 ** (1 / 3)), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_sure_models_table_is_not_held_back_by_its_sum():
     errors, x = [], np.linspace(-1, 1, 12)
     for seed in range(3):
@@ -140,6 +143,7 @@ def test_a_plain_loop_climbs_a_sure_models_staircase():
 SLOPES = np.linspace(0.5, 1.5, 12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "top, noise, cost, idle",
     [

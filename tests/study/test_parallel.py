@@ -98,6 +98,7 @@ def test_ctrl_c_leaves_a_trial_that_is_run_again():
     assert study.trials == beam.filled(5).trials
 
 
+@pytest.mark.slow
 def test_a_killed_process_leaves_its_own_trials_to_be_run_again(tmp_path, pytestconfig):
     path = tmp_path / "beam.json"
     subprocess.run([sys.executable, "-c", KILLED, path], cwd=pytestconfig.rootpath)

@@ -36,6 +36,7 @@ def reach(ranges):
     return max(ranges["a"]) + 2 * max(ranges["b"])
 
 
+@pytest.mark.slow
 def test_the_box_is_reliable_and_nearly_the_largest(plane):
     found = plane.acceptable_ranges(0.9)
     assert found.ranges["a"][0] == found.ranges["b"][0] == 0 and reach(found.ranges) <= REACH
@@ -59,6 +60,7 @@ def test_wishes_are_kept(plane, wish, highest_a):
     assert ranges["b"][1] >= (wish.get("around") or wish.get("fixed") or {"b": 0})["b"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wish", [{"fixed": {"b": 0.6}}, {"least_widths": {"a": 0.8, "b": 0.3}}])
 def test_it_says_when_there_is_no_box(plane, wish):
     with pytest.warns(ptr.StudyWarning, match="No box is known.*ask less of"):
@@ -82,6 +84,7 @@ def test_bad_wishes_name_their_cause(plane, wish, message):
         plane.acceptable_ranges(**{"alpha": 0.9} | wish)
 
 
+@pytest.mark.slow
 def test_steps_and_choices_give_the_best_of_all_boxes():
     steps = {"a": ptr.Range(0, 1, step=0.1), "b": [0, 0.1, 0.25, 0.5]}
     ranges = filled(steps | {"alloy": ["hard", "plain", "soft"]}, 24).acceptable_ranges(0.9).ranges
@@ -90,6 +93,7 @@ def test_steps_and_choices_give_the_best_of_all_boxes():
     assert (round(10 * ranges["a"][1]) + 1) * len(ranges["b"]) == 18
 
 
+@pytest.mark.slow
 def test_every_design_of_the_box_meets_the_constraints():
     ranges = filled(constraints=["a * b <= 0.05", "b >= 0.1"]).acceptable_ranges(0.9).ranges
     assert ranges["b"][0] >= 0.1 and ranges["a"][1] * ranges["b"][1] <= 0.05
@@ -97,6 +101,7 @@ def test_every_design_of_the_box_meets_the_constraints():
     assert ranges["b"][1] == pytest.approx((REACH + (REACH**2 - 0.4) ** 0.5) / 4, abs=0.015)
 
 
+@pytest.mark.slow
 def test_one_part_of_a_mixture_is_the_balance():
     found = filled(UNIT | {"c": (0.0, 2.0)}, constraints=["a + b + c == 1"]).acceptable_ranges(0.9)
     a, b, c = found.ranges.values()
@@ -104,6 +109,7 @@ def test_one_part_of_a_mixture_is_the_balance():
     assert c == pytest.approx((1 - a[1] - b[1], 1 - a[0] - b[0]))
 
 
+@pytest.mark.slow
 def test_a_hole_in_the_middle_is_kept_out():
     def bump(p):
         return 1.6 * np.exp(-((p["a"] - 0.4) ** 2 + (p["b"] - 0.5) ** 2) / 0.05) + p["w"]
@@ -119,11 +125,13 @@ def test_a_few_conditions_must_all_pass():
     assert 0.97 < reach(study.acceptable_ranges(0.9).ranges) < 1
 
 
+@pytest.mark.slow
 def test_a_rare_failure_bounds_the_box(plane):
     limit = 1.2 - 0.1 * stats.norm.isf(1e-5)
     assert limit - 0.04 < reach(plane.acceptable_ranges(1 - 1e-5).ranges) <= limit
 
 
+@pytest.mark.slow
 def test_the_goal_runs_at_the_boxs_corner_and_resumes(tmp_path):
     goal, path = ptr.FindAcceptableRanges(0.9), tmp_path / "s.json"
     ptr.Study(UNIT, NOISE, {"y": ptr.Below(1.2)}, goal, path).optimize(load, 10, progress=False)
@@ -144,6 +152,7 @@ def test_a_plain_loop_gets_bounds_under_its_constraints():
     assert found.bounds.tolist() == [[0, 0], [0.25, pytest.approx((REACH - 0.25) / 2, abs=0.004)]]
 
 
+@pytest.mark.slow
 def test_the_confidence_holds_for_the_whole_box_at_once():
     # The oracle draws f from the stock posterior on a grid over the box, and counts.
     X = torch.rand(40, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -161,6 +170,7 @@ def test_the_confidence_holds_for_the_whole_box_at_once():
     assert 0.94 < holds < 0.995
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keep_out", "least_share"), [("abs(a - b)", 0.22), ("abs(a - 0.37)", 0.35)]
 )
@@ -180,6 +190,7 @@ def test_equalities_that_cannot_be_met_give_no_box():
         assert not study.acceptable_ranges(0.9, fixed={"b": 0.1}, around={"a": 0.3})
 
 
+@pytest.mark.slow
 def test_a_log_range_keeps_its_decades():
     design = {"a": ptr.Range(1e-9, 1, log=True)}
     study = filled(design, 10, lambda p: -np.log10(p["a"]) - 6.8 + p["w"])
@@ -202,6 +213,7 @@ def test_a_doubtful_ensemble_still_gets_a_box():
     assert np.mean(simulate(corner | {"w": stats.norm.ppf(np.arange(1, 1000) / 1000)}) > 1.5) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lowest_a", [-0.28, -0.23])
 def test_an_end_is_not_rounded_onto_a_limit(lowest_a):
     """With b = 0.2, only the designs very near a = 0 fail."""

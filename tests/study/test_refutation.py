@@ -30,6 +30,7 @@ def test_a_refutation_outlives_later_verifications():
     assert summary.to_json()["verifications"][0]["refuted"]
 
 
+@pytest.mark.slow
 def test_a_lax_spec_does_not_hide_the_refutation_of_a_strict_one(tmp_path):
     def simulate(p):
         return {"y": margin(p), "z": p["v"]}
@@ -75,6 +76,7 @@ def test_a_verification_resumes_without_its_cost_function(tmp_path):
     assert (resumed.design, resumed.runs) == (design, 10)
 
 
+@pytest.mark.slow
 def test_a_design_is_let_go_when_only_its_own_price_changes(tmp_path):
     def study_with(prices):
         goal = ptr.MinimizeCost(lambda design: prices.get(design["a"], design["a"]), 0.9)

@@ -17,6 +17,7 @@ def cheapest_width(alpha):
     return beam.LOAD.ppf(alpha) / 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cost, alpha, offset",
     [(lambda design: design["width"], 0.9, 0), ("mass", 0.9, 1), ("width", {"sag": 0.99999}, 0)],
@@ -42,6 +43,7 @@ def test_the_cost_curve_goes_through_the_recommended_design():
     assert curve["cost"].is_monotonic_increasing and curve["cost"].is_unique
 
 
+@pytest.mark.slow
 def test_says_so_when_no_design_is_reliable_enough():
     study = beam.filled(goal=ptr.MinimizeCost("width", {"sag": 0.995, "mass": 0.98}))
     with pytest.warns(ptr.StudyWarning, match="No design is known to meet alpha"):
@@ -57,6 +59,7 @@ def test_a_cost_function_is_asked_for_after_loading(tmp_path):
     assert ptr.Study.load(path, cost=goal.cost).trials[-1:] == expected
 
 
+@pytest.mark.slow
 def test_finds_a_rare_failure_in_two_separate_regions():
     study = ptr.Study({}, NORMALS, {"g": 0.0})
     study.optimize(lambda run: 4.8**2 - (run["u"] + run["v"]) ** 2 / 2, 40, progress=False)
@@ -65,6 +68,7 @@ def test_finds_a_rare_failure_in_two_separate_regions():
     assert "e-06" in str(answer)
 
 
+@pytest.mark.slow
 def test_maximizing_goes_on_beyond_three_nines():
     study = ptr.Study({"x": (0, 1)}, {"u": stats.norm()}, {"g": 0.0})
     study.optimize(lambda run: 5 - 6 * (run["x"] - 0.3) ** 2 - run["u"], 25, progress=False)
@@ -73,6 +77,7 @@ def test_maximizing_goes_on_beyond_three_nines():
     assert best.failure_probability == pytest.approx(stats.norm.sf(5), rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design, tolerance, spread",
     [
@@ -146,6 +151,7 @@ def verify(study, n, simulate=beam.simulate, width=4.5, **options):
     return study.verify(simulate, n, design={"width": width}, progress=False, **options)
 
 
+@pytest.mark.slow
 def test_verification_is_an_exact_binomial_count_of_its_own_runs(tmp_path):
     study = beam.study(path=tmp_path / "s.json")
     study.add({"width": 4.5, "load": 5}, {"sag": 1, "mass": 1})
@@ -212,6 +218,7 @@ def test_choices_cannot_lose_their_tolerance(tmp_path):
     assert len(ptr.Study.load(question["path"]).trials) == 3
 
 
+@pytest.mark.slow
 def test_a_spec_that_is_far_from_failing_does_not_raise_the_cost():
     specs, alpha = SAG | {"mass": ptr.Below(100)}, 0.9999
     study = beam.filled(specs=specs, goal=ptr.MinimizeCost("width", dict.fromkeys(specs, alpha)))

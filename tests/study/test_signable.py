@@ -110,6 +110,7 @@ def solver(x, w):
     return -1 if w > 0.56 else 30 + 4 * smooth(x, w)
 
 
+@pytest.mark.slow
 def test_an_error_code_is_pointed_out_and_can_be_declared():
     specs = {"y": ptr.Below(40)}
     with pytest.warns(ptr.StudyWarning) as caught:
@@ -131,6 +132,7 @@ def test_parts_that_break_at_random_give_a_binomial_interval():
     assert row["lower"] < 0.8 < row["upper"] and 0.1 < row["upper"] - row["lower"] < 0.25
 
 
+@pytest.mark.slow
 def test_beside_a_broken_outcome_none_and_left_out_are_the_same():
     def answer(other):
         def report(x, w):
@@ -142,6 +144,7 @@ def test_beside_a_broken_outcome_none_and_left_out_are_the_same():
     pd.testing.assert_series_equal(answer({}), answer({"b": None}))
 
 
+@pytest.mark.slow
 def test_a_stricter_design_space_is_that_of_what_if():
     study = filled(lambda x, w: x + 0.9 - w, {"y": 0.0}, 24, goal=ptr.FindDesignSpace(0.9))
     with warnings.catch_warnings(action="ignore"):
@@ -161,6 +164,7 @@ def test_the_search_sees_rho_beside_limits():
     assert measure(search.train_X[:1, :1]).mean.item() == pytest.approx(0.9, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_skewed_cost_is_its_mean():
     rng = np.random.default_rng(0)
 
@@ -173,6 +177,7 @@ def test_a_skewed_cost_is_its_mean():
     assert answer.cost == pytest.approx(math.exp(answer.design["x"] + 0.5), rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_process_with_scatter_and_no_environment():
     rng, goal = np.random.default_rng(0), ptr.FindDesignSpace(0.8)
     study = ptr.Study({"x": (0.0, 1.0)}, {}, {"y": 0.4}, goal, scatter=["y"])
@@ -196,6 +201,7 @@ def with_two_outcomes(sag_limit, more=()):
     return study
 
 
+@pytest.mark.slow
 def test_runs_near_one_limit_do_not_vouch_for_another():
     with pytest.warns(ptr.StudyWarning, match="near a limit of 'sag'"):
         with_two_outcomes(5.0).recommend()
@@ -222,6 +228,7 @@ def with_a_strict_and_a_lax_spec(limit, reach):
     return study
 
 
+@pytest.mark.slow
 def test_a_lax_spec_does_not_hide_the_doubts_about_a_strict_one():
     with pytest.warns(ptr.StudyWarning, match="near a limit of 'strict'"):
         with_a_strict_and_a_lax_spec(4.5, reach=1.5).recommend()
@@ -232,6 +239,7 @@ def test_a_lax_spec_does_not_hide_the_doubts_about_a_strict_one():
         crashing.recommend()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "reach"), [(4.5, 5.0), (12.0, 4.0)])
 def test_a_strict_spec_that_is_tried_or_slack_raises_no_doubt(limit, reach):
     answer = with_a_strict_and_a_lax_spec(limit, reach).recommend()
@@ -293,6 +301,7 @@ def test_verification_runs_that_contradict_the_model():
         study.recommend()
 
 
+@pytest.mark.slow
 def test_a_stop_on_relative_precision():
     study = ptr.Study({}, PLANE, {"g": 0.0})
     study.optimize(
@@ -361,6 +370,7 @@ def test_scatter_that_never_came_near_the_limit():
         process(6.0, scatter=["y"]).recommend()
 
 
+@pytest.mark.slow
 def test_failures_that_are_taken_for_noise():
     rng = np.random.default_rng(2)  # With some noise, the interval is wide enough to need no word.
     study = filled(lambda x, w: 6 * x - 4.5 + 0.2 * w + rng.standard_normal(), {"y": 0.0}, 128)
@@ -371,6 +381,7 @@ def test_failures_that_are_taken_for_noise():
     assert row["lower"] < truth < row["upper"]
 
 
+@pytest.mark.slow
 def test_what_if_declares_codes_and_keeps_crashes():
     def report(x, w):
         return {"y": solver(x, w), "z": -50.0 if w > 0.56 else 2 + x + w}
@@ -393,6 +404,7 @@ def test_a_relative_stop_needs_an_answer_to_the_goal():
     assert len(study.trials) == 41
 
 
+@pytest.mark.slow
 def test_scatter_without_any_variable():
     with pytest.raises(ptr.InputError, match="no variables at all"):
         ptr.Study({}, {}, {"y": 0.0}, scatter=["y"])

@@ -59,6 +59,7 @@ def test_every_kind_of_result_reads_back(path):
     assert json.loads(path.read_bytes(), parse_constant=pytest.fail)["version"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reopen", [ptr.Study.load, lambda path: beam.study(path=path)])
 def test_resuming_gives_the_suggestions_of_an_unbroken_run(path, reopen):
     unbroken, first = beam.study(seed=3), beam.study(seed=3, path=path)
@@ -72,6 +73,7 @@ def test_resuming_gives_the_suggestions_of_an_unbroken_run(path, reopen):
     assert beam.parameters(ptr.Study.load(path)) == beam.parameters(unbroken)
 
 
+@pytest.mark.slow
 def test_format_1_opens_whole(path):
     shutil.copy(FORMAT_1, path)
     study = ptr.Study.load(path)

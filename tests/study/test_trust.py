@@ -9,6 +9,7 @@ from tests.support import beam
 SAG = {"sag": ptr.Below(2.5)}
 
 
+@pytest.mark.slow
 def test_stops_when_the_design_is_near_enough_the_best():
     study = beam.study()
     study.optimize(beam.simulate, 60, precision=0.02, progress=False)
@@ -22,6 +23,7 @@ def test_never_claims_the_very_best_of_a_range():
     assert 0 < study.precision().value < 0.02
 
 
+@pytest.mark.slow
 def test_stops_when_few_designs_are_undecided():
     study = beam.study(specs=SAG, goal=ptr.FindDesignSpace(0.8))
     study.optimize(beam.simulate, 60, precision=0.03, progress=False)
@@ -29,6 +31,7 @@ def test_stops_when_few_designs_are_undecided():
     assert len(study.trials) < 40 and study.precision().value == undecided <= 0.03
 
 
+@pytest.mark.slow
 def test_is_not_sure_after_a_few_runs_of_a_wavy_function():
     study = beam.filled(8, lambda run: 2.5 + np.sin(5 * run["width"] + run["load"] / 3), specs=SAG)
     assert study.precision().value > 0.1
@@ -106,6 +109,7 @@ def test_a_trial_that_lacked_one_questions_outcome_serves_another():
     assert len(study.what_if(specs={"sag": None, "mass": 5}).diagnostics()) == 9
 
 
+@pytest.mark.slow
 def test_an_unexplored_region_keeps_the_search_open():
     study = ptr.Study({"a": (0, 1), "b": (0, 1)}, {"w": (0, 1)}, {"y": 0.0})
     for a, b, w in np.random.default_rng(0).random((40, 3)) * [0.3, 0.3, 1]:

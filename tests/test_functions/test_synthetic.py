@@ -56,6 +56,7 @@ def test_weights_are_the_normalized_density(kind, distribution):
     np.testing.assert_allclose(kind().environment.weights, density / density.sum())
 
 
+@pytest.mark.slow
 def test_gp_draws_have_the_prior_covariance():
     rows = np.array([[-1, -1], [-0.7, -1], [0, 0], [0.2, 0.4], [1, 0.6], [1, 1]])
     draws = np.stack([tf.GPDraw(seed).evaluate_true(rows) for seed in range(3000)])
