@@ -103,7 +103,7 @@ def show(results: pd.DataFrame, folder: Path) -> None:
     runs = runs.reindex(index=list(SUITE), columns=list(METHODS)).map(
         lambda n: "over 120" if pd.isna(n) else f"{n:.0f}"
     )
-    runs = runs.assign(half=pd.Series(halves))
+    runs = runs.assign(role=pd.Series(halves))
     display.print_table(f"Runs to a mean regret of {REGRET} or a mean F1 of {F1}", runs)
     for metric in ("regret", "f1"):
         last = display.at_the_end(results)

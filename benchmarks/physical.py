@@ -96,7 +96,7 @@ def show(results: pd.DataFrame, folder: Path) -> None:
                 "runs for that": f"{needed[0]:.0f} ({needed[1]:.0f})",
                 "ratio": f"{ratios[-1]:.2f}",
                 "covered": f"{now['covered'].mean():.0%} ({release['covered'].mean():.0%})",
-                "half": "tuned on" if name in TUNED_ON else "held out",
+                "role": "tuned on" if name in TUNED_ON else "held out",
             }
         mean = "not known"
         if ratios:
