@@ -139,6 +139,7 @@ def suggest(**options: Any) -> None:
 )
 @click.option("--alpha", type=float, help="The level of its acceptable ranges.")
 @click.option("--plots/--no-plots", default=True, help="Whether it has plots.")
+@click.option("--ranges/--no-ranges", default=True, help="Whether it has acceptable ranges.")
 @click.argument("more", nargs=-1, metavar="")
 @_json
 def report(baseline: tuple[str, ...], more: tuple[str, ...], **options: Any) -> None:

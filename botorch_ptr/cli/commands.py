@@ -51,7 +51,7 @@ def report(
 ) -> None:
     given = read_problem(problem)
     _require_runs(runs)
-    if html is None and (baseline or page != dict.fromkeys(page) | {"plots": True}):
+    if html is None and (baseline or page != dict.fromkeys(page) | {"plots": True, "ranges": True}):
         raise InputError("These options are about the report's page. Name its file with --html.")
     variables = given.question.designs.variables
     chosen = _assignments("--baseline", baseline, variables) or None

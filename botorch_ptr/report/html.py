@@ -42,6 +42,7 @@ def write_report(
     notes: str | None = None,
     baseline: Mapping[str, Any] | None = None,
     plots: bool = True,
+    ranges: bool = True,
     alpha: float | None = None,
     progress: bool = False,
 ) -> None:
@@ -50,7 +51,8 @@ def write_report(
     Args:
         notes: Your own text, which follows the answer. Like the title, it is shown as it is.
         baseline: A design to show beside the recommended one, such as today's.
-        plots: Whether to draw any. They take most of the time.
+        plots: Whether to draw any.
+        ranges: Whether to search for acceptable ranges. They and the plots take most of the time.
         alpha: The level of the acceptable ranges. By default the goal's, or else one that allows
             about twice the recommended design's failures.
     """
@@ -60,13 +62,15 @@ def write_report(
     if baseline is not None:
         with about("baseline"):
             warn_of_other_units(question, baseline := read_values(baseline, variables, variables))
+    if alpha is not None and not ranges:
+        raise InputError("alpha is the level of the ranges, which are left out. Drop one option.")
     alpha = None if alpha is None else as_probability("alpha", alpha)
     summary, runs = summary or summarize_study(study), study.to_dataframe()
     results = summary.verifications
     with warnings.catch_warnings(action="ignore"):  # The summary has the doubts already.
         candidates = [tables.Candidate("Recommended", summary.answer, study.sample_outcomes())]
         candidates += [tables.candidate(study, "Baseline", baseline)] if baseline else []
-        ranges, about_ranges = _ranges(study, summary, alpha)
+        box, about_ranges = _ranges(study, summary, alpha) if ranges else (None, "")
         modes = tables.modes(question, study.failure_modes())
         wanted = list(panels(study, baseline)) if plots else []
         drawn = tqdm(wanted, unit="plot", disable=not (progress and is_interactive() and plots))
@@ -78,7 +82,7 @@ def write_report(
         notes=notes,
         summary=summary,
         goal=wording.goal(question),
-        settings=tables.settings(question, candidates, ranges) if variables else None,
+        settings=tables.settings(question, candidates, box) if variables else None,
         about_ranges=about_ranges,
         evidence=tables.evidence(question, candidates, results),
         is_verified=any(result.design == summary.answer.design for result in results),

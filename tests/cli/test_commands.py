@@ -250,4 +250,7 @@ def test_a_design_goes_from_runs_to_a_review(cli):
     cli("report p.toml runs.xlsx --html r.html --title Beam --baseline width=6 --no-plots")
     page = Path("r.html").read_text()
     assert "<h1>Beam</h1>" in page and "<td>6 mm</td>" in page and "4 importance-sampled" in page
+    cli("report p.toml runs.xlsx --html r.html --no-plots --no-ranges")
+    assert "Acceptable range" in page and "Acceptable range" not in Path("r.html").read_text()
+    assert "--html" in cli("report p.toml runs.xlsx --no-ranges", code=2).stderr
     assert "--html" in cli("report p.toml runs.xlsx --title Beam", code=2).stderr

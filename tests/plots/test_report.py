@@ -65,6 +65,15 @@ def test_it_names_bounds_constraints_and_broken_runs(tmp_path):
     )
 
 
+@pytest.mark.slow
+def test_the_ranges_can_be_left_out(tmp_path):
+    study = beam.filled(14)
+    text = text_of(study, tmp_path, ranges=False)
+    assert "The design Setting Recommended Searched" in text and "cceptable range" not in text
+    with pytest.raises(ptr.InputError, match="level of the ranges"):
+        text_of(study, tmp_path, ranges=False, alpha=0.8)
+
+
 AIR = stats.norm(25, 5)
 CLIMATES = {
     "a distribution": {"air": AIR, "wind": (0, 1)},
