@@ -25,6 +25,8 @@ TOLERANCED = {
 BEST_FAILURE = {"Bowl": 3.73e-6, "Camel": 5.2e-9}
 # A further check, at about the runs that other tools need.
 PEERS_RUNS = {"RP107": 25, "RP63": 202}
+# Its errors vary so much between seeds that a median of ten is unsteady.
+MORE_SEEDS = {"Rarer damped": 30}
 Scores = Mapping[str, float]
 
 
@@ -133,7 +135,10 @@ def show(results: pd.DataFrame, folder: Path) -> None:
     print(f"Warned: {good['warned'].mean():.1%} of the {len(good)} answers within 15%.")
 
 
-PAIRS = [(name, "Default", SEEDS) for name in [*LIMIT_STATES, *TOLERANCED, "Bracket"]]
+PAIRS = [
+    (name, "Default", MORE_SEEDS.get(name, SEEDS))
+    for name in [*LIMIT_STATES, *TOLERANCED, "Bracket"]
+]
 main = command(Table("failures", PAIRS, run, show))
 
 if __name__ == "__main__":

@@ -82,6 +82,7 @@ def _summary(results: pd.DataFrame) -> pd.DataFrame:
 
 def show(results: pd.DataFrame, folder: Path) -> None:
     ours = read_results(RESULTS / "failures.jsonl")
+    ours = ours[ours["seed"] < SEEDS]
     first = ours[ours["runs"] == ours.groupby("problem")["runs"].transform("min")]
     parts = {"Pystra": results, "ours, first": first, "ours, last": display.at_the_end(ours)}
     table = pd.concat(
