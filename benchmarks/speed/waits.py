@@ -99,6 +99,20 @@ def _ask(problem: Problem, n: int) -> Callable[[], object]:
     return lambda: study.ask(n)
 
 
+def _later_asks(problem: Problem, n: int) -> Callable[[], object]:
+    """A first call also loads libraries, so another study makes that one."""
+    replace(problem, seed=problem.seed + 1, runs=min(problem.runs, 80)).study().ask(1)
+    study = problem.study()
+
+    def loop() -> None:
+        for _ in range(n):
+            (trial,) = study.ask(1)
+            values = problem.outcomes(np.array([*trial.parameters.values()]))
+            study.tell(trial, {f"y{i}": value for i, value in enumerate(values)})
+
+    return loop
+
+
 def _report(problem: Problem, goal: Any = None) -> Callable[[], object]:
     study = problem.study(goal)
 
@@ -144,6 +158,10 @@ WORK: dict[str, Callable[[Problem], Callable[[], object]]] = {
     "`recommend`, 10 specs": lambda p: replace(p, specs=10).study().recommend,
     "`ask`": lambda p: _ask(p, 1),
     "`ask`, 34 variables": lambda p: _ask(replace(p, d_x=4, d_w=30), 1),
+    "Warm: one `ask`": lambda p: _later_asks(p, 1),
+    "Warm: one `ask`, 34 variables": lambda p: _later_asks(replace(p, d_x=4, d_w=30), 1),
+    "Warm: 20 in a loop": lambda p: _later_asks(p, 20),
+    "Warm: 20 in a loop, 34 variables": lambda p: _later_asks(replace(p, d_x=4, d_w=30), 20),
     "`ask`, 10 specs": lambda p: _ask(replace(p, specs=10), 1),
     "`ask(32)`": lambda p: _ask(p, 32),
     "A report": _report,
