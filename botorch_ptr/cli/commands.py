@@ -51,7 +51,9 @@ def report(
 ) -> None:
     given = read_problem(problem)
     _require_runs(runs)
-    if html is None and (baseline or page != dict.fromkeys(page) | {"plots": True, "ranges": True}):
+    # An option that was not given is None, or True for a part that can be left out.
+    is_given = any(value is not None and value is not True for value in page.values())
+    if html is None and (baseline or is_given):
         raise InputError("These options are about the report's page. Name its file with --html.")
     variables = given.question.designs.variables
     chosen = _assignments("--baseline", baseline, variables) or None
