@@ -143,6 +143,7 @@ def _swap(module: Any, name: str, other: Any) -> Callable[[], Any]:
 # switched off, so it is cut to a quarter.
 HEURISTICS = {
     "Challengers": ("best", _swap(most_reliable, "ChallengerLookahead", ptr.PTRKnowledgeGradient)),
+    "Long shots": ("best", _set(SUGGESTING, long_shots=0)),
     "The leader's own share": ("best", _set(SUGGESTING, leader_share=1e-9)),
     "Nearby candidates": ("best", _set(SUGGESTING, candidates=95, nearby_candidates=1)),
     "Differential steps": ("best", _set(EVOLUTION, differential_share=0.0)),
@@ -155,10 +156,10 @@ HEURISTICS = {
     "The widest GP": ("rare", _swap(base, "widest", lambda model: model)),
     "Several parents": ("best", _set(EVOLUTION, elites=1)),
     "Shrinking steps": ("best", _set(EVOLUTION, steps=(0.06, 0.06))),
-    "Contenders": ("best", _set(SUGGESTING, contenders=Budget(24, 3, 6), pool=24)),
+    "Contenders": ("best", _set(SUGGESTING, contenders=Budget(24, 3, 6))),
     "Look-ahead effort": ("best", _set(SUGGESTING, effort=Effort(6, 12, 3))),
     "Candidates": ("best", _set(SUGGESTING, candidates=16, nearby_candidates=8)),
-    "Regret draws": ("best", _set(SUGGESTING, regret_draws=128, regret_cells=8)),
+    "Regret draws": ("best", _set(SUGGESTING, regret_draws=128, regret_cells=5)),
     "Size of the even sample": ("space", _set(SUGGESTING, even_sample=80)),
     "A margin for probes": ("rare", _set(SUGGESTING, probe_margin=0.0)),
     "A least gap for probes": ("rare", _set(SUGGESTING, least_probe_gap=0.0)),

@@ -360,7 +360,10 @@ class Suggesting:
     contenders: Budget = Budget(first=96, rounds=3, brood=24)
     climbing_steps: int = 4
     regret_draws: int = 512
-    regret_cells: int = 32
+    regret_cells: int = 20
+    # The leader's challengers, and those of them that lie far away, where a second peak may be.
+    challengers: int = 19
+    long_shots: int = 7
     # The leader's own p(x) is worth knowing too, and with one design it is all there is.
     leader_share: float = 0.05
 

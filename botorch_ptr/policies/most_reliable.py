@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_ptr.acquisition.challengers import ChallengerLookahead
@@ -107,14 +108,14 @@ class MostReliable(Policy):
         pool = evolve(hopeful, self.space, self.seed, Budget(first=256))
         tops = climb_from(quick.smooth_log_odds, self.space, pool, ANSWERING.climbing_steps)
         estimate = quick.tight_estimate(pool := torch.cat([tops, pool]))
-        excess = expected_excess(Estimate(estimate.mean, 4 * estimate.gamma2), estimate.mean.max())
+        excess = _generous_excess(estimate)
         lots = draw_lots(len(pool), pool.device)
         some = pool[priority_sample(excess.sqrt() + 1e-100, lots, ANSWERING.rivals)[0]]
         screened = (measures.table or belief).tight_estimate(some)
         closer = expected_excess(screened, belief.estimate(best).mean)
         challengers = some[closer.topk(min(ANSWERING.challengers, len(some))).indices]
         rivals = torch.cat([best, challengers[(challengers != best).any(dim=-1)]])
-        far = pool[_long_shots(self.space.scaled(pool), excess, self.space.scaled(rivals))]
+        far = _long_shots(self.space, pool, excess, rivals, ANSWERING.long_shots)
         draw_apart = None if measures.table is None else measures.table.draw_apart
         return float(
             regret_limit(belief, rivals, far, tail, self.space.choices is None, draw_apart)
@@ -148,16 +149,38 @@ def _contenders(step: Step) -> tuple[Tensor, float]:
         # The means have rounded to 0 or 1, so rank in logarithms.
         ranked = step.evolve(by_score(MomentScorer(belief, UpperLimit(2.0))), Budget())
         return ranked[: SUGGESTING.pool], failure
-    leader = X[means.argmax(dim=0, keepdim=True)]
-    excess = expected_excess(Estimate(means, variances), means.max())
-    others = X[excess.argsort(descending=True)[: SUGGESTING.pool]].unique(dim=0)
-    return torch.cat([leader, others[(others != leader).any(dim=-1)]]), failure
+    return _leader_and_challengers(step.space, X, Estimate(means, variances)), failure
 
 
-def _long_shots(X: Tensor, promise: Tensor, rivals: Tensor) -> list[int]:
+def _leader_and_challengers(space: DesignSpace, X: Tensor, estimate: Estimate) -> Tensor:
+    """A few of `n x d_x` designs, with the leader first.
+
+    A sample by promise alone holds little but the leader's neighbors, so a second peak would never
+    get a run. Some places go to long shots instead.
+    """
+    leader, places = X[estimate.mean.argmax(dim=0, keepdim=True)], SUGGESTING.challengers
+    excess = expected_excess(estimate, estimate.mean.max())
+    sizes = (excess.sqrt() + 1e-100) * (leader != X).any(dim=-1)
+    close = X[priority_sample(sizes, draw_lots(len(X), X.device), places)[0]]
+    rivals = torch.cat([leader, close[: places - SUGGESTING.long_shots]])
+    far = _long_shots(space, X, _generous_excess(estimate), rivals, SUGGESTING.long_shots)
+    others = torch.cat([close[: places - len(far)], far]).unique(dim=0)
+    return torch.cat([leader, others[(others != leader).any(dim=-1)]])
+
+
+def _generous_excess(estimate: Estimate) -> Tensor:
+    """With twice the deviation, as p(x) has a longer tail than a normal where runs are few."""
+    return expected_excess(Estimate(estimate.mean, 4 * estimate.gamma2), estimate.mean.max())
+
+
+def _long_shots(
+    space: DesignSpace, X: Tensor, promise: Tensor, rivals: Tensor, most: int
+) -> Tensor:
     """Farthest-point sampling of `n x d_x` designs. Their small chances of winning add up."""
-    gaps, chosen = torch.cdist(X, rivals).amin(dim=-1), list[int]()
-    while len(chosen) < ANSWERING.long_shots and (apart := gaps > ANSWERING.long_shot_gap).any():
-        chosen.append(int(((promise + 1e-100) ** 0.1 * gaps * apart).argmax()))
-        gaps = gaps.minimum((X - X[chosen[-1]]).norm(dim=-1))
-    return chosen
+    points, taken = (space.scaled(part).cpu().numpy() for part in (X, rivals))
+    weights = (promise.cpu().numpy() + 1e-100) ** 0.1
+    gaps, chosen = cdist(points, taken).min(axis=1), list[int]()
+    while len(chosen) < most and (apart := gaps > ANSWERING.long_shot_gap).any():
+        chosen.append(int((weights * gaps * apart).argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return X[upload(np.array(chosen, dtype=int), X.device)]
