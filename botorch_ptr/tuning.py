@@ -361,8 +361,8 @@ class Suggesting:
     climbing_steps: int = 4
     regret_draws: int = 512
     regret_cells: int = 20
-    # The leader's challengers, and those of them that lie far away, where a second peak may be.
-    challengers: int = 19
+    # Places for the leader and its rivals, and how many of them may go to distant designs.
+    rivals: int = 20
     long_shots: int = 7
     # The leader's own p(x) is worth knowing too, and with one design it is all there is.
     leader_share: float = 0.05

@@ -115,7 +115,7 @@ class MostReliable(Policy):
         closer = expected_excess(screened, belief.estimate(best).mean)
         challengers = some[closer.topk(min(ANSWERING.challengers, len(some))).indices]
         rivals = torch.cat([best, challengers[(challengers != best).any(dim=-1)]])
-        far = _long_shots(self.space, pool, excess, rivals, ANSWERING.long_shots)
+        far = _take(pool, _long_shots(self.space, pool, excess, rivals, ANSWERING.long_shots))
         draw_apart = None if measures.table is None else measures.table.draw_apart
         return float(
             regret_limit(belief, rivals, far, tail, self.space.choices is None, draw_apart)
@@ -158,14 +158,19 @@ def _leader_and_challengers(space: DesignSpace, X: Tensor, estimate: Estimate) -
     A sample by promise alone holds little but the leader's neighbors, so a second peak would never
     get a run. Some places go to long shots instead.
     """
-    leader, places = X[estimate.mean.argmax(dim=0, keepdim=True)], SUGGESTING.challengers
-    excess = expected_excess(estimate, estimate.mean.max())
-    sizes = (excess.sqrt() + 1e-100) * (leader != X).any(dim=-1)
-    close = X[priority_sample(sizes, draw_lots(len(X), X.device), places)[0]]
-    rivals = torch.cat([leader, close[: places - SUGGESTING.long_shots]])
-    far = _long_shots(space, X, _generous_excess(estimate), rivals, SUGGESTING.long_shots)
-    others = torch.cat([close[: places - len(far)], far]).unique(dim=0)
-    return torch.cat([leader, others[(others != leader).any(dim=-1)]])
+    X, copies = X.unique(dim=0, return_inverse=True)
+    lowest = X.new_full((len(X),), -torch.inf)
+    estimate = Estimate(*(lowest.scatter_reduce(0, copies, part, "amax") for part in estimate))
+    sizes = expected_excess(estimate, estimate.mean.max()).sqrt() + 1e-100
+    sample = priority_sample(sizes, draw_lots(len(X), X.device), places := SUGGESTING.rivals)[0]
+    close = list(dict.fromkeys(torch.cat([estimate.mean.argmax()[None], sample]).tolist()))
+    rivals = close[: places - SUGGESTING.long_shots]
+    far = _long_shots(space, X, _generous_excess(estimate), _take(X, rivals), SUGGESTING.long_shots)
+    return _take(X, list(dict.fromkeys(rivals + far + close))[:places])
+
+
+def _take(X: Tensor, positions: list[int]) -> Tensor:
+    return X[upload(np.array(positions, dtype=int), X.device)]
 
 
 def _generous_excess(estimate: Estimate) -> Tensor:
@@ -175,7 +180,7 @@ def _generous_excess(estimate: Estimate) -> Tensor:
 
 def _long_shots(
     space: DesignSpace, X: Tensor, promise: Tensor, rivals: Tensor, most: int
-) -> Tensor:
+) -> list[int]:
     """Farthest-point sampling of `n x d_x` designs. Their small chances of winning add up."""
     points, taken = (space.scaled(part).cpu().numpy() for part in (X, rivals))
     weights = (promise.cpu().numpy() + 1e-100) ** 0.1
@@ -183,4 +188,4 @@ def _long_shots(
     while len(chosen) < most and (apart := gaps > ANSWERING.long_shot_gap).any():
         chosen.append(int((weights * gaps * apart).argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
-    return X[upload(np.array(chosen, dtype=int), X.device)]
+    return chosen
