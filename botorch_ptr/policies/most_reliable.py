@@ -182,8 +182,11 @@ def _long_shots(
     space: DesignSpace, X: Tensor, promise: Tensor, rivals: Tensor, most: int
 ) -> list[int]:
     """Farthest-point sampling of `n x d_x` designs. Their small chances of winning add up."""
-    points, taken = (space.scaled(part).cpu().numpy() for part in (X, rivals))
-    weights = (promise.cpu().numpy() + 1e-100) ** 0.1
+    # One transfer, as each makes the host wait for the device.
+    parts = space.scaled(X), space.scaled(rivals), promise
+    flat = torch.cat([part.flatten() for part in parts]).cpu().numpy()
+    points, taken = np.split(flat[: -len(X)].reshape(-1, X.shape[1]), [len(X)])
+    weights = (flat[-len(X) :] + 1e-100) ** 0.1
     gaps, chosen = cdist(points, taken).min(axis=1), list[int]()
     while len(chosen) < most and (apart := gaps > ANSWERING.long_shot_gap).any():
         chosen.append(int((weights * gaps * apart).argmax()))
