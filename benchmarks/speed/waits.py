@@ -99,9 +99,7 @@ def _ask(problem: Problem, n: int) -> Callable[[], object]:
     return lambda: study.ask(n)
 
 
-def _later_asks(problem: Problem, n: int) -> Callable[[], object]:
-    """A first call also loads libraries, so another study makes that one."""
-    replace(problem, seed=problem.seed + 1, runs=min(problem.runs, 80)).study().ask(1)
+def _loop(problem: Problem, n: int) -> Callable[[], object]:
     study = problem.study()
 
     def loop() -> None:
@@ -147,7 +145,7 @@ def ucb_over_a_box(problem: Problem, device: torch.device) -> Callable[[], objec
     return lambda: ptr.optimize_two_stage(ptr.PTRUpperConfidenceBound(*fit), bounds)
 
 
-PREDICT = "`predict`, 1,000 designs"
+PREDICT, FIRST_CALL = "`predict`, 1,000 designs", "`ask`, as a process's first call"
 # Each prepares its work, which is then timed. That includes the fit.
 WORK: dict[str, Callable[[Problem], Callable[[], object]]] = {
     PREDICT: _predict,
@@ -158,10 +156,9 @@ WORK: dict[str, Callable[[Problem], Callable[[], object]]] = {
     "`recommend`, 10 specs": lambda p: replace(p, specs=10).study().recommend,
     "`ask`": lambda p: _ask(p, 1),
     "`ask`, 34 variables": lambda p: _ask(replace(p, d_x=4, d_w=30), 1),
-    "Warm: one `ask`": lambda p: _later_asks(p, 1),
-    "Warm: one `ask`, 34 variables": lambda p: _later_asks(replace(p, d_x=4, d_w=30), 1),
-    "Warm: 20 in a loop": lambda p: _later_asks(p, 20),
-    "Warm: 20 in a loop, 34 variables": lambda p: _later_asks(replace(p, d_x=4, d_w=30), 20),
+    FIRST_CALL: lambda p: _ask(p, 1),
+    "`ask` and `tell`, 20 times": lambda p: _loop(p, 20),
+    "The same, 34 variables": lambda p: _loop(replace(p, d_x=4, d_w=30), 20),
     "`ask`, 10 specs": lambda p: _ask(replace(p, specs=10), 1),
     "`ask(32)`": lambda p: _ask(p, 32),
     "A report": _report,
@@ -174,6 +171,8 @@ WORK: dict[str, Callable[[Problem], Callable[[], object]]] = {
 def measure(name: str, problem: Problem) -> tuple[float, float]:
     """The seconds that some work takes, and the megabytes that it adds to the peak."""
     with warnings.catch_warnings(action="ignore"):
+        if name != FIRST_CALL:  # That one also loads libraries, so another study makes it.
+            replace(problem, seed=problem.seed + 1, runs=min(problem.runs, 80)).study().ask(1)
         work = WORK[name](problem)
         before, start = psutil.Process().memory_info().rss, time.perf_counter()
         work()
