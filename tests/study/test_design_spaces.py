@@ -159,11 +159,12 @@ def test_the_optimum_on_a_curved_constraint_is_found(goal):
 @pytest.mark.slow
 def test_runs_keep_built_values_within_their_limits():
     options = {"tolerances": {"content": stats.norm(0, 5)}, "limits": {"content": (0, 100)}}
-    study = ptr.Study({"content": (0, 100)}, W, {"y": ptr.Below(0.5)}, **options)
+    # Likely values of w put the spec's border at the lower limit, so that runs press against it.
+    study = ptr.Study({"content": (0, 100)}, W, {"y": ptr.Below(0.2)}, **options)
     study.optimize(lambda p: p["content"] / 10 + p["w"] / 5, 16, progress=False)
     runs, answer = study.to_dataframe(), study.recommend()
     assert runs["content"].min() == 0 and len(runs[["content", "w"]].drop_duplicates()) == 16
-    truth = stats.norm.cdf(0.5, answer.design["content"] / 10, np.hypot(0.5, 0.2))
+    truth = stats.norm.cdf(0.2, answer.design["content"] / 10, np.hypot(0.5, 0.2))
     assert answer.probability == pytest.approx(truth, abs=0.01)
     result = study.verify(lambda p: 0.0 if p["content"] >= 0 else 1.0, 20, progress=False)
     assert result.unknown > 0 and result.passes + result.unknown == 20
