@@ -2,7 +2,7 @@
 
 import time
 
-from benchmarks.problems import opamp
+from benchmarks.problems import opamp, opamp_circuit
 from benchmarks.runner import Job, Options, Table, command
 from benchmarks.yields import reported, show
 from botorch_ptr import Study
@@ -14,7 +14,7 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
     question, start = (opamp.DESIGN, opamp.ENVIRONMENT, opamp.SPECS), time.process_time()
     noise, runs = dict.fromkeys(opamp.SPECS, 0.0), 11 if options.quick else RUNS
     study = Study(*question, noise=noise, seed=job.seed, device=options.device)
-    study.optimize(opamp.simulate, runs, progress=False)
+    study.optimize(opamp_circuit.simulate, runs, progress=False)
     seconds, best = time.process_time() - start, study.recommend()
     return {
         "runs": [runs],

@@ -1,7 +1,10 @@
 import importlib
 import json
 import shutil
+import subprocess
+from dataclasses import replace
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +12,10 @@ import pytest
 from click.testing import CliRunner
 
 from benchmarks import ablations, changes, physical
+from benchmarks.problems import opamp, opamp_circuit
 from benchmarks.runner import Job, Options, Table, read_results, run_jobs
+from botorch_ptr import Study
+from botorch_ptr.cli.problem_file import read_problem
 from botorch_ptr.tuning import EVOLUTION, SUGGESTING
 
 NEEDS_NGSPICE = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed.")
@@ -49,6 +55,20 @@ def invoke(module, *arguments):
 )
 def test_quick_mode_prints_the_tables(module, expected, tmp_path):
     assert expected in invoke(module, "--quick", "--workers", 1, "--out", tmp_path)
+
+
+@NEEDS_NGSPICE
+def test_the_op_amps_problem_file_states_the_benchmarks_problem():
+    stated = read_problem(Path(opamp.__file__).with_suffix(".toml"))
+    noise = dict.fromkeys(opamp.SPECS, 0.0)
+    study = Study(opamp.DESIGN, opamp.ENVIRONMENT, opamp.SPECS, noise=noise)
+    assert stated.question.designs.variables == study.question.designs.variables
+    assert replace(stated.question, designs=study.question.designs, units={}) == study.question
+    run = study.ask()[0].parameters
+    printed = subprocess.check_output(
+        stated.command, input=json.dumps(run), text=True, cwd=stated.path.parent
+    )
+    assert json.loads(printed) == opamp_circuit.simulate(run)
 
 
 def test_the_nickel_replay_runs_on_a_table_of_that_shape(tmp_path):
