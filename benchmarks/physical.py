@@ -93,7 +93,7 @@ def show(results: pd.DataFrame, folder: Path) -> None:
                 "budget": own["runs"].max(),
                 "error": display.mean_and_error(next(errors), 4),
                 "the release's": display.mean_and_error(next(errors), 4),
-                "runs for that": f"{needed[0]:.0f} ({needed[1]:.0f})",
+                "runs to match": f"{needed[0]:.0f} ({needed[1]:.0f})",
                 "ratio": f"{ratios[-1]:.2f}",
                 "covered": f"{now['covered'].mean():.0%} ({release['covered'].mean():.0%})",
                 "role": "tuned on" if name in TUNED_ON else "held out",

@@ -4,6 +4,7 @@
 # A health authority chooses how far to lower an infection rate, x. Strict measures cost money, and
 # lax ones let the epidemic grow. The recovery rate w is uncertain. We want *every* x whose risk
 # stays under 135 with a probability of at least 0.9, so that other concerns can choose among them.
+# The problem is the paper's grid of 50 by 50, so it has the same size on a GPU.
 
 # %%
 import os

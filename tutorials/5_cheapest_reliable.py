@@ -71,6 +71,9 @@ plt.gca().set(xlabel="downward load", ylabel="sideways load")
 plt.legend();
 
 # %% [markdown]
+# The interval contains 1e-5, as it should for a design that only just meets α. So these runs
+# confirm a claim of 2e-5, and not α itself. To confirm α, design for a higher one.
+#
 # This function is cheap, so we can also count the failures among forty million random bars.
 
 # %%

@@ -4,7 +4,7 @@
 # Out of the box, BoTorch's acquisitions seek the highest f, which means the luckiest w. They can be
 # aimed at the probability with a Monte Carlo objective, at a price in time. We race them on one
 # small problem, with the same first runs, model and way of reporting. `docs/benchmarks.md` has the
-# full comparison, over many seeds.
+# full comparison, over many seeds. On a GPU, a study widens its search by itself.
 
 # %%
 import copy

@@ -4,7 +4,7 @@
 # We size a transistor amplifier in ngspice (`apt-get install ngspice`), so that its gain exceeds 12
 # and its distortion stays under 2%, whatever the temperature, the supply and the transistor's β.
 # The circuit is in `benchmarks/amplifier/circuit.py`, so start Jupyter in the project's folder or
-# in this one.
+# in this one. On a GPU, a study widens its search by itself.
 
 # %%
 import os

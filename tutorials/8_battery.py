@@ -5,11 +5,13 @@
 # 42 °C and do not plate lithium? The air, the cooling and the cell's wear vary. The simulator in
 # `benchmarks/problems/battery.py` returns curves from PyBaMM (`pip install pybamm`), by the rough
 # model SPM or by DFN, which takes 15 times as long or more. Start Jupyter in the project's folder
-# or in this one.
+# or in this one. On a GPU, a study widens its search by itself.
 
 # %%
 import os
 import sys
+
+import torch
 
 import botorch_ptr as ptr
 from botorch_ptr import plots
@@ -18,6 +20,7 @@ sys.path += [".", ".."]
 from benchmarks.problems import battery
 
 SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
+device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 study = ptr.Study(
     design={"c1": (0.8, 3.0), "c2": (0.6, 2.2), "c3": (0.4, 1.6)},
@@ -26,6 +29,7 @@ study = ptr.Study(
     specs={"peak": ptr.Below(42), "plating": ptr.Above(0)},
     goal=ptr.MinimizeCost("15 / c1 + 15 / c2 + 12 / c3", alpha=0.9),
     fidelity={"model": ptr.Fidelity({"SPM": 1, "DFN": 15})},
+    device=device,
 )
 study.optimize(battery.charge, spend=60 if SMOKE_TEST else 36 * 15, progress=False)
 best = study.recommend()
