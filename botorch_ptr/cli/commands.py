@@ -116,6 +116,7 @@ def verify(
     design: Sequence[str],
     alpha: float | None,
     method: str,
+    retry: bool,
     workers: int,
     as_json: bool,
 ) -> bool:
@@ -124,7 +125,7 @@ def verify(
     chosen = _assignments("--design", design, given.question.designs.variables) or None
     with _simulator(given) as simulate, threads(workers) as pool:
         result = _writing_study(given, runs).verify(
-            simulate, n, design=chosen, alpha=alpha, method=method, executor=pool
+            simulate, n, design=chosen, alpha=alpha, method=method, retry=retry, executor=pool
         )
     click.echo(json.dumps(plain(result), indent=2) if as_json else str(result))
     return result.refuted

@@ -14,6 +14,10 @@ CAVEAT = (
     "This checks the failure modes that the model knows. It will almost never meet a rare one "
     "that the model does not know."
 )
+BORROWED = (
+    "spec was missed too seldom to show what its failures would weigh, so its bound assumes that "
+    "they weigh no more than those of the other specs"
+)
 # The share of p(w) in a proposal bounds every weight.
 _LARGEST_WEIGHT = 1 / (VERIFYING.defensive * INTEGRATION.scale_shares[0])
 
@@ -29,6 +33,7 @@ class WeightedFailures:
         effective_failures: The number of failures of equal weight that would say as much.
         degenerate: Whether those are too few to confirm anything. The interval's upper end then
             allows for the largest weight that a run can have.
+        is_borrowed: Whether this spec failed too seldom, so that other specs' failures stood in.
     """
 
     mean: float
@@ -37,6 +42,7 @@ class WeightedFailures:
     effective_failures: float
     degenerate: bool
     known: float
+    is_borrowed: bool = False
 
     def chance_of_at_most(self, failure: float) -> float:
         """The p-value of the claim that the failure probability is at most this."""
@@ -77,7 +83,10 @@ def weigh_failures(
     upper = _gamma(highest + unseen, math.hypot(their_error, unseen)).ppf(1 - tail)
     interval = Interval(min(float(lower), 1.0), min(float(upper), 1.0))
     effective = _effective(terms[failed])
-    return WeightedFailures(min(highest, 1.0), interval, error, effective, degenerate, mean)
+    is_borrowed = not degenerate and effective < VERIFYING.least_effective_failures
+    return WeightedFailures(
+        min(highest, 1.0), interval, error, effective, degenerate, mean, is_borrowed
+    )
 
 
 def _effective(terms: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from botorch_ptr.problem.formulas import Formula
 from botorch_ptr.problem.outcomes import Declarations
 from botorch_ptr.problem.variables import Built
 from botorch_ptr.specs import Spec
-from botorch_ptr.variables import Choices, Variable
+from botorch_ptr.variables import Choices, Value, Variable, to_columns
 
 # The columns that our own tables add.
 RESERVED = (
@@ -110,6 +110,11 @@ class Question:
         """All that can have a unit."""
         own = *self.variables, *self.outcomes, *self.reported, *self.derived.given, "cost"
         return list(dict.fromkeys(own))
+
+    def broken_constraints(self, design: Mapping[str, Value]) -> list[str]:
+        """The constraints on the settings that a design does not meet."""
+        table = to_columns([design], list(design))
+        return [own.text for own in self.designs.constraints if not own.holds(table).all()]
 
     def with_unit(self, name: str) -> str:
         """A name as the title of an axis or a column."""

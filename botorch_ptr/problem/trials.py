@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from botorch_ptr.checks import as_number
+from botorch_ptr.checks import as_count, as_number, as_probability
 from botorch_ptr.errors import InputError, about, nearest_hint, warn
 from botorch_ptr.problem.derived import CURVE_ADVICE
 from botorch_ptr.problem.description import describe, require_keys
@@ -45,7 +45,8 @@ class Trial:
         purpose: "search", "verify" for a random run, or "importance" for a weighted one.
         verifies: The nominal design and the p(w) that a verification run was drawn for. A weighted
             one also has its weight, and the first of those has the proposal. If the design was the
-            recommended one, `claimed` is the lower end of its interval.
+            recommended one, `claimed` is the lower end of its interval. `draw` numbers its random
+            conditions, and `alpha` is any claim that was given for it.
     """
 
     id: int
@@ -239,8 +240,12 @@ def digest(question: Question, *names: str) -> str:
 def read_label(stored: Any, purpose: str) -> dict[str, Any]:
     """Check a verification run's label, as a file holds it."""
     weighted = ["specs", "searched", "weight"] if purpose == "importance" else []
-    optional = ["searched", "claimed", "asked", *["proposal"] * bool(weighted)]
+    optional = ["searched", "claimed", "asked", "draw", "alpha", *["proposal"] * bool(weighted)]
     mark = require_keys(stored, ["design", "environment", "question", *weighted], optional)
     for key in mark.keys() & {"weight", "claimed"}:
         as_number(key, mark[key], minimum=0)
+    if "draw" in mark:
+        as_count("draw", mark["draw"], minimum=0)
+    if "alpha" in mark:
+        as_probability("alpha", mark["alpha"])
     return dict(mark)

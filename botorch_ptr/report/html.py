@@ -58,6 +58,7 @@ def write_report(
     """
     if not isinstance(summary, Summary | None):
         raise InputError("Give the title and the other options by name, as in title=...")
+    _require_a_place(Path(path))
     question, variables = study.question, study.question.designs.variables
     if baseline is not None:
         with about("baseline"):
@@ -99,6 +100,16 @@ def write_report(
         fingerprint=_fingerprint(study),
     )
     replace_file(Path(path), page.encode(errors="xmlcharrefreplace"))
+
+
+def _require_a_place(path: Path) -> None:
+    """Before the work, and so that a page never replaces a study or a table of runs."""
+    if path.is_dir() or not path.resolve().parent.is_dir():
+        raise InputError(f"A report needs the name of a file in a folder that exists, not {path}.")
+    if path.is_file() and path.suffix.lower() not in (".html", ".htm"):
+        with path.open("rb") as file:
+            if file.read(1) not in (b"", b"<"):
+                raise InputError(f"{path} is not a report, and would be lost. Give another name.")
 
 
 def _ranges(

@@ -12,14 +12,15 @@ import pandas as pd
 
 from botorch_ptr.errors import DetectionWarning, StudyWarning
 from botorch_ptr.goals import FindAcceptableRanges, FindDesignSpace
-from botorch_ptr.policies.answers import AcceptableRanges, Precision
+from botorch_ptr.policies.answers import AcceptableRanges, Precision, describe_range
 from botorch_ptr.problem.decoding import decoded
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import BROKEN
 from botorch_ptr.report.wording import amount, listing
 from botorch_ptr.study.answers import Answer, describe_design, describe_probability
+from botorch_ptr.study.evidence import held_design, is_refuted, verifications
 from botorch_ptr.study.study import Study
-from botorch_ptr.study.verification import Verification, held_design, is_refuted, verifications
+from botorch_ptr.study.verification import Verification
 from botorch_ptr.variables import Range, Value, to_columns
 
 # More runs are advised until the precision is this share of the failures, or this small.
@@ -80,9 +81,7 @@ def summarize_study(study: Study) -> Summary:
     more = precision.value > target or bool(doubts)
     verification = [None, *(results := verifications(study.question, trials))][-1]
     advice = "More runs are advised." if more else "More runs would change the answer little."
-    sentences = (
-        [] if ranges is None else [f"The acceptable ranges are {ranges}" if ranges else str(ranges)]
-    )
+    sentences = [] if ranges is None else [_about_ranges(study.question, ranges)]
     sentences += [
         *_findings(study, answer, designs, results),
         *_edges(study.question, answer.design),
@@ -95,6 +94,21 @@ def summarize_study(study: Study) -> Summary:
     runs = dict(Counter(t.status if t.purpose == "search" else "verify" for t in trials))
     first = answer, precision, designs, verification, doubts, runs, sentences, more
     return Summary(*first, about_runs, ranges, results)
+
+
+def _about_ranges(question: Question, ranges: AcceptableRanges) -> str:
+    if not ranges:
+        return str(ranges)
+    ((_, alpha),), units = question.requirements, question.units
+    parts = (
+        f"{name}: {describe_range(own)} {units.get(name, '')}".rstrip()
+        + " (the balance)" * (name in ranges.balance)
+        for name, own in ranges.ranges.items()
+    )
+    return (
+        f"The acceptable ranges are {'; '.join(parts)}. With 95% confidence, all of these meet "
+        f"the specs with a probability of at least {alpha:.15g}."
+    )
 
 
 def _briefly(result: Verification, answer: Answer) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_ptr.measure.estimate import Interval
+from botorch_ptr.measure.weighted import BORROWED
 from botorch_ptr.policies.answers import AcceptableRanges
 from botorch_ptr.problem.question import Question
 from botorch_ptr.report import wording
@@ -69,6 +70,10 @@ def settings(
     blank, unit = [""] * (1 + bool(ranges)), question.units.get("cost", "")
     if candidates[0].answer.cost is not None and ours:
         rows.append(["Cost", *(amount(own.answer.cost, unit, 5) for own in candidates), *blank])
+    broken = [listing(question.broken_constraints(own.answer.design)) for own in candidates]
+    rows += [["Constraints that it breaks", *(own or "None" for own in broken), *blank]] * any(
+        broken
+    )
     titles = [own.title for own in candidates]
     return Table(["Setting", *titles, *["Acceptable range"] * bool(ranges), "Searched"], rows)
 
@@ -90,7 +95,7 @@ def evidence(
             rows.append([own.title, source, found, verdict])
             for name, part in result.specs.items():
                 rows.append(["", f"The same runs, for {name} alone", *_checked(part)[1:]])
-    columns = ["Design", "Source", "Meeting every spec, with a 95% interval", "The goal's claim"]
+    columns = ["Design", "Source", "Meeting every spec, with a 95% interval", "The claim"]
     width = len(columns) - (not any(row[-1] for row in rows))
     return Table(columns[:width], [row[:width] for row in rows])
 
@@ -128,8 +133,9 @@ def modes(question: Question, found: pd.DataFrame) -> Table:
                 yield f"{name} is {amount(value)}{share}"
             else:
                 side = "high" if float(value) > float(usual[name]) else "low"
-                typical = amount(usual[name], unit, 3)
-                yield f"{name} is {side} (about {amount(value, unit, 3)}, against {typical})"
+                gap = abs(float(value) - float(usual[name]))
+                there, typical = (_to_scale(own, gap, unit) for own in (value, usual[name]))
+                yield f"{name} is {side} (about {there}, against {typical})"
 
     rows = [
         [str(spec), _chance(chance), listing(list(causes(*own))) or "No one condition stands out"]
@@ -149,14 +155,18 @@ def _checked(result: Verification) -> list[str]:
         ends = result.failure_probability, *result.failure_interval
         found = "Failure probability {:.2e} ({:.2e} to {:.2e})".format(*ends)
         found += ", from degenerate weights" * result.degenerate
+        found += f". This {BORROWED}" * result.failures.is_borrowed
     else:
         source = f"{result.runs} random runs, of which {result.passes} passed"
         found = " ".join(describe_interval(result.interval)).capitalize()
-    source += f", and {result.unknown} gave no result" * bool(result.unknown)
-    if result.alpha is None and not result.specs:
-        return [source, found, ""]
+    source += f", and {result.without_result}" * bool(result.unknown)
+    claims = [own for own in (result.stated, result) if own and (own.alpha or own.specs)]
+    return [source, found, ". ".join(map(_verdict, claims))]
+
+
+def _verdict(result: Verification) -> str:
     verdict = "Confirmed" if result.confirmed else "Refuted" if result.refuted else "Open"
-    return [source, found, verdict + ("" if result.alpha is None else f": {result.alpha:.15g}")]
+    return verdict + ("" if result.alpha is None else f": {result.alpha:.15g}")
 
 
 def _choices(values: Sequence[Value], variable: Range | Choices, unit: str) -> str:
@@ -177,10 +187,17 @@ def _spread(values: np.ndarray, spec: Spec, unit: str) -> list[str]:
     sides = (median - spec.limits[0], median - below), (spec.limits[1] - median, above - median)
     counted = [(gap / size if size > 0 else math.inf, gap) for gap, size in sides if gap < math.inf]
     deviations, gap = min(counted)
-    margin = amount(gap, unit, 3) + f" ({deviations:.1f} σ)" * (abs(deviations) < 100)
+    margin = _to_scale(gap, abs(gap), unit) + f" ({deviations:.1f} σ)" * (abs(deviations) < 100)
     decimals = 2 - math.floor(math.log10(high - low or abs(median) or 1))
     low, median, high = (round(value, decimals) + 0.0 for value in (low, median, high))
     return [amount(median, unit, 15), span(low, high, unit, 15), margin]
+
+
+def _to_scale(value: Any, scale: float, unit: str) -> str:
+    """A value, as finely as three digits of `scale` give it."""
+    if isinstance(value, float) and scale:
+        value = round(value, 2 - math.floor(math.log10(scale))) + 0.0
+    return amount(value, unit, 15)
 
 
 def _chance(probability: float) -> str:

@@ -20,11 +20,17 @@ NewTrials: TypeAlias = Callable[[str, HasRoom], list[Trial]]
 
 
 class Batch:
-    """A loop's work: first the trials of calls that have died, and then new ones."""
+    """A loop's work: first the trials of calls that have died, any `retried`, and then new ones."""
 
     def __init__(
-        self, recorder: Recorder, counts: Callable[[Trial], bool], budget: float, new: NewTrials
+        self,
+        recorder: Recorder,
+        counts: Callable[[Trial], bool],
+        budget: float,
+        new: NewTrials,
+        retried: Sequence[Trial] = (),
     ) -> None:
+        self._retried = list(retried)
         self._recorder, self._storage = recorder, recorder.storage
         self._counts, self._budget, self._new = counts, budget, new
         self.keep_result, self.keep_crash = recorder.keep_result, recorder.keep_crash
@@ -62,7 +68,7 @@ class Batch:
 
     def next_trial(self) -> Trial | None:
         with self._storage.transaction():
-            if (adopted := self._adopt()) is not None:
+            if (adopted := self._adopt() or self._retry()) is not None:
                 return adopted
         while self._has_room(self._storage.trials):
             self._storage.require_writable()  # Before the work of choosing.
@@ -102,6 +108,18 @@ class Batch:
             if holders.get(trial.runner) is Holder.GONE:
                 self._storage.record([adopted := replace(trial, runner=self._lease.new_mark())])
                 return adopted
+        return None
+
+    def _retry(self) -> Trial | None:
+        """One at a time, so that those that are not reached keep their errors."""
+        while self._retried:
+            found = self._storage.find(self._retried[0])
+            if found is not None and found.status == "failed":
+                again = replace(found, status="pending", error=None, runner=self._lease.new_mark())
+                self._storage.record([again])
+                del self._retried[0]
+                return again
+            del self._retried[0]
         return None
 
     def _has_room(self, trials: Sequence[Trial]) -> bool:

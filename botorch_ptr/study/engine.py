@@ -3,6 +3,7 @@
 import math
 import threading
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
@@ -36,6 +37,7 @@ from botorch_ptr.study.diagnostics import (
     refusals,
     unusable_results,
 )
+from botorch_ptr.study.evidence import held_design, verifications
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_runs_to_trust, least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
@@ -44,10 +46,10 @@ from botorch_ptr.study.run_costs import RunCosts
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
 from botorch_ptr.study.trials import Recorder
-from botorch_ptr.study.verification import Verification, held_design, verifications
+from botorch_ptr.study.verification import Verification
 from botorch_ptr.variables import Value
 
-# Verification runs all lie at one design, so more of them would slow the model and teach it little.
+# More verification runs at one design would slow the model and teach it little.
 _MODELLED_VERIFICATIONS = 50
 _PATIENCE = 6
 # A slow machine must not be kept from choosing by faster ones.
@@ -113,11 +115,13 @@ class Engine:
         return answers
 
     def _answers_of(self, trials: Sequence[Trial]) -> Answers:
-        done = list(filter(self._says_something, trials))
-        left_out = {
-            t.id for t in [t for t in done if t.purpose != "search"][_MODELLED_VERIFICATIONS:]
-        }
-        done = [trial for trial in done if trial.id not in left_out]
+        done, seen = [], Counter[str]()
+        for trial in filter(self._says_something, trials):
+            if trial.purpose != "search":
+                seen[design := repr((trial.verifies or {}).get("design"))] += 1
+                if seen[design] > _MODELLED_VERIFICATIONS:
+                    continue
+            done.append(trial)
         if self._latest is None or self._latest.fit.trials != done:
             factory, earlier = self.settings.factory, getattr(self._latest, "fit", None)
             self._latest = Answers(
@@ -267,9 +271,18 @@ class Engine:
         batch.run(simulate, workers, headline if shown else None, gauge)
 
     def verify(
-        self, simulate: Simulator, n: int, series: Series, workers: Workers, shown: bool
+        self,
+        simulate: Simulator,
+        n: int,
+        series: Series,
+        workers: Workers,
+        shown: bool,
+        retry: bool = False,
     ) -> None:
-        """Run until the series has `n` trials."""
+        """Run until the series has `n` draws. With `retry`, those that crashed come first."""
+        before = self.recorder.trials()
+        crashed = series.crashes(before) if retry else []
+        n += sum(map(series.holds, before)) - len(series.draws(before))
         propose = cache(lambda: self.enough_answers().proposal(series.design))
         if n and series.purpose == "importance" and not series.proposal(self.recorder.trials()):
             propose()  # Now, while the storage is free.
@@ -288,7 +301,7 @@ class Engine:
                 trial = series.next_trial(self.question, now, self.settings.seed, mark, propose)
                 return self.recorder.merge([trial])
 
-        Batch(self.recorder, series.holds, n, new_trials).run(
+        Batch(self.recorder, series.holds, n, new_trials, crashed).run(
             simulate, workers, str if shown else None
         )
 

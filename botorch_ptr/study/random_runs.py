@@ -18,6 +18,7 @@ from botorch_ptr.variables import Value, count, row_of, to_columns
 
 METHODS: dict[str, Purpose] = {"random": "verify", "importance": "importance"}
 _VERIFY, _PRICED_DESIGNS = 4, 64
+_NOT_RUN = "These conditions are beyond the limits, so they were not run."
 # Random runs serve any specs. Weighted ones aim at the failures that one model saw under one set.
 _SHARED = {
     "verify": ("design", "environment"),
@@ -34,9 +35,14 @@ class Series:
 
     @classmethod
     def start(
-        cls, question: Question, design: Mapping[str, Value], method: str, trials: Sequence[Trial]
+        cls,
+        question: Question,
+        design: Mapping[str, Value],
+        method: str,
+        trials: Sequence[Trial],
+        alpha: float | None = None,
     ) -> Self:
-        mark = label(question, design)
+        mark = label(question, design) | ({} if alpha is None else {"alpha": alpha})
         if method == "importance":
             mark |= {"specs": digest(question, "specs", "derived"), "searched": _searched(trials)}
         return cls(METHODS[method], mark)
@@ -56,6 +62,24 @@ class Series:
             (trial.verifies or {}).get(key) == self.mark[key] for key in _SHARED[self.purpose]
         )
 
+    def draws(self, trials: Sequence[Trial]) -> list[Trial]:
+        """Its trials, but for later copies of a draw, as when two copies of a file are joined."""
+        first: dict[Any, Trial] = {}
+        for trial in filter(self.holds, trials):
+            draw = (trial.verifies or {}).get("draw")
+            first.setdefault(trial.id if draw is None else (draw, repr(trial.parameters)), trial)
+        return list(first.values())
+
+    def crashes(self, trials: Sequence[Trial]) -> list[Trial]:
+        """Those of its draws that were run, and returned nothing."""
+        failed = (trial for trial in self.draws(trials) if trial.status == "failed")
+        return [trial for trial in failed if not trial.outcomes and trial.error != _NOT_RUN]
+
+    def stated_alpha(self, trials: Sequence[Trial]) -> float | None:
+        """The latest claim that was given in place of the goal's."""
+        marks = (trial.verifies or {} for trial in reversed(self.draws(trials)))
+        return next((mark["alpha"] for mark in marks if "alpha" in mark), None)
+
     def proposal(self, trials: Sequence[Trial]) -> Any:
         """The stored one, if there is any."""
         marks = (trial.verifies or {} for trial in filter(self.holds, trials))
@@ -70,8 +94,13 @@ class Series:
         propose: Callable[[], Any],
     ) -> Trial:
         """A run under drawn conditions. It has failed already if they cannot be set."""
-        conditions, mark, number = question.conditions, dict(self.mark), len(trials)
-        stream = derive_seed(seed, _VERIFY, number)
+        conditions, number = question.conditions, len(trials)
+        # Rows may have been deleted, so their count alone could name a stream that was used.
+        used = [(trial.verifies or {}).get("draw") for trial in filter(self.holds, trials)]
+        draw = max([number, *(own + 1 for own in used if own is not None)])
+        # Runs that have no number may have used any of the usual streams.
+        stream = derive_seed(seed, _VERIFY, draw, *[used.count(None)] * (None in used))
+        mark = {**self.mark, "draw": draw}
         if self.purpose == "verify":
             levels = np.random.default_rng(stream).random((1, conditions.dimension))
         else:
@@ -83,8 +112,7 @@ class Series:
         parameters = {n: value for n, value in values.items() if n not in conditions.observed}
         if row_of(conditions.runnable(run, {}), 0) == values:
             return Trial(number, parameters, purpose=self.purpose, runner=runner, verifies=mark)
-        error = "These conditions are beyond the limits, so they were not run."
-        return Trial(number, parameters, "failed", purpose=self.purpose, error=error, verifies=mark)
+        return Trial(number, parameters, "failed", {}, self.purpose, _NOT_RUN, verifies=mark)
 
 
 def require_method(method: Any, question: Question) -> None:

@@ -15,7 +15,7 @@ from botorch_ptr.checks import as_count, as_device, as_number, as_probability
 from botorch_ptr.errors import InputError, StudyWarning, about, warn
 from botorch_ptr.execution.loop import Simulator
 from botorch_ptr.execution.workers import open_workers
-from botorch_ptr.goals import FindDesignSpace, Goal, MaximizeProbability, MinimizeCost
+from botorch_ptr.goals import FindDesignSpace, Goal, MaximizeProbability, MinimizeCost, Requirement
 from botorch_ptr.kinds import Kind
 from botorch_ptr.optim.wishes import read_wishes
 from botorch_ptr.policies.answers import AcceptableRanges
@@ -38,9 +38,10 @@ from botorch_ptr.sign_off import warn_if_empty
 from botorch_ptr.storage.base import Storage
 from botorch_ptr.storage.json_file import JsonFile
 from botorch_ptr.study import review
-from botorch_ptr.study.answers import Answer
+from botorch_ptr.study.answers import Answer, describe_design
 from botorch_ptr.study.diagnostics import leave_one_out
 from botorch_ptr.study.engine import Engine
+from botorch_ptr.study.evidence import is_refuted, refuted_designs
 from botorch_ptr.study.fit import ModelFactory
 from botorch_ptr.study.precision import Precision, Stopper
 from botorch_ptr.study.random_runs import Series, design_under_way, require_method
@@ -48,9 +49,9 @@ from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings, require_same_variables, setup_event, stored_setup
 from botorch_ptr.study.strategies import Strategy
 from botorch_ptr.study.trials import to_dataframe
-from botorch_ptr.study.verification import Verification, is_refuted, runs_needed, summarize
+from botorch_ptr.study.verification import Verification, runs_needed, summarize
 from botorch_ptr.tuning import ANSWERING, VERIFYING
-from botorch_ptr.variables import Fidelity, Value, to_columns
+from botorch_ptr.variables import Columns, Fidelity, Value, to_columns
 
 
 class Study:
@@ -296,6 +297,7 @@ class Study:
         alpha: float | None = None,
         level: float = 0.95,
         method: str = "random",
+        retry: bool = False,
         executor: Any = None,
         workers: int | None = None,
         progress: bool = True,
@@ -310,6 +312,7 @@ class Study:
             method: "random" draws from p(w). "importance" draws where the model expects failures,
                 and weighs the runs. It suits rare failures, but checks only the modes that the
                 model knows.
+            retry: First repeat the runs that crashed, under the conditions that they had.
         """
         question, level, claims = self.question, as_probability("level", level), self._claims(alpha)
         require_method(method, question)
@@ -324,9 +327,12 @@ class Study:
         n = as_count("n", n, minimum=0)
         started = design_under_way(question, self._engine.recorder.trials())
         chosen = started if design is None and started is not None else self._design(design)
-        series = Series.start(question, chosen, method, self._engine.recorder.trials())
+        if broken := question.broken_constraints(chosen):
+            warn(f"This design breaks the constraint {broken[0]}, which its runs do not check.")
+        stated = None if alpha is None else claims[0][1]
+        series = Series.start(question, chosen, method, self._engine.recorder.trials(), stated)
         with open_workers(executor, workers) as pool:
-            self._engine.verify(simulate, n, series, pool, progress)
+            self._engine.verify(simulate, n, series, pool, progress, retry)
         return summarize(question, series, self._engine.recorder.trials(), claims, level)
 
     def recommend(self, level: float = 0.95) -> Answer:
@@ -356,7 +362,7 @@ class Study:
         an α, `verdict` is "pass", "fail" or "undecided".
         """
         level, columns = as_probability("level", level), read_design_table(designs, self.question)
-        table = self._engine.checked_answers().table(columns, level)
+        table = self._table(columns, level, self.question.requirements)
         if not isinstance(designs, pd.DataFrame):
             return table
         # With no design variables, every row is the one design.
@@ -370,7 +376,7 @@ class Study:
             raise InputError("The goal has no level. Pass one, as in design_space(alpha=0.9).")
         designs = self.question.designs
         table = designs.listed or designs.sample(as_count("n", n), self.settings.seed)
-        return self._engine.checked_answers().table(table, as_probability("level", level), claims)
+        return self._table(table, as_probability("level", level), claims)
 
     def acceptable_ranges(
         self,
@@ -382,7 +388,7 @@ class Study:
     ) -> AcceptableRanges:
         """The largest box of settings in which every design meets α and the constraints.
 
-        If there is none, it warns, and the result is false.
+        It warns, and the result is false, if there is none or verification refutes a design in it.
 
         Args:
             alpha: By default the goal's.
@@ -397,9 +403,14 @@ class Study:
             raise InputError("The goal has no level. Pass one, as in acceptable_ranges(alpha=0.9).")
         wishes = read_wishes(self.question.designs.variables, fixed, least_widths, around)
         level, answers = as_probability("level", level), self._engine.checked_answers()
-        return warn_if_empty(
-            answers.policy.ranges(answers.by_output(claims), wishes, level), wishes
-        )
+        found = answers.policy.ranges(answers.by_output(claims), wishes, level)
+        for design in filter(found.holds, self._refuted(claims)):
+            warn(
+                f"The model's box contains {describe_design(design)}, which verification has "
+                "refuted. Add runs near that design, or narrow the search with fixed."
+            )
+            return AcceptableRanges({}, 0.0, level)
+        return warn_if_empty(found, wishes)
 
     def cost_curve(
         self, alphas: Sequence[float] | None = None, level: float = 0.95
@@ -494,7 +505,18 @@ class Study:
         ]
         return Search(self._engine.answers().fit, unfinished, {}, self.settings.seed)
 
-    def _claims(self, alpha: float | None) -> list[tuple[list[str], float]]:
+    def _table(self, designs: Columns, level: float, claims: Sequence[Requirement]) -> pd.DataFrame:
+        """The model's table, in which fresh runs have the last word on a verdict."""
+        table = self._engine.checked_answers().table(designs, level, claims)
+        for design in self._refuted(claims):
+            is_there = (table[list(design)] == list(design.values())).all(axis=1)
+            table.loc[is_there, "verdict"] = "fail"
+        return table
+
+    def _refuted(self, claims: Sequence[Requirement]) -> list[dict[str, Value]]:
+        return refuted_designs(self.question, self._engine.recorder.trials(), claims)
+
+    def _claims(self, alpha: float | None) -> list[Requirement]:
         if alpha is None:
             return self.question.requirements
         return [(list(self.question.specs), as_probability("alpha", alpha))]

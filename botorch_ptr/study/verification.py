@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import stats
 
+from botorch_ptr.goals import Requirement
 from botorch_ptr.measure.estimate import Interval
-from botorch_ptr.measure.weighted import CAVEAT, WeightedFailures, weigh_failures
+from botorch_ptr.measure.weighted import BORROWED, CAVEAT, WeightedFailures, weigh_failures
 from botorch_ptr.problem.decoding import decoded
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import BROKEN, Trial, is_missing
 from botorch_ptr.study.answers import describe_design
-from botorch_ptr.study.random_runs import Series, all_series, claims_since_the_search
+from botorch_ptr.study.random_runs import Series
 from botorch_ptr.tuning import ANSWERING, VERIFYING
-from botorch_ptr.variables import Value
+from botorch_ptr.variables import Range, Value
 
 _MAX_RUNS = 10**10
+# A run is at the design if its settings are within this share of their ranges.
+_NEAR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -27,14 +30,19 @@ class Verification:
     """The count of passes at one design, with Clopper and Pearson's exact interval.
 
     Attributes:
-        unknown: Runs that crashed, lack an outcome or were not at the top fidelity. The lower limit
-            counts them as failures, and the upper limit as passes.
+        unknown: Runs that are pending, crashed, lack an outcome, or were made at other settings or
+            below the top fidelity. The lower limit counts them as failures, and the upper limit as
+            passes.
         alpha: The probability that is claimed.
         confirmed: Whether the interval lies above the claim.
         refuted: Whether it lies below the claim.
         runs_needed: About how many runs in all would confirm it, if failures keep their rate. None
             if they are too common for that.
         specs: The same for each spec that has a claim of its own.
+        pending: Those of the unknown runs that have not ended.
+        level: The interval's confidence.
+        rho: The interval must lie half of this above the claim.
+        stated: In a report, the same for any claim that `verify` got in place of the goal's.
     """
 
     design: dict[str, Value]
@@ -47,6 +55,11 @@ class Verification:
     refuted: bool
     runs_needed: int | None
     specs: Mapping[str, "Verification"]
+    _: KW_ONLY
+    pending: int = 0
+    level: float = ANSWERING.level
+    rho: float = 0.0
+    stated: "Verification | None" = None
     method: ClassVar[str] = "random"
 
     @property
@@ -63,19 +76,40 @@ class Verification:
 
     def __str__(self) -> str:
         place = describe_design(self.design) or "random conditions"
-        unknown = f", and {self.unknown} gave no result" if self.unknown else ""
+        unknown = f", and {self.without_result}" if self.unknown else ""
         count = f"At {place}, {self.passes} of {self.runs} random runs passed{unknown}."
         quantity, ends = describe_interval(self.interval)
-        return f"{count} The {quantity} is {ends}.{self._verdict_text}"
+        return f"{count} The {quantity} is {ends}{self._confidence}.{self._verdict_text}"
+
+    @property
+    def without_result(self) -> str:
+        """The unknown runs, in words."""
+        counts = {"gave no result": self.unknown - self.pending, "did not end": self.pending}
+        return " and ".join(f"{count} {words}" for words, count in counts.items() if count)
+
+    @property
+    def _confidence(self) -> str:
+        return f", with {100 * self.level:.12g}% confidence" * (self.level != ANSWERING.level)
 
     @property
     def _verdict_text(self) -> str:
-        if self.specs:
-            return "".join(own._verdict_on(f" for {name}") for name, own in self.specs.items())
-        return "" if self.alpha is None else self._verdict_on("")
+        text = "" if self.stated is None else self.stated._verdict_on("")
+        text += "".join(own._verdict_on(f" for {name}") for name, own in self.specs.items())
+        text += "" if self.alpha is None else self._verdict_on("")
+        return text + self._advice * (not (self.confirmed or self.refuted))
+
+    @property
+    def _advice(self) -> str:
+        if self.pending:
+            return " Verify again to finish the runs that did not end."
+        retry = " Runs without a result count as failures, and retry repeats those that crashed."
+        return retry * bool(self.unknown)
 
     def _verdict_on(self, subject: str) -> str:
+        assert self.alpha is not None
         claim = f"claim of {self.alpha:.15g}{subject}"
+        if self.rho:
+            claim += f", which takes {self.alpha + self.rho / 2:.15g} with rho,"
         if self.confirmed or self.refuted:
             return f" The {claim} is {'confirmed' if self.confirmed else 'refuted'}."
         if self.runs_needed is not None:
@@ -114,23 +148,29 @@ class WeightedVerification(Verification):
 
     def __str__(self) -> str:
         place = f"At {describe_design(self.design)}, " if self.design else ""
-        unknown = f", of which {self.unknown} gave no result," if self.unknown else ""
+        unknown = f", of which {self.without_result}," if self.unknown else ""
         estimate = "{:.3g} ({:.3g} to {:.3g})".format(self.failures.mean, *self.failure_interval)
         text = f"{place}{self.runs} importance-sampled runs{unknown} put the failure probability "
-        text += f"at {estimate}."
+        text += f"at {estimate}{self._confidence}."
         if self.failures.known < self.failures.mean / 2 and not (self.confirmed or self.refuted):
             return (
                 f"{text} Runs without a result count as failures, and make up most of that. Mend "
-                f"their cause, or widen any limits on the conditions. {CAVEAT}"
+                "their cause and verify again with retry, or widen any limits on the conditions. "
+                f"{CAVEAT}"
             )
         if self.degenerate and not self.refuted:
             return (
                 f"{text} The weights are degenerate, so nothing is confirmed: the failures count "
                 f"as {self.failures.effective_failures:.1f} runs of equal weight, and "
                 f"{VERIFYING.least_effective_failures:g} are needed. Make more of these runs, or "
-                f"more search runs first, so that the model aims better. {CAVEAT}"
+                "more search runs first, so that the model aims better. If the design may never "
+                f"fail, only random runs can confirm a claim. {CAVEAT}"
             )
         return f"{text}{self._verdict_text} {CAVEAT}"
+
+    def _verdict_on(self, subject: str) -> str:
+        borrowed = f" That {BORROWED}." * (self.confirmed and self.failures.is_borrowed)
+        return super()._verdict_on(subject) + borrowed
 
 
 def describe_interval(interval: Interval[float]) -> tuple[str, str]:
@@ -143,45 +183,24 @@ def describe_interval(interval: Interval[float]) -> tuple[str, str]:
     return quantity, "between {:g} and {:g}".format(*ends)
 
 
-def verifications(question: Question, trials: Sequence[Trial]) -> list[Verification]:
-    """The result for each design that was verified under this p(w). The latest is the last."""
-    return [
-        summarize(question, series, trials, question.requirements, ANSWERING.level)
-        for series in all_series(question, trials)
-    ]
-
-
-def is_refuted(design: Mapping[str, Value], results: Sequence[Verification]) -> bool:
-    """Whether fresh runs have shown that a design misses the goal's α."""
-    return any(own.refuted and own.design == design for own in results)
-
-
-def held_design(
-    question: Question, trials: Sequence[Trial], results: Sequence[Verification]
-) -> dict[str, Value] | None:
-    """The recommended design that is being verified, unless that refutes α or its own interval."""
-    marks = claims_since_the_search(question, trials)
-    for design in {repr(mark["design"]): mark["design"] for mark in marks}.values():
-        claimed = max(mark["claimed"] for mark in marks if mark["design"] == design)
-        own = (result for result in results if result.design == design)
-        if not any(result.refuted or result.interval.upper < claimed for result in own):
-            return dict(design)
-    return None
-
-
 def summarize(
     question: Question,
     series: Series,
     trials: Sequence[Trial],
-    claims: Sequence[tuple[list[str], float]],
+    claims: Sequence[Requirement],
     level: float,
 ) -> Verification:
-    """Count the finished runs of a series."""
-    own = [decoded(t, question) for t in trials if series.holds(t) and t.status != "pending"]
+    """Count the runs of a series. Pending ones count too, since failing runs often hang."""
+    own = [decoded(trial, question) for trial in series.draws(trials)]
     everything, slack = list(question.specs), question.conditions.rho / 2
+    pending = sum(trial.status == "pending" for trial in own)
+    details: Any = {"pending": pending, "level": level, "rho": question.conditions.rho}
+    is_there = [_is_at(question, trial, series.design) for trial in own]
 
     def marked(names: list[str], verdict: bool | None) -> np.ndarray:
-        return np.array([_verdict(question, t, names) is verdict for t in own], dtype=bool)
+        found = [_verdict(question, trial, names) for trial in own]
+        pairs = zip(found, is_there, strict=True)
+        return np.array([(each if there else None) is verdict for each, there in pairs], dtype=bool)
 
     def count(
         names: list[str], alpha: float | None, parts: Mapping[str, Verification]
@@ -209,7 +228,9 @@ def summarize(
             refuted = interval.upper < target
         counts = series.design, runs, passes, int(unknown.sum()), interval, alpha
         fields: Any = *counts, confirmed, refuted, needed, parts
-        return Verification(*fields) if weighed is None else WeightedVerification(*fields, weighed)  # type: ignore[call-arg]
+        if weighed is None:
+            return Verification(*fields, **details)
+        return WeightedVerification(*fields, failures=weighed, **details)  # type: ignore[misc]
 
     parts = {names[0]: count(names, alpha, {}) for names, alpha in claims if names != everything}
     return count(everything, next((a for names, a in claims if names == everything), None), parts)
@@ -240,9 +261,19 @@ def _lower_limit(passes: float, runs: int, level: float) -> float:
     return float(stats.beta.ppf((1 - level) / 2, passes, runs - passes + 1)) if passes else 0.0
 
 
+def _is_at(question: Question, trial: Trial, design: Mapping[str, Value]) -> bool:
+    """Whether a run had the top fidelity, and the design's settings where no tolerance applies."""
+    conditions, variables = question.conditions, question.designs.variables
+    for name in design.keys() & variables.keys() - conditions.tolerances.keys():
+        own, made = variables[name], trial.parameters[name]
+        if made != design[name] and not (
+            isinstance(own, Range) and np.ptp(own.level(np.array([made, design[name]]))) <= _NEAR
+        ):
+            return False
+    return all(trial.parameters.get(n) == own.top for n, own in conditions.fidelity.items())
+
+
 def _verdict(question: Question, trial: Trial, names: Sequence[str]) -> bool | None:
-    if any(trial.parameters.get(n) != own.top for n, own in question.conditions.fidelity.items()):
-        return None
     outcomes = {name: trial.outcomes.get(name) for name in names}
     known = {name: value for name, value in outcomes.items() if not is_missing(value)}
     if any(
