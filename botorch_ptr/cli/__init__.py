@@ -206,7 +206,7 @@ def run(**options: Any) -> None:
     show_default=True,
     help="importance samples where the model expects failures, for rare ones.",
 )
-@click.option("--retry", is_flag=True, help="First repeat the runs that crashed.")
+@click.option("--retry", is_flag=True, help="First repeat the runs that have no result.")
 @click.argument("more", nargs=-1, metavar="")
 @_workers
 @_json

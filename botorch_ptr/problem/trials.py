@@ -46,7 +46,8 @@ class Trial:
         verifies: The nominal design and the p(w) that a verification run was drawn for. A weighted
             one also has its weight, and the first of those has the proposal. If the design was the
             recommended one, `claimed` is the lower end of its interval. `draw` numbers its random
-            conditions, and `alpha` is any claim that was given for it.
+            conditions, and `alpha` is any claim that was given for it. `moved` marks a run that
+            reported other values than it was given.
     """
 
     id: int
@@ -240,7 +241,15 @@ def digest(question: Question, *names: str) -> str:
 def read_label(stored: Any, purpose: str) -> dict[str, Any]:
     """Check a verification run's label, as a file holds it."""
     weighted = ["specs", "searched", "weight"] if purpose == "importance" else []
-    optional = ["searched", "claimed", "asked", "draw", "alpha", *["proposal"] * bool(weighted)]
+    optional = [
+        "searched",
+        "claimed",
+        "asked",
+        "draw",
+        "alpha",
+        "moved",
+        *["proposal"] * bool(weighted),
+    ]
     mark = require_keys(stored, ["design", "environment", "question", *weighted], optional)
     for key in mark.keys() & {"weight", "claimed"}:
         as_number(key, mark[key], minimum=0)

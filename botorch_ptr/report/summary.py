@@ -160,10 +160,11 @@ def _findings(
     cost = "" if answer.cost is None else amount(answer.cost, units.get("cost", ""), 5)
     stated = f"{design}{f'. It costs {cost}' * bool(cost)}, with {chance}{worst}."
     superlative = "cheapest reliable" if cost else "most reliable"
-    if not design:
+    if is_refuted(answer.design, results):
+        said = f"That answer is {stated if design else f'a {chance}{worst}.'}"
+        findings = ["Fresh runs refute the model's answer.", said]
+    elif not design:
         findings = [f"The specs are met with {chance}{worst}."]
-    elif is_refuted(answer.design, results):
-        findings = ["Fresh runs refute the model's answer.", f"That answer is {stated}"]
     elif held_design(study.question, study.trials, results) is not None:
         # The model has learned from the fresh runs, and might now choose another design.
         findings = [f"The recommended design is {stated}"]

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -165,8 +165,17 @@ class Answers:
         specs = list(self.fit.question.specs)
         return [(list(map(specs.index, names)), alpha) for names, alpha in claims]
 
-    def cost_curve(self, alphas: Sequence[float] | None, level: float) -> pd.DataFrame:
-        """A row for each α. If the goal has an α for each spec, all of them take that one."""
+    def cost_curve(
+        self,
+        alphas: Sequence[float] | None,
+        level: float,
+        refuted: Callable[[list[Requirement]], list[dict[str, Value]]] = lambda claims: [],
+    ) -> pd.DataFrame:
+        """A row for each α. If the goal has an α for each spec, all of them take that one.
+
+        Args:
+            refuted: Gives the designs that are known to miss some claims.
+        """
         if self.fit.question.cost is None:
             raise InputError(
                 "The goal has no cost. Use what_if(goal=MinimizeCost(cost, alpha)) first."
@@ -178,7 +187,9 @@ class Answers:
         for alpha in (as_probability("alpha", alpha) for alpha in alphas):
             answer = self.joint_answer(level, self._policy_for(alpha))
             numbers = {"probability": answer.probability, **answer.interval._asdict()}
-            head = {"alpha": alpha, "meets_alpha": answer.meets_alpha, "cost": answer.cost}
+            claims = [(names, alpha) for names, _ in self.fit.question.requirements]
+            meets = answer.meets_alpha and answer.design not in refuted(claims)
+            head = {"alpha": alpha, "meets_alpha": meets, "cost": answer.cost}
             design = {
                 f"design {n}" if n in head else n: value for n, value in answer.design.items()
             }

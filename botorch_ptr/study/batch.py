@@ -1,9 +1,10 @@
 """The trials that count toward one budget, which several processes may work on."""
 
+import random
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from botorch_ptr.errors import InputError, warn
 from botorch_ptr.execution import leases
@@ -20,7 +21,11 @@ NewTrials: TypeAlias = Callable[[str, HasRoom], list[Trial]]
 
 
 class Batch:
-    """A loop's work: first the trials of calls that have died, any `retried`, and then new ones."""
+    """A loop's work: first the trials of calls that have died, any `retried`, and then new ones.
+
+    Args:
+        resumes: Whether to run the trials of calls that have died. If not, they fail.
+    """
 
     def __init__(
         self,
@@ -29,8 +34,10 @@ class Batch:
         budget: float,
         new: NewTrials,
         retried: Sequence[Trial] = (),
+        resumes: bool = True,
     ) -> None:
-        self._retried = list(retried)
+        # Runs that always crash must not stop every call before it reaches the others.
+        self._retried, self._resumes = random.Random().sample(retried, len(retried)), resumes
         self._recorder, self._storage = recorder, recorder.storage
         self._counts, self._budget, self._new = counts, budget, new
         self.keep_result, self.keep_crash = recorder.keep_result, recorder.keep_crash
@@ -105,21 +112,28 @@ class Batch:
             return None
         self._recorder.merge()  # Only now, since a holder may have saved a result as it went.
         for trial in marked():
-            if holders.get(trial.runner) is Holder.GONE:
+            if holders.get(trial.runner) is not Holder.GONE:
+                continue
+            if self._resumes:
                 self._storage.record([adopted := replace(trial, runner=self._lease.new_mark())])
                 return adopted
+            error = "It did not end, and a repeat would be another draw."
+            self._storage.record(
+                [replace(trial, status="failed", error=error, runner=trial.run_id)]
+            )
         return None
 
     def _retry(self) -> Trial | None:
         """One at a time, so that those that are not reached keep their errors."""
         while self._retried:
-            found = self._storage.find(self._retried[0])
-            if found is not None and found.status == "failed":
-                again = replace(found, status="pending", error=None, runner=self._lease.new_mark())
+            found, again = self._storage.find(before := self._retried[0]), None
+            if found is not None and (found.status, found.runner) == (before.status, before.runner):
+                blank: Any = {"status": "pending", "outcomes": {}, "error": None}
+                again = replace(found, runner=self._lease.new_mark(), **blank)
                 self._storage.record([again])
-                del self._retried[0]
-                return again
             del self._retried[0]
+            if again is not None:
+                return again
         return None
 
     def _has_room(self, trials: Sequence[Trial]) -> bool:

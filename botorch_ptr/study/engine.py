@@ -41,7 +41,7 @@ from botorch_ptr.study.evidence import held_design, verifications
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_runs_to_trust, least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
-from botorch_ptr.study.random_runs import Series
+from botorch_ptr.study.random_runs import Series, repeats_alike
 from botorch_ptr.study.run_costs import RunCosts
 from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings
@@ -280,9 +280,14 @@ class Engine:
         retry: bool = False,
     ) -> None:
         """Run until the series has `n` draws. With `retry`, those that crashed come first."""
-        before = self.recorder.trials()
-        crashed = series.crashes(before) if retry else []
-        n += sum(map(series.holds, before)) - len(series.draws(before))
+        before, resumes = self.recorder.trials(), repeats_alike(self.question)
+        if retry and not resumes:
+            raise InputError(
+                "With observed conditions or scatter, a repeat is another draw, and could hide a "
+                "failure. Leave retry out, and ask for more runs."
+            )
+        crashed = series.to_retry(self.question, before) if retry else []
+        n += sum(len(copies) - 1 for copies in series.draws(self.question, before))
         propose = cache(lambda: self.enough_answers().proposal(series.design))
         if n and series.purpose == "importance" and not series.proposal(self.recorder.trials()):
             propose()  # Now, while the storage is free.
@@ -301,7 +306,7 @@ class Engine:
                 trial = series.next_trial(self.question, now, self.settings.seed, mark, propose)
                 return self.recorder.merge([trial])
 
-        Batch(self.recorder, series.holds, n, new_trials, crashed).run(
+        Batch(self.recorder, series.holds, n, new_trials, crashed, resumes).run(
             simulate, workers, str if shown else None
         )
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from botorch_ptr.errors import InputError, nearest_hint
 from botorch_ptr.measure.frozen import draw_frozen
+from botorch_ptr.problem.decoding import decoded
 from botorch_ptr.problem.description import describe
 from botorch_ptr.problem.goals import cost_not_given
+from botorch_ptr.problem.nearness import agree
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import Purpose, Trial, digest, label
 from botorch_ptr.seeds import derive_seed
@@ -18,7 +20,6 @@ from botorch_ptr.variables import Value, count, row_of, to_columns
 
 METHODS: dict[str, Purpose] = {"random": "verify", "importance": "importance"}
 _VERIFY, _PRICED_DESIGNS = 4, 64
-_NOT_RUN = "These conditions are beyond the limits, so they were not run."
 # Random runs serve any specs. Weighted ones aim at the failures that one model saw under one set.
 _SHARED = {
     "verify": ("design", "environment"),
@@ -62,22 +63,36 @@ class Series:
             (trial.verifies or {}).get(key) == self.mark[key] for key in _SHARED[self.purpose]
         )
 
-    def draws(self, trials: Sequence[Trial]) -> list[Trial]:
-        """Its trials, but for later copies of a draw, as when two copies of a file are joined."""
-        first: dict[Any, Trial] = {}
+    def draws(self, question: Question, trials: Sequence[Trial]) -> list[list[Trial]]:
+        """Its trials by draw. One has several if rows were copied, or copies of a file joined."""
+        named, observed = dict[Any, list[list[Trial]]](), question.conditions.observed
         for trial in filter(self.holds, trials):
-            draw = (trial.verifies or {}).get("draw")
-            first.setdefault(trial.id if draw is None else (draw, repr(trial.parameters)), trial)
-        return list(first.values())
+            name = (trial.verifies or {}).get("draw", trial.run_id or (trial.id,))
+            for copies in (alike := named.setdefault(name, [])):
+                if agree(question, copies[0].parameters, trial.parameters, observed):
+                    copies.append(trial)
+                    break
+            else:
+                alike.append([trial])
+        return [copies for alike in named.values() for copies in alike]
 
-    def crashes(self, trials: Sequence[Trial]) -> list[Trial]:
-        """Those of its draws that were run, and returned nothing."""
-        failed = (trial for trial in self.draws(trials) if trial.status == "failed")
-        return [trial for trial in failed if not trial.outcomes and trial.error != _NOT_RUN]
+    def to_retry(self, question: Question, trials: Sequence[Trial]) -> list[Trial]:
+        """Its runs within the limits that have no result, and that nobody is making."""
+
+        def lacks_a_result(trial: Trial) -> bool:
+            status = decoded(trial, question).status
+            return status == "failed" or (status == "pending" and not trial.runner)
+
+        def is_runnable(trial: Trial) -> bool:
+            run = to_columns([trial.parameters], list(trial.parameters))
+            return row_of(question.conditions.runnable(run, {}), 0) == row_of(run, 0)
+
+        draws = (own[0] for own in self.draws(question, trials) if all(map(lacks_a_result, own)))
+        return list(filter(is_runnable, draws))
 
     def stated_alpha(self, trials: Sequence[Trial]) -> float | None:
         """The latest claim that was given in place of the goal's."""
-        marks = (trial.verifies or {} for trial in reversed(self.draws(trials)))
+        marks = (trial.verifies or {} for trial in reversed(trials) if self.holds(trial))
         return next((mark["alpha"] for mark in marks if "alpha" in mark), None)
 
     def proposal(self, trials: Sequence[Trial]) -> Any:
@@ -112,7 +127,13 @@ class Series:
         parameters = {n: value for n, value in values.items() if n not in conditions.observed}
         if row_of(conditions.runnable(run, {}), 0) == values:
             return Trial(number, parameters, purpose=self.purpose, runner=runner, verifies=mark)
-        return Trial(number, parameters, "failed", {}, self.purpose, _NOT_RUN, verifies=mark)
+        error = "These conditions are beyond the limits, so they were not run."
+        return Trial(number, parameters, "failed", purpose=self.purpose, error=error, verifies=mark)
+
+
+def repeats_alike(question: Question) -> bool:
+    """Whether a repeat of a run is the same draw. If not, it would give a failure a second try."""
+    return not (question.conditions.observed or question.declared.scatter)
 
 
 def require_method(method: Any, question: Question) -> None:
@@ -138,6 +159,7 @@ def all_series(question: Question, trials: Sequence[Trial]) -> list[Series]:
     for trial in reversed(trials):
         mark = trial.verifies or {}
         is_current = mark and all(mark.get(key, own) == own for key, own in now.items())
+        is_current = is_current and mark["design"].keys() == question.designs.variables.keys()
         if is_current and not any(series.holds(trial) for series in found):
             found.append(Series(trial.purpose, mark))
     return found[::-1]

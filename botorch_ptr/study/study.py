@@ -312,7 +312,7 @@ class Study:
             method: "random" draws from p(w). "importance" draws where the model expects failures,
                 and weighs the runs. It suits rare failures, but checks only the modes that the
                 model knows.
-            retry: First repeat the runs that crashed, under the conditions that they had.
+            retry: First repeat the runs that have no result, under the conditions that they had.
         """
         question, level, claims = self.question, as_probability("level", level), self._claims(alpha)
         require_method(method, question)
@@ -417,7 +417,8 @@ class Study:
     ) -> pd.DataFrame:
         """The cheapest design for each α, by default for a few around the goal's."""
         answers = self._engine.checked_answers()
-        return answers.cost_curve(alphas, as_probability("level", level))
+        level = as_probability("level", level)
+        return answers.cost_curve(alphas, level, self._refuted)
 
     def failure_drivers(self, design: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Rank the parts of w by how they make a design fail, by default the recommended one.
@@ -514,6 +515,8 @@ class Study:
         return table
 
     def _refuted(self, claims: Sequence[Requirement]) -> list[dict[str, Value]]:
+        if claims == self.question.requirements:  # Those results are kept.
+            return [own.design for own in self._engine.verifications() if own.refuted]
         return refuted_designs(self.question, self._engine.recorder.trials(), claims)
 
     def _claims(self, alpha: float | None) -> list[Requirement]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from botorch_ptr.errors import InputError, about
 from botorch_ptr.problem.decoding import with_derived
+from botorch_ptr.problem.nearness import agree
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import (
     BROKEN,
@@ -133,7 +134,10 @@ class Recorder:
             )
         warn_of_other_units(question, given)
         known = {name: value for name, value in values.items() if value is not None}
-        done = Trial(trial.id, known, "completed", outcomes, trial.purpose, verifies=trial.verifies)
+        mark = trial.verifies
+        if mark and not agree(question, trial.parameters, given, question.conditions.observed):
+            mark = mark | {"moved": True}
+        done = Trial(trial.id, known, "completed", outcomes, trial.purpose, verifies=mark)
         if says_nothing(outcomes, question):
             error = "It has no value for any outcome with a spec."
             return replace(done, status="failed", error=error)

@@ -13,16 +13,15 @@ from botorch_ptr.goals import Requirement
 from botorch_ptr.measure.estimate import Interval
 from botorch_ptr.measure.weighted import BORROWED, CAVEAT, WeightedFailures, weigh_failures
 from botorch_ptr.problem.decoding import decoded
+from botorch_ptr.problem.nearness import agree
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import BROKEN, Trial, is_missing
 from botorch_ptr.study.answers import describe_design
-from botorch_ptr.study.random_runs import Series
+from botorch_ptr.study.random_runs import Series, repeats_alike
 from botorch_ptr.tuning import ANSWERING, VERIFYING
-from botorch_ptr.variables import Range, Value
+from botorch_ptr.variables import Value
 
 _MAX_RUNS = 10**10
-# A run is at the design if its settings are within this share of their ranges.
-_NEAR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,8 @@ class Verification:
             if they are too common for that.
         specs: The same for each spec that has a claim of its own.
         pending: Those of the unknown runs that have not ended.
+        moved: Those of them that were made at other settings, conditions or fidelities.
+        can_be_retried: Whether a repeat of a run would be the same draw.
         level: The interval's confidence.
         rho: The interval must lie half of this above the claim.
         stated: In a report, the same for any claim that `verify` got in place of the goal's.
@@ -57,6 +58,8 @@ class Verification:
     specs: Mapping[str, "Verification"]
     _: KW_ONLY
     pending: int = 0
+    moved: int = 0
+    can_be_retried: bool = True
     level: float = ANSWERING.level
     rho: float = 0.0
     stated: "Verification | None" = None
@@ -84,7 +87,11 @@ class Verification:
     @property
     def without_result(self) -> str:
         """The unknown runs, in words."""
-        counts = {"gave no result": self.unknown - self.pending, "did not end": self.pending}
+        counts = {
+            "gave no result": self.unknown - self.pending - self.moved,
+            "did not end": self.pending,
+            "had other settings": self.moved,
+        }
         return " and ".join(f"{count} {words}" for words, count in counts.items() if count)
 
     @property
@@ -100,10 +107,14 @@ class Verification:
 
     @property
     def _advice(self) -> str:
-        if self.pending:
-            return " Verify again to finish the runs that did not end."
-        retry = " Runs without a result count as failures, and retry repeats those that crashed."
-        return retry * bool(self.unknown)
+        if not self.unknown:
+            return ""
+        text = " Runs without a result count as failures."
+        if self.moved:
+            text = " Runs at other settings count as failures. If a setting varies in use, give it "
+            text += "a tolerance."
+        can_be_mended = self.can_be_retried and self.unknown > self.moved
+        return text + " Mend their cause, and verify again with retry." * can_be_mended
 
     def _verdict_on(self, subject: str) -> str:
         assert self.alpha is not None
@@ -155,8 +166,8 @@ class WeightedVerification(Verification):
         if self.failures.known < self.failures.mean / 2 and not (self.confirmed or self.refuted):
             return (
                 f"{text} Runs without a result count as failures, and make up most of that. Mend "
-                "their cause and verify again with retry, or widen any limits on the conditions. "
-                f"{CAVEAT}"
+                "their cause, or widen any limits on the conditions."
+                f"{' Then verify again with retry.' * self.can_be_retried} {CAVEAT}"
             )
         if self.degenerate and not self.refuted:
             return (
@@ -191,16 +202,21 @@ def summarize(
     level: float,
 ) -> Verification:
     """Count the runs of a series. Pending ones count too, since failing runs often hang."""
-    own = [decoded(trial, question) for trial in series.draws(trials)]
+    own = [[decoded(t, question) for t in copies] for copies in series.draws(question, trials)]
     everything, slack = list(question.specs), question.conditions.rho / 2
-    pending = sum(trial.status == "pending" for trial in own)
-    details: Any = {"pending": pending, "level": level, "rho": question.conditions.rho}
-    is_there = [_is_at(question, trial, series.design) for trial in own]
+    pending = sum(all(trial.status == "pending" for trial in copies) for copies in own)
+    ended = [[trial for trial in copies if trial.status != "pending"] for copies in own]
+    there = [[t for t in copies if _is_as_drawn(question, t, series.design)] for copies in ended]
+    moved = sum(map(bool, ended)) - sum(map(bool, there))
+    details: Any = {"pending": pending, "moved": moved, "level": level, "rho": 2 * slack}
+    details["can_be_retried"] = repeats_alike(question)
 
     def marked(names: list[str], verdict: bool | None) -> np.ndarray:
-        found = [_verdict(question, trial, names) for trial in own]
-        pairs = zip(found, is_there, strict=True)
-        return np.array([(each if there else None) is verdict for each, there in pairs], dtype=bool)
+        """Copies of a draw that disagree give no verdict."""
+        found = ({_verdict(question, t, names) for t in copies} - {None} for copies in there)
+        return np.array(
+            [(each.pop() if len(each) == 1 else None) is verdict for each in found], bool
+        )
 
     def count(
         names: list[str], alpha: float | None, parts: Mapping[str, Verification]
@@ -214,7 +230,7 @@ def summarize(
             interval = Interval(_lower_limit(passes, runs, level), upper)
             needed = target and runs_needed(target, level, 1 - passes / runs if runs else 0)
         else:
-            weights = np.array([(trial.verifies or {})["weight"] for trial in own], dtype=float)
+            weights = np.array([(first.verifies or {})["weight"] for first, *_ in own], dtype=float)
             weighed = weigh_failures(weights, failed, unknown, level, marked(everything, False))
             interval = Interval(1 - weighed.interval.upper, 1 - weighed.interval.lower)
             needed = target and _weighted_runs_needed(weighed, runs, 1 - target)
@@ -261,16 +277,13 @@ def _lower_limit(passes: float, runs: int, level: float) -> float:
     return float(stats.beta.ppf((1 - level) / 2, passes, runs - passes + 1)) if passes else 0.0
 
 
-def _is_at(question: Question, trial: Trial, design: Mapping[str, Value]) -> bool:
-    """Whether a run had the top fidelity, and the design's settings where no tolerance applies."""
-    conditions, variables = question.conditions, question.designs.variables
-    for name in design.keys() & variables.keys() - conditions.tolerances.keys():
-        own, made = variables[name], trial.parameters[name]
-        if made != design[name] and not (
-            isinstance(own, Range) and np.ptp(own.level(np.array([made, design[name]]))) <= _NEAR
-        ):
-            return False
-    return all(trial.parameters.get(n) == own.top for n, own in conditions.fidelity.items())
+def _is_as_drawn(question: Question, trial: Trial, design: Mapping[str, Value]) -> bool:
+    conditions = question.conditions
+    return (
+        "moved" not in (trial.verifies or {})
+        and agree(question, design, trial.parameters, but=conditions.tolerances)
+        and all(trial.parameters.get(n) == own.top for n, own in conditions.fidelity.items())
+    )
 
 
 def _verdict(question: Question, trial: Trial, names: Sequence[str]) -> bool | None:

@@ -63,14 +63,17 @@ def test_draws_stay_fresh_after_rows_are_deleted(has_labels, tmp_path):
     assert pd.read_csv(path)["w"].round(9).nunique() == 20
 
 
-def test_a_copied_row_counts_once(tmp_path):
+@pytest.mark.parametrize("dropped", [[], ["verifies"], ["run_marker"]])
+def test_a_copied_row_counts_once(dropped, tmp_path):
     verify(in_a_table(path := tmp_path / "runs.csv"), 10, STRONG)
-    pd.concat([pd.read_csv(path)] * 2).to_csv(path, index=False)
-    assert verify(in_a_table(path), 0, STRONG).runs == 10
+    rows = pd.read_csv(path).drop(columns=dropped)
+    pd.concat([rows, rows.round(2), rows[:3].assign(y=-1.0)]).to_csv(path, index=False)
+    found = verify(in_a_table(path), 0, STRONG)
+    assert (found.runs, found.passes, found.unknown) == (10, 7, 3)
     assert verify(in_a_table(path), 15, STRONG).runs == 15
 
 
-@pytest.mark.parametrize(("made", "unknown"), [(0.9001, 0), (1.0, 10)])
+@pytest.mark.parametrize(("made", "unknown"), [(0.905, 0), (1.0, 10)])
 def test_a_run_at_other_settings_is_no_evidence(made, unknown, tmp_path):
     verify(in_a_table(path := tmp_path / "runs.csv"), 10, {"x": 0.9})
     pd.read_csv(path).assign(x=made).to_csv(path, index=False)
@@ -78,14 +81,60 @@ def test_a_run_at_other_settings_is_no_evidence(made, unknown, tmp_path):
     assert (found.runs, found.unknown, found.passes) == (10, unknown, 10 - unknown)
 
 
+@pytest.mark.parametrize(
+    ("reported", "is_moved"),
+    [
+        (lambda p: {"x": p["x"] + 0.002, "w": round(p["w"], 2)}, lambda runs: runs["w"] > 9),
+        (lambda p: {"x": 1.0}, lambda runs: runs["x"] == 1),
+        (lambda p: {"w": 0.0 if p["w"] > 0.5 else p["w"]}, lambda runs: runs["w"] == 0),
+    ],
+)
+def test_a_run_that_reports_other_values_is_no_evidence(reported, is_moved):
+    study = ptr.Study(*QUESTION, tolerances={"x": stats.norm(0, 0.01)})
+    found = verify(study, 20, WEAK, lambda p: {"y": 1.0, **reported(p)})
+    assert found.moved == found.unknown == is_moved(study.to_dataframe()).sum()
+    assert ("other settings" in str(found)) == bool(found.moved)
+
+
+def test_another_step_of_a_wide_range_is_another_design():
+    study = ptr.Study({"i": ptr.Range(1, 5000, step=1)}, *QUESTION[1:])
+    assert verify(study, 3, {"i": 3}, lambda p: {"y": 1.0, "i": 7}).moved == 3
+
+
+def test_an_observed_condition_is_never_drawn_twice():
+    draws = iter(stats.norm.rvs(size=400, random_state=0))
+
+    def dies_where_it_fails(p):
+        if (y := margin(p | {"w": (w := next(draws))})) <= 0:
+            raise BrokenExecutor("The worker is gone.")
+        return {"y": y, "w": w}
+
+    study = ptr.Study(*QUESTION, observed=["w"])
+    first, again = (verify(study, 100, WEAK, dies_where_it_fails, alpha=0.95) for _ in range(2))
+    assert again.unknown == first.pending > 5 and not again.confirmed and "retry" not in str(again)
+    with pytest.raises(ptr.InputError, match="could hide a failure"):
+        verify(study, 100, WEAK, dies_where_it_fails, retry=True)
+
+
+def test_a_retry_keeps_to_the_limits_of_the_day(tmp_path):
+    def within(reach):
+        return ptr.Study(*QUESTION, path=tmp_path / "study.json", limits={"w": (-reach, reach)})
+
+    verify(within(1), 40, STRONG)
+    found = verify(study := within(1.5), 40, STRONG, retry=True)
+    size = study.to_dataframe()["w"].abs()
+    assert 0 < found.unknown == (size > 1.5).sum() < (size > 1).sum()
+
+
 @pytest.mark.parametrize("name", ["study.json", "runs.csv", "runs.xlsx"])
-def test_crashes_are_retried_under_their_own_conditions(name, tmp_path):
+@pytest.mark.parametrize("broken", [lambda p: 1 / 0, lambda p: None, lambda p: "no licence"])
+def test_crashes_are_retried_under_their_own_conditions(name, broken, tmp_path):
     def opened():
         path = tmp_path / name
         return ptr.Study(*QUESTION, path=path) if path.suffix == ".json" else in_a_table(path)
 
     with pytest.raises(ptr.SimulationError):
-        verify(opened(), 12, STRONG, lambda p: 1 / 0)
+        verify(opened(), 12, STRONG, broken)
     spoiled = verify(opened(), 12, STRONG, alpha=0.7)
     assert spoiled.unknown == 8 and "retry" in str(spoiled)
     drawn = opened().to_dataframe()["w"].tolist()
@@ -104,6 +153,26 @@ def test_a_refuted_design_is_in_no_box_and_does_not_pass():
         assert not study.acceptable_ranges()
     assert study.acceptable_ranges(alpha=0.6).holds(notch)  # 50 of 60 do not refute that.
     assert study.predict([notch, STRONG])["verdict"].tolist() == ["fail", "pass"]
+
+
+def test_a_refuted_design_fails_in_the_cost_curve():
+    study = ptr.Study({"x": [0.1, 0.5, 1.0]}, *QUESTION[1:], ptr.MinimizeCost("x", 0.95))
+    study.optimize(margin, 8, progress=False)
+    verify(study, 50, {"x": 0.5})
+    assert verify(study, 60, {"x": 0.5}, lambda p: -1.0).refuted
+    curve = study.cost_curve([0.91, 0.95])
+    assert curve[["x", "meets_alpha"]].values.tolist() == [[0.5, True], [0.5, False]]
+
+
+def test_a_verification_lapses_when_its_setting_is_dropped(tmp_path):
+    def opened(design):
+        blank = ptr.Study(design, *QUESTION[1:], ptr.FindDesignSpace(0.95))
+        storage = RunsFile(tmp_path / "runs.csv", blank.question, Options())
+        return ptr.Study.from_parts(blank.question, blank.settings, storage, blank.device)
+
+    (study := opened({"x": (0, 1), "u": (0, 1)})).optimize(margin, 8, progress=False)
+    assert verify(study, 80, {"x": 0.0, "u": 0.5}).refuted
+    assert opened({"x": (0, 1)}).predict([STRONG])["verdict"].item() == "pass"
 
 
 def test_the_model_learns_from_each_verified_design():

@@ -1,0 +1,34 @@
+"""Whether two runs had the same settings, but for rounding or the error of setting them."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from botorch_ptr.problem.question import Question
+from botorch_ptr.variables import Range, Value, Variable
+
+# As a share of a variable's range.
+_SLACK = 0.01
+
+
+def agree(
+    question: Question,
+    first: Mapping[str, Value],
+    second: Mapping[str, Value],
+    but: Collection[str] = (),
+) -> bool:
+    """Whether they agree in all the variables that both have."""
+    names = (first.keys() & second.keys()) - set(but)
+    return all(_are_near(question.variables[name], first[name], second[name]) for name in names)
+
+
+def _are_near(variable: Variable, first: Value, second: Value) -> bool:
+    if first == second or variable.categories:
+        return first == second
+    pair = np.array([first, second], dtype=np.float64)
+    has_steps = variable.support is not None or getattr(variable, "spacing", None)
+    if has_steps and np.ptp(variable.snap(pair)):
+        return False
+    if isinstance(variable, Range):
+        return bool(np.ptp(variable.level(pair)) <= _SLACK)
+    return bool(np.ptp(pair) <= _SLACK * np.ptp(variable.quantile(np.array([0.01, 0.99]))))
