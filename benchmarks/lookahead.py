@@ -3,6 +3,7 @@
 Hyperparameters are fitted throughout, and every method uses the default model.
 """
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,9 @@ from scipy import stats
 
 import botorch_ptr as ptr
 from benchmarks import display
+from benchmarks.models import known_gp
 from benchmarks.problems.base import Problem
-from benchmarks.problems.suite import SUITE, TUNED_ON, Formula
+from benchmarks.problems.suite import SUITE, TUNED_ON, Formula, Rough4
 from benchmarks.runner import Job, Options, Table, command
 from benchmarks.trace import best_by_mean, f1_score, measure_of, trace
 from botorch_ptr.variables import to_columns
@@ -27,12 +29,15 @@ METHODS = {
     "Default set": (None, True, 10),
     "BPT-LSE": (ptr.BPTLSE(), True, 10),
 }
+TRUE_KERNEL = "True kernel"
 _RANDOM_DESIGNS, _CLASSIFIED_DESIGNS, _PLOTTED_SEEDS = 24, 1024, 6
 # About that of a sum over a problem's `fine_points`.
 _TRUTH_ERROR = 2.5e-4
 
 
 def run(job: Job, options: Options) -> dict[str, list[float]]:
+    if job.method == TRUE_KERNEL:
+        return _with_the_true_kernel(Rough4(job.seed), options)
     problem, (strategy, seeks_set, _) = SUITE[job.problem](job.seed), METHODS[job.method]
     goal = ptr.FindDesignSpace(problem.alpha) if seeks_set else None
     study = problem.study(strategy=strategy, goal=goal, device=options.device)
@@ -52,6 +57,16 @@ def run(job: Job, options: Options) -> dict[str, list[float]]:
         return scores
 
     return trace(study, problem, [12] if options.quick else CHECKPOINTS, score)
+
+
+def _with_the_true_kernel(problem: Rough4, options: Options) -> dict[str, list[float]]:
+    """What is left of the regret when the model is right."""
+    # A study scales each condition by its central 98%.
+    spans = [1.0] * problem.d_x + [np.ptp(w.ppf([0.01, 0.99])) for w in problem.sources]
+    model = partial(known_gp, problem.length / np.array(spans), 1.0, 1e-4, nu=problem.nu)
+    study = problem.study(model=model, device=options.device)
+    checks = [12] if options.quick else CHECKPOINTS
+    return trace(study, problem, checks, lambda: {"regret": problem.regret(best_by_mean(study))})
 
 
 def f1(study: ptr.Study, problem: Problem, n: int) -> float:
@@ -111,6 +126,8 @@ def show(results: pd.DataFrame, folder: Path) -> None:
             f"{metric} at the end",
             display.by_method_and_problem(last, metric, list(METHODS), list(SUITE)).T,
         )
+    known = display.mean_and_error(last.loc[last["method"] == TRUE_KERNEL, "regret"])
+    print(f"\nThe default's regret on Rough with the true kernel: {known}")
     _show_calibration(results.dropna(subset="width"), folder)
 
 
@@ -119,7 +136,7 @@ def _show_calibration(rows: pd.DataFrame, folder: Path) -> None:
     stops = rows[rows["bound"] <= EPSILON].groupby(["problem", "seed"]).first()
     table = rows.pivot_table("covered 0.95", "problem", "runs").add_prefix("random designs, n = ")
     table["at the best"] = groups["covered at best"].mean()
-    table["p-value of that against 0.9"] = groups["covered at best"].agg(
+    table["p-value"] = groups["covered at best"].agg(
         lambda hits: stats.binomtest(int(hits.sum()), len(hits), 0.9, "less").pvalue
     )
     table["width over the paper's"] = groups["width"].mean() / groups["paper's width"].mean()
@@ -142,6 +159,7 @@ def _show_calibration(rows: pd.DataFrame, folder: Path) -> None:
 
 
 PAIRS = [(problem, method, seeds) for problem in SUITE for method, (*_, seeds) in METHODS.items()]
+PAIRS.append(("Rough 2+2", TRUE_KERNEL, 10))
 main = command(Table("lookahead", PAIRS, run, show))
 
 if __name__ == "__main__":

@@ -17,13 +17,18 @@ from botorch_ptr.models.regression import Regression
 _LEAST_NOISE = 1e-6
 
 
-def fixed_rbf(
-    lengthscale: np.ndarray, prior_std: float, noise_std: float, train_X: Tensor, train_Y: Tensor
+def known_gp(
+    lengthscale: np.ndarray,
+    prior_std: float,
+    noise_std: float,
+    train_X: Tensor,
+    train_Y: Tensor,
+    nu: float = math.inf,
 ) -> GPMixture:
-    """A zero-mean GP whose hyperparameters are known."""
+    """A zero-mean Matérn GP whose hyperparameters are known. By default it is an RBF."""
     values, d = train_Y[:, 0].cpu().numpy(), train_X.shape[-1]
     variance, noise = np.array([prior_std**2]), np.full(len(values), noise_std**2)
-    member = Member(variance, np.full((1, d), 1 / lengthscale), math.inf, 0.0, values, noise)
+    member = Member(variance, np.full((1, d), 1 / lengthscale), nu, 0.0, values, noise)
     return GPMixture(train_X, [member], [1.0], SinhWarp())
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy import stats
 
-from benchmarks.models import fitted_matern, fixed_rbf
+from benchmarks.models import fitted_matern, known_gp
 from benchmarks.problems.base import Problem
 from benchmarks.runner import RESULTS
 from botorch_ptr import Above, test_functions
@@ -42,7 +42,7 @@ class OnGrid(Problem):
         }
         axes = self.study().search_state().fit.encoding.axes.values()
         lengths = np.array([source.lengthscale / (axis.high - axis.low) for axis in axes])
-        self.arguments["model"] = partial(fixed_rbf, lengths, source.prior_std, source.noise_std)
+        self.arguments["model"] = partial(known_gp, lengths, source.prior_std, source.noise_std)
 
     def simulate(self, parameters: dict[str, Any]) -> dict[str, float]:
         value = self._values[self._position(parameters["x"]), self._position(parameters["w"])]

@@ -135,9 +135,10 @@ class Rough4(Formula):
 
     d_x, sources = 2, [stats.beta(3, 2), _BELL]
     thresholds, best, alpha = [0.456], 0.9041, 0.5
+    length, nu = 0.5, 1.5
 
     def f(self, x: np.ndarray, w: np.ndarray) -> Sequence[np.ndarray]:
-        return [_draw(x, w, [0.5] * 4, 1.5, seed=3)]
+        return [_draw(x, w, [self.length] * 4, self.nu, seed=3)]
 
 
 class Beam6(Formula):

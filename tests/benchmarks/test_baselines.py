@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import botorch_ptr as ptr
-from benchmarks.models import fixed_rbf, stock_matern
+from benchmarks.models import known_gp, stock_matern
 from benchmarks.paper.baselines import CLASSIFIERS, OPTIMIZERS, Random
 from benchmarks.stock.methods import AIMED, PLAIN
 from benchmarks.trace import best_by_mean, f1_score, named, tried_designs
@@ -28,7 +28,7 @@ TARGETS = {
 
 
 def finished(strategy, runs, threshold=0.0):
-    model = partial(fixed_rbf, np.array(0.25), 1.5, 1e-3)
+    model = partial(known_gp, np.array(0.25), 1.5, 1e-3)
     options = {"strategy": strategy, "model": model, "initial": 1, "noise": 1e-3}
     study = ptr.Study({"x": GRID}, {"w": GRID}, {"f": threshold}, **options)
     study.optimize(lambda run: f(**run), runs, progress=False)
