@@ -64,6 +64,19 @@ def _many(name: str, seed: int, options: Options) -> Curves:
     return {"runs": list(checks), "error": errors}
 
 
+def _on_a_budget(name: str, seed: int, options: Options) -> Curves:
+    """The most reliable rod of the least area for α, so the best p(x) is α."""
+    rod = many.Rod(int(name.split()[1]) // 2)
+    budget = f"{' + '.join(rod.design)} <= {rod.least_area}"
+    question = rod.design, rod.environment, rod.specs
+    study = ptr.Study(*question, constraints=[budget], seed=seed, device=options.device)
+    errors = []
+    for runs in (checks := [12] if options.quick else [45, 70]):
+        study.optimize(rod.simulate, runs, progress=False)
+        errors.append(many.ALPHA - rod.probability(study.recommend().design))
+    return {"runs": list(checks), "error": errors}
+
+
 def _thin(name: str, seed: int, options: Options) -> Curves:
     """A set of about one design in a hundred."""
     problem = SUITE[name](seed)
@@ -123,6 +136,7 @@ GOALS = {
     "rare": Goal(_rare, ["Narrow", "RP35", "RP110"], 1e-2),
     "batches": Goal(_batches, ["Kinks 2+1", "Smooth 2+2", "Resonator 3+3"], 3e-3),
     "many": Goal(_many, ["Rod 30", "Waves 30"], 3e-3),
+    "budget": Goal(_on_a_budget, ["Rod 30"], 3e-3),
     "cheapest": Goal(_many, ["Rod 4"], 1e-3),
     "thin set": Goal(_thin, ["Kinks 2+1", "Resonator 3+3"], 5e-3),
     "speck": Goal(_speck, ["Speck 4+1"], 5e-3),
@@ -169,6 +183,7 @@ HEURISTICS = {
     "A start within the mass": ("many rare", _set(SUGGESTING, start_excess=1e9)),
     "A shared search": ("batches", _set(SUGGESTING, most_shared_picks=1, later_share=1.0)),
     "The gradient climb": ("many", _set(EVOLUTION, least_variables_to_climb=10**9)),
+    "The gradient climb, budget": ("budget", _set(EVOLUTION, least_variables_to_climb=10**9)),
     "The short start": ("many", _set(SUGGESTING, start=(6, 10**9))),
     "The cost search": ("cheapest", _set(SUGGESTING, cost_search=Budget(16, 6, 4))),
     "A search for a thin border": ("thin set", _set(SUGGESTING, least_expected_errors=0.0)),
@@ -206,8 +221,24 @@ def show(results: pd.DataFrame, folder: Path) -> None:
     display.print_table("Geometric mean of the errors, over the default's", pd.DataFrame(rows).T)
 
 
+def _seeds(goal: str, method: str) -> int:
+    is_baseline = method == "Default" and any(HEURISTICS[name][0] == goal for name in _IN_DOUBT)
+    return 3 * SEEDS if is_baseline or method in _IN_DOUBT else SEEDS
+
+
+# Ten seeds could not tell whether these help or harm.
+_IN_DOUBT = [
+    "The leader's own share",
+    "Nearby candidates",
+    "The gradient climb",
+    "The gradient climb, budget",
+]
 _METHODS = [*((goal, "Default") for goal in GOALS), *((g, n) for n, (g, _) in HEURISTICS.items())]
-PAIRS = [(f"{g}: {name}", method, SEEDS) for g, method in _METHODS for name in GOALS[g].problems]
+PAIRS = [
+    (f"{goal}: {name}", method, _seeds(goal, method))
+    for goal, method in _METHODS
+    for name in GOALS[goal].problems
+]
 main = command(Table("ablations", PAIRS, run, show))
 
 if __name__ == "__main__":
