@@ -56,16 +56,19 @@ def show(results: pd.DataFrame, folder: Path) -> None:
     last, job = display.at_the_end(results), ["problem", "method", "seed"]
     regrets = last.pivot(index=["problem", "seed"], columns="method", values="regret")
     gaps = regrets.sub(regrets["Default"], axis=0).stack().rename("gap").reset_index()
-    spans = results.groupby(job)[["seconds", "runs"]].agg(np.ptp)
+    # Seed 0 of all methods is run on one machine, so that their times compare.
+    spans = results[results["seed"] == 0].groupby(job)[["seconds", "runs"]].agg(np.ptp)
     paces = (spans["seconds"] / spans["runs"]).rename("each").reset_index()
     for title, rows, metric in [
         (f"Regret after {EARLY} runs", results[results["runs"] == EARLY], "regret"),
         ("Regret at the end", last, "regret"),
         ("That less the regret of Default, seed by seed", gaps, "gap"),
-        ("Seconds for one suggestion, with the fit", paces, "each"),
     ]:
         table = display.by_method_and_problem(rows, metric, list(SEEDS), list(PROBLEMS))
         display.print_table(title, table)
+    table = paces.pivot(index="method", columns="problem", values="each").map("{:.2f}".format)
+    table = table.reindex(index=list(SEEDS), columns=list(PROBLEMS))
+    display.print_table("Seconds for one suggestion, with the fit", table)
     _draw(results, folder / "stock.png")
 
 
