@@ -177,8 +177,13 @@ def measure(name: str, problem: Problem) -> tuple[float, float]:
         before, start = psutil.Process().memory_info().rss, time.perf_counter()
         work()
         seconds = time.perf_counter() - start
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, (unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e6
+    return seconds, (_peak_bytes() - before) / 1e6
+
+
+def _peak_bytes() -> int:
+    if sys.platform == "linux":  # There, getrusage starts from the parent's peak.
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def measure_apart(name: str, sizes: dict[str, int], checkout: Path) -> list[float]:
