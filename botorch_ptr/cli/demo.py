@@ -7,6 +7,7 @@ import click
 import numpy as np
 
 from botorch_ptr.goals import FindDesignSpace, MaximizeProbability
+from botorch_ptr.kinds import Continuous
 from botorch_ptr.study.study import Study
 from botorch_ptr.test_functions import InfectionControl
 
@@ -21,6 +22,8 @@ def run_demo(seed: int) -> None:
         "design": {"x": grid},
         "environment": {"w": dict(conditions)},
         "specs": {"risk": problem.spec},
+        # The risk repeats where no epidemic starts, and that value is real.
+        "kinds": {"risk": Continuous()},
         "seed": seed,
     }
 

@@ -224,11 +224,12 @@ def _odd_values(fit: Fit) -> Iterator[str]:
         if note := strictness_note(repr(name), fit.kinds[name], fit.spec(name).limits):
             yield note
         if (code := fit.suspected_code(name)) is not None:
+            exact = repr(float(code)).removesuffix(".0")  # A rounded code would match no run.
             verdict = "failures" if fit.misses(name)[fit.values[name] == code].all() else "passes"
             yield (
                 f"{name!r} is {code:g} in {(fit.values[name] == code).sum()} runs, which count as "
                 f"{verdict}. If that is an error code, state "
-                f'codes={{{name!r}: {{{code:g}: "broken"}}}}, or "failed" for a crash. If it is '
+                f'codes={{{name!r}: {{{exact}: "broken"}}}}, or "failed" for a crash. If it is '
                 "real, state the outcome's kind."
             )
 

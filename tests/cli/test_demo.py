@@ -16,7 +16,7 @@ def test_the_demo_solves_both_tasks_outside_the_checkout(tmp_path):
         members(line) for line in re.findall(r"\d+ of 50: (.*)", result.stdout)
     )
     assert found <= truth <= found | undecided and len(undecided) <= 1 and len(truth) == 19
-    assert "40/40" in result.stderr
+    assert "40/40" in result.stderr and "Warning" not in result.stderr
 
 
 def members(spans):

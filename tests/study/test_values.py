@@ -178,3 +178,12 @@ def test_the_names_of_fields_are_kept():
     table = np.array([(1, 2.5), (3, 4.5)], dtype=[("a", int), ("b", float)])
     assert plain_data("point", point) == {"a": 1, "b": 2}
     assert plain_data("table", table) == {"a": [1, 3], "b": [2.5, 4.5]}
+
+
+def test_a_suspected_code_is_advised_with_all_its_digits():
+    study, code = ptr.Study({"x": (0, 1)}, {"w": (0, 1)}, {"y": 0.5}), 1.2345678
+    for i in range(24):
+        x, w = i / 23, i * 0.618 % 1
+        study.add({"x": x, "w": w}, code if i % 3 == 1 else x + w)
+    with pytest.warns(ptr.StudyWarning, match=r'codes=\{.y.: \{1\.2345678: "broken"'):
+        study.recommend()
