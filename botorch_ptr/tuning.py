@@ -549,7 +549,7 @@ MODES = Modes()
 
 @dataclass(frozen=True)
 class Verifying:
-    """Real runs that are importance sampled."""
+    """Real runs that verify a design. All but `slack` are about importance sampling."""
 
     runs: int = 300
     # The share of p(w) and its wider copies. Beyond these dimensions those meet no failures.
@@ -562,6 +562,8 @@ class Verifying:
     least_deviation: float = 0.1
     # With fewer, the largest weights decide the estimate, and its variance is unknown.
     least_effective_failures: float = 10.0
+    # A setting may be off by this share of its range, by rounding or the error of setting it.
+    slack: float = 0.01
 
 
 VERIFYING = Verifying()

@@ -60,15 +60,20 @@ class AcceptableRanges:
             if name in design
         )
 
+    def in_words(self, units: Mapping[Any, str]) -> str:
+        """Each setting's range, with any unit."""
+        return "; ".join(
+            f"{name}: {describe_range(own)}"
+            + (f" {units[name]}" if units.get(name) else "")
+            + " (the balance)" * (name in self.balance)
+            for name, own in self.ranges.items()
+        )
+
     def __str__(self) -> str:
         confidence = f"with {100 * self.level:.12g}% confidence"
         if not self:
             return f"No box is known to be reliable enough, {confidence}."
-        parts = (
-            f"{name}: {describe_range(own)}{' (the balance)' * (name in self.balance)}"
-            for name, own in self.ranges.items()
-        )
-        return f"{'; '.join(parts)}. All of these are reliable, {confidence}."
+        return f"{self.in_words({})}. All of these are reliable, {confidence}."
 
 
 def describe_range(allowed: Any) -> str:

@@ -5,10 +5,8 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from botorch_ptr.problem.question import Question
+from botorch_ptr.tuning import VERIFYING
 from botorch_ptr.variables import Range, Value, Variable
-
-# As a share of a variable's range.
-_SLACK = 0.01
 
 
 def agree(
@@ -30,5 +28,6 @@ def _are_near(variable: Variable, first: Value, second: Value) -> bool:
     if has_steps and np.ptp(variable.snap(pair)):
         return False
     if isinstance(variable, Range):
-        return bool(np.ptp(variable.level(pair)) <= _SLACK)
-    return bool(np.ptp(pair) <= _SLACK * np.ptp(variable.quantile(np.array([0.01, 0.99]))))
+        return bool(np.ptp(variable.level(pair)) <= VERIFYING.slack)
+    span = np.ptp(variable.quantile(np.array([0.01, 0.99])))
+    return bool(np.ptp(pair) <= VERIFYING.slack * span)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from botorch_ptr.errors import DetectionWarning, StudyWarning
 from botorch_ptr.goals import FindAcceptableRanges, FindDesignSpace
-from botorch_ptr.policies.answers import AcceptableRanges, Precision, describe_range
+from botorch_ptr.policies.answers import AcceptableRanges, Precision
 from botorch_ptr.problem.decoding import decoded
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import BROKEN
@@ -99,14 +99,9 @@ def summarize_study(study: Study) -> Summary:
 def _about_ranges(question: Question, ranges: AcceptableRanges) -> str:
     if not ranges:
         return str(ranges)
-    ((_, alpha),), units = question.requirements, question.units
-    parts = (
-        f"{name}: {describe_range(own)} {units.get(name, '')}".rstrip()
-        + " (the balance)" * (name in ranges.balance)
-        for name, own in ranges.ranges.items()
-    )
+    ((_, alpha),), listed = question.requirements, ranges.in_words(question.units)
     return (
-        f"The acceptable ranges are {'; '.join(parts)}. With 95% confidence, all of these meet "
+        f"The acceptable ranges are {listed}. With 95% confidence, all of these meet "
         f"the specs with a probability of at least {alpha:.15g}."
     )
 

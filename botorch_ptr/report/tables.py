@@ -71,9 +71,8 @@ def settings(
     if candidates[0].answer.cost is not None and ours:
         rows.append(["Cost", *(amount(own.answer.cost, unit, 5) for own in candidates), *blank])
     broken = [listing(question.broken_constraints(own.answer.design)) for own in candidates]
-    rows += [["Constraints that it breaks", *(own or "None" for own in broken), *blank]] * any(
-        broken
-    )
+    if any(broken):
+        rows.append(["Constraints that it breaks", *(own or "None" for own in broken), *blank])
     titles = [own.title for own in candidates]
     return Table(["Setting", *titles, *["Acceptable range"] * bool(ranges), "Searched"], rows)
 
@@ -188,16 +187,18 @@ def _spread(values: np.ndarray, spec: Spec, unit: str) -> list[str]:
     counted = [(gap / size if size > 0 else math.inf, gap) for gap, size in sides if gap < math.inf]
     deviations, gap = min(counted)
     margin = _to_scale(gap, abs(gap), unit) + f" ({deviations:.1f} σ)" * (abs(deviations) < 100)
-    decimals = 2 - math.floor(math.log10(high - low or abs(median) or 1))
-    low, median, high = (round(value, decimals) + 0.0 for value in (low, median, high))
+    scale = high - low or abs(median) or 1
+    low, median, high = (_rounded(value, scale) for value in (low, median, high))
     return [amount(median, unit, 15), span(low, high, unit, 15), margin]
 
 
 def _to_scale(value: Any, scale: float, unit: str) -> str:
+    return amount(_rounded(value, scale) if isinstance(value, float) and scale else value, unit, 15)
+
+
+def _rounded(value: float, scale: float) -> float:
     """A value, as finely as three digits of `scale` give it."""
-    if isinstance(value, float) and scale:
-        value = round(value, 2 - math.floor(math.log10(scale))) + 0.0
-    return amount(value, unit, 15)
+    return round(value, 2 - math.floor(math.log10(scale))) + 0.0
 
 
 def _chance(probability: float) -> str:

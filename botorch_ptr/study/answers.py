@@ -169,7 +169,7 @@ class Answers:
         self,
         alphas: Sequence[float] | None,
         level: float,
-        refuted: Callable[[list[Requirement]], list[dict[str, Value]]] = lambda claims: [],
+        refuted: Callable[[list[Requirement]], list[dict[str, Value]]],
     ) -> pd.DataFrame:
         """A row for each α. If the goal has an α for each spec, all of them take that one.
 

@@ -22,6 +22,7 @@ from botorch_ptr.errors import (
 from botorch_ptr.execution.loop import Simulator
 from botorch_ptr.execution.progress import Gauge
 from botorch_ptr.execution.workers import Workers
+from botorch_ptr.goals import Requirement
 from botorch_ptr.kinds import CONTINUOUS
 from botorch_ptr.models.detection import describe_detection
 from botorch_ptr.problem.decoding import decoded, require_known_names
@@ -37,7 +38,7 @@ from botorch_ptr.study.diagnostics import (
     refusals,
     unusable_results,
 )
-from botorch_ptr.study.evidence import held_design, verifications
+from botorch_ptr.study.evidence import held_design, refuted_designs, verifications
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_runs_to_trust, least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
@@ -105,6 +106,12 @@ class Engine:
         if trials != self._verified[0]:
             self._verified = trials, verifications(self.question, trials)
         return self._verified[1]
+
+    def refuted(self, claims: Sequence[Requirement]) -> list[dict[str, Value]]:
+        """The designs that fresh runs have shown to miss one of some claims."""
+        if claims == self.question.requirements:  # Those results are kept.
+            return [own.design for own in self.verifications() if own.refuted]
+        return refuted_designs(self.question, self.recorder.trials(), claims)
 
     def answers(self) -> Answers:
         """The reports of the completed trials."""

@@ -16,7 +16,7 @@ from botorch_ptr.problem.nearness import agree
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import Purpose, Trial, digest, label
 from botorch_ptr.seeds import derive_seed
-from botorch_ptr.variables import Value, count, row_of, to_columns
+from botorch_ptr.variables import Columns, Value, count, row_of, to_columns
 
 METHODS: dict[str, Purpose] = {"random": "verify", "importance": "importance"}
 _VERIFY, _PRICED_DESIGNS = 4, 64
@@ -83,12 +83,9 @@ class Series:
             status = decoded(trial, question).status
             return status == "failed" or (status == "pending" and not trial.runner)
 
-        def is_runnable(trial: Trial) -> bool:
-            run = to_columns([trial.parameters], list(trial.parameters))
-            return row_of(question.conditions.runnable(run, {}), 0) == row_of(run, 0)
-
         draws = (own[0] for own in self.draws(question, trials) if all(map(lacks_a_result, own)))
-        return list(filter(is_runnable, draws))
+        runs = ((t, to_columns([t.parameters], list(t.parameters))) for t in draws)
+        return [trial for trial, run in runs if _is_runnable(question, run)]
 
     def stated_alpha(self, trials: Sequence[Trial]) -> float | None:
         """The latest claim that was given in place of the goal's."""
@@ -111,7 +108,8 @@ class Series:
         """A run under drawn conditions. It has failed already if they cannot be set."""
         conditions, number = question.conditions, len(trials)
         # Rows may have been deleted, so their count alone could name a stream that was used.
-        used = [(trial.verifies or {}).get("draw") for trial in filter(self.holds, trials)]
+        ahead = [t for t in trials if t.verifies and t.verifies.get("draw", number) >= number]
+        used = [(trial.verifies or {}).get("draw") for trial in filter(self.holds, ahead)]
         draw = max([number, *(own + 1 for own in used if own is not None)])
         # Runs that have no number may have used any of the usual streams.
         stream = derive_seed(seed, _VERIFY, draw, *[used.count(None)] * (None in used))
@@ -125,7 +123,7 @@ class Series:
         design = to_columns([self.design], list(self.design))
         values = row_of(run := conditions.runs(design, conditions.quantile(levels)), 0)
         parameters = {n: value for n, value in values.items() if n not in conditions.observed}
-        if row_of(conditions.runnable(run, {}), 0) == values:
+        if _is_runnable(question, run):
             return Trial(number, parameters, purpose=self.purpose, runner=runner, verifies=mark)
         error = "These conditions are beyond the limits, so they were not run."
         return Trial(number, parameters, "failed", purpose=self.purpose, error=error, verifies=mark)
@@ -181,6 +179,10 @@ def design_under_way(question: Question, trials: Sequence[Trial]) -> dict[str, V
     if not last or not label(question, last["design"]).items() <= last.items():
         return None
     return last["design"] if "asked" not in last or _is_still_asked(question, last) else None
+
+
+def _is_runnable(question: Question, run: Columns) -> bool:
+    return row_of(question.conditions.runnable(run, {}), 0) == row_of(run, 0)
 
 
 def _is_still_asked(question: Question, mark: Mapping[str, Any]) -> bool:

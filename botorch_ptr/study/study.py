@@ -41,7 +41,7 @@ from botorch_ptr.study import review
 from botorch_ptr.study.answers import Answer, describe_design
 from botorch_ptr.study.diagnostics import leave_one_out
 from botorch_ptr.study.engine import Engine
-from botorch_ptr.study.evidence import is_refuted, refuted_designs
+from botorch_ptr.study.evidence import is_refuted
 from botorch_ptr.study.fit import ModelFactory
 from botorch_ptr.study.precision import Precision, Stopper
 from botorch_ptr.study.random_runs import Series, design_under_way, require_method
@@ -404,9 +404,9 @@ class Study:
         wishes = read_wishes(self.question.designs.variables, fixed, least_widths, around)
         level, answers = as_probability("level", level), self._engine.checked_answers()
         found = answers.policy.ranges(answers.by_output(claims), wishes, level)
-        for design in filter(found.holds, self._refuted(claims)):
+        if inside := list(filter(found.holds, self._engine.refuted(claims))):
             warn(
-                f"The model's box contains {describe_design(design)}, which verification has "
+                f"The model's box contains {describe_design(inside[0])}, which verification has "
                 "refuted. Add runs near that design, or narrow the search with fixed."
             )
             return AcceptableRanges({}, 0.0, level)
@@ -418,7 +418,7 @@ class Study:
         """The cheapest design for each α, by default for a few around the goal's."""
         answers = self._engine.checked_answers()
         level = as_probability("level", level)
-        return answers.cost_curve(alphas, level, self._refuted)
+        return answers.cost_curve(alphas, level, self._engine.refuted)
 
     def failure_drivers(self, design: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Rank the parts of w by how they make a design fail, by default the recommended one.
@@ -509,15 +509,10 @@ class Study:
     def _table(self, designs: Columns, level: float, claims: Sequence[Requirement]) -> pd.DataFrame:
         """The model's table, in which fresh runs have the last word on a verdict."""
         table = self._engine.checked_answers().table(designs, level, claims)
-        for design in self._refuted(claims):
+        for design in self._engine.refuted(claims):
             is_there = (table[list(design)] == list(design.values())).all(axis=1)
             table.loc[is_there, "verdict"] = "fail"
         return table
-
-    def _refuted(self, claims: Sequence[Requirement]) -> list[dict[str, Value]]:
-        if claims == self.question.requirements:  # Those results are kept.
-            return [own.design for own in self._engine.verifications() if own.refuted]
-        return refuted_designs(self.question, self._engine.recorder.trials(), claims)
 
     def _claims(self, alpha: float | None) -> list[Requirement]:
         if alpha is None:
