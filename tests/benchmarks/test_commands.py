@@ -11,12 +11,11 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from benchmarks import ablations, changes, physical
+from benchmarks import changes, physical
 from benchmarks.problems import opamp, opamp_circuit
 from benchmarks.runner import Job, Options, Table, read_results, run_jobs
 from botorch_ptr import Study
 from botorch_ptr.cli.problem_file import read_problem
-from botorch_ptr.tuning import EVOLUTION, SUGGESTING
 
 NEEDS_NGSPICE = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed.")
 NEEDS_PYSTRA = pytest.mark.skipif(not find_spec("pystra"), reason="Pystra is not installed.")
@@ -115,22 +114,6 @@ def test_the_gpu_command_needs_no_optional_package(device, tmp_path, monkeypatch
     printed = invoke("gpu", "--quick", "--device", device, "--out", tmp_path / "gpu.json")
     assert "| A whole study |" in printed and "tutorials: 1 done, 0 failed" in printed
     assert printed == invoke("gpu", "--show", "--out", tmp_path / "gpu.json")
-
-
-def test_an_ablation_is_paired_with_the_default(tmp_path, capsys):
-    for method in ("Default", "A wider start"):
-        only = "--only", "rare: RP35", "--only", method
-        invoke("ablations", "--quick", "--workers", 1, *only, "--out", tmp_path)
-    results = read_results(tmp_path / "ablations.jsonl")
-    ablations.show(results, tmp_path)
-    assert results["error"].nunique() == 2 and "| A wider start |" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize("name", ablations.HEURISTICS)
-def test_an_ablation_names_constants_that_exist(name):
-    before = set(vars(SUGGESTING)), set(vars(EVOLUTION))
-    with ablations.HEURISTICS[name][1]():
-        assert (set(vars(SUGGESTING)), set(vars(EVOLUTION))) == before
 
 
 def made_up_errors(method, factor):

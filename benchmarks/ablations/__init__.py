@@ -1,0 +1,1 @@
+"""What each heuristic and tuned constant is worth."""
