@@ -121,10 +121,10 @@ def design_space(
         raise InputError("There is no required probability. Pass one, as in alpha=0.9.")
     codes = table["verdict"].map({name: i for i, name in enumerate(_VERDICTS)}).to_numpy(float)
     _mesh(ax, view, varied, codes, cmap=ListedColormap(list(_VERDICTS.values())), vmin=0, vmax=2)
-    legend_above(ax, handles=[Patch(color=color, label=name) for name, color in _VERDICTS.items()])
+    pad = legend_above(ax, handles=[Patch(color=c, label=name) for name, c in _VERDICTS.items()])
     held = {name: (view.center | dict(at or {}))[name] for name in others if name != y}
     ax.set_title(
-        ", ".join(f"{text(n)} = {text(v)}" for n, v in held.items()), fontsize="small", pad=18
+        ", ".join(f"{text(n)} = {text(v)}" for n, v in held.items()), fontsize="small", pad=pad
     )
     return ax
 
@@ -161,11 +161,10 @@ def pass_map(
         ax.scatter(
             xs, ys, 18, color, marker=marker, edgecolors="black", linewidths=0.4, label=label
         )
-    if len(runs):
-        legend_above(ax)
+    pad = legend_above(ax) if len(runs) else None
     if others := len(view.runs) - len(runs):
         note = f"{others} of {len(view.runs)} runs lie in other slices, and are not drawn"
-        ax.set_title(note, fontsize="small", pad=18 if len(runs) else None)
+        ax.set_title(note, fontsize="small", pad=pad)
     return ax
 
 

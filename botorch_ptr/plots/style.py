@@ -26,8 +26,12 @@ def text(value: Any) -> str:
     return (legible(value, 4) if isinstance(value, float) else str(value)).replace("$", r"\$")
 
 
-def legend_above(ax: Axes, **options: Any) -> None:
+def legend_above(ax: Axes, **options: Any) -> float:
+    """Return the pad, in points, that keeps a title clear of the legend."""
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1}
     # A legend that is wider than its axes would make the layout squeeze them.
     columns = max(2, int(ax.bbox.width / ax.figure.dpi / _INCHES_PER_ENTRY))
-    ax.legend(frameon=False, ncols=columns, fontsize="small", columnspacing=1.0, **place, **options)
+    legend = ax.legend(
+        frameon=False, ncols=columns, fontsize="small", columnspacing=1.0, **place, **options
+    )
+    return legend.get_window_extent().height * 72 / ax.figure.dpi + 4

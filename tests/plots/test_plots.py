@@ -74,6 +74,15 @@ def test_a_bare_measure_is_plotted_with_the_given_names():
     assert 0 < len(drawn(plots.pass_map, measure, at=at, **given).collections[1].get_offsets()) < 4
 
 
+@pytest.mark.parametrize("inches", [2.5, 8])
+def test_a_title_stays_clear_of_the_legend(study, inches):
+    ax = Figure((inches, 3)).add_subplot()
+    plots.design_space(study, n=3, ax=ax)
+    ax.title.set_text("a held setting")
+    ax.figure.draw_without_rendering()
+    assert ax.title.get_window_extent().y0 >= ax.get_legend().get_window_extent().y1
+
+
 def test_mistakes_are_named(study):
     with pytest.raises(ptr.InputError, match="Did you mean 'width'"):
         drawn(plots.probability, study, "widht")
