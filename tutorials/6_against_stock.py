@@ -4,7 +4,7 @@
 # Out of the box, BoTorch's acquisitions seek the highest f, which means the luckiest w. They can be
 # aimed at the probability with a Monte Carlo objective, at a price in time. We race them on one
 # small problem, with the same first runs, model and way of reporting. `docs/benchmarks.md` has the
-# full comparison, over many seeds. On a GPU, a study widens its search by itself.
+# full comparison, over many seeds. On a GPU, each method searches more widely: ours by itself.
 
 # %%
 import copy
@@ -29,10 +29,11 @@ SMOKE_TEST = bool(os.environ.get("SMOKE_TEST"))
 device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 warnings.simplefilter("ignore")
+restarts, fantasies, n_w = (16, 64, 256) if device.type == "cuda" else (2, 8, 64)
 SEARCH = {
     "q": 1,
-    "num_restarts": 2,
-    "raw_samples": 32,
+    "num_restarts": restarts,
+    "raw_samples": 16 * restarts,
     "options": {"maxiter": 3 if SMOKE_TEST else 40},
 }
 
@@ -64,15 +65,16 @@ class PlainEI(ptr.Strategy):
 
 class PlainKG(ptr.Strategy):
     def suggest(self, search: object) -> torch.Tensor:
-        return optimize_acqf(qKnowledgeGradient(search.model, 8), search.bounds, **SEARCH)[0]
+        acqf = qKnowledgeGradient(search.model, fantasies)
+        return optimize_acqf(acqf, search.bounds, **SEARCH)[0]
 
 
 class AimedEI(ptr.Strategy):
     def suggest(self, search: object) -> torch.Tensor:
         measure = ptr.PTRMeasure(search.model, search.environment, search.specs)
         expanded = copy.deepcopy(search.model)
-        expanded.input_transform = AppendFeatures(search.environment.points[:64])
-        objective = ptr.PTRObjective(search.specs, n_w=64, smoothing=0.03)
+        expanded.input_transform = AppendFeatures(search.environment.points[:n_w])
+        objective = ptr.PTRObjective(search.specs, n_w=n_w, smoothing=0.03)
         best = measure(search.train_X[:, :2]).mean.max()
         acqf = qLogExpectedImprovement(expanded.eval(), best, objective=objective)
         design, _ = optimize_acqf(acqf, search.bounds[:, :2], **SEARCH)

@@ -4,7 +4,7 @@
 # We size a transistor amplifier in ngspice (`apt-get install ngspice`), so that its gain exceeds 12
 # and its distortion stays under 2%, whatever the temperature, the supply and the transistor's β.
 # The circuit is in `benchmarks/amplifier/circuit.py`, so start Jupyter in the project's folder or
-# in this one. On a GPU, a study widens its search by itself.
+# in this one. On a GPU, the study widens its search by itself, and we draw a finer map.
 
 # %%
 import os
@@ -59,7 +59,8 @@ ptr.Study(**question, path=path).optimize(
 )
 
 # %% [markdown]
-# Every result is on disk as soon as it exists. After a crash, we go on from the file.
+# Every result is on disk as soon as it exists. After a crash, we go on from the file. The map
+# shows which designs are known to reach a yield of 0.8, or known not to.
 
 # %%
 study = ptr.Study.load(path, device=device)
@@ -69,9 +70,11 @@ print(
     study.to_dataframe()["status"].value_counts().to_dict(), best, best.spec_probabilities, sep="\n"
 )
 
-figure, axes = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(13, 3.2), layout="constrained")
+side = 4 if SMOKE_TEST else 96 if device.type == "cuda" else 18
 plots.probability(study, "ratio", ax=axes[0])
-plots.failure_drivers(study, ax=axes[1]);
+plots.design_space(study, "ratio", "bias", alpha=0.8, n=side, ax=axes[1])
+plots.failure_drivers(study, ax=axes[2]);
 
 # %%
 truth = circuit.true_yield(best.design, 16 if SMOKE_TEST else 1024)

@@ -5,12 +5,13 @@
 # 42 °C and do not plate lithium? The air, the cooling and the cell's wear vary. The simulator in
 # `benchmarks/problems/battery.py` returns curves from PyBaMM (`pip install pybamm`), by the rough
 # model SPM or by DFN, which takes 15 times as long or more. Start Jupyter in the project's folder
-# or in this one. On a GPU, a study widens its search by itself.
+# or in this one. On a GPU, the study widens its search by itself, and we draw a finer map.
 
 # %%
 import os
 import sys
 
+import matplotlib.pyplot as plt
 import torch
 
 import botorch_ptr as ptr
@@ -34,7 +35,11 @@ study = ptr.Study(
 study.optimize(battery.charge, spend=60 if SMOKE_TEST else 36 * 15, progress=False)
 best = study.recommend()
 print(study.to_dataframe()["model"].value_counts().to_dict(), best, sep="\n")
-plots.failure_drivers(study);
+
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
+side = 4 if SMOKE_TEST else 96 if device.type == "cuda" else 18
+plots.design_space(study, "c1", "c2", n=side, ax=axes[0])
+plots.failure_drivers(study, ax=axes[1]);
 
 # %% [markdown]
 # The cost is the charging time in minutes. The answer is about DFN, so we check it there.
