@@ -4,7 +4,7 @@ Whole studies differ mostly by the luck of their runs. With the same runs, far s
 """
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -76,6 +76,13 @@ def _problem(name: str, seed: int) -> Problem:
     return SUITE[name](seed) if name in SUITE else many.Waves(seed, int(name.split()[1]))
 
 
+def _formula(name: str, seed: int, options: Options, threshold: float, goal: Any) -> Any:
+    formula = FORMULAS[name]
+    question = formula.design, formula.environment, {"y": threshold}, goal
+    make = partial(ptr.Study, *question, seed=seed, device=options.device)
+    return make, lambda p: float(formula.f(**p))
+
+
 def _rod(name: str, seed: int, options: Options, on_a_budget: bool) -> Any:
     rod = many.Rod(int(name.split()[1]) // 2)
     area = " + ".join(rod.design)
@@ -92,6 +99,9 @@ def record_searches(name: str, seed: int, options: Options) -> Searches:
     if name.startswith("Rod"):
         rod, make = _rod(name, seed, options, on_a_budget=True)
         return Searches(make, rod.simulate, _checks(options, 45), None)
+    if name in FORMULAS:
+        make, simulate = _formula(name, seed, options, FORMULAS[name].high_threshold, None)
+        return Searches(make, simulate, _checks(options, 25), None)
     problem, checks = _problem(name, seed), _checks(options, 40)
     return Searches(lambda: problem.study(device=options.device), problem.simulate, checks, None)
 
@@ -142,12 +152,12 @@ def record_models(name: str, seed: int, options: Options) -> Recording:
     if name in FORMULAS:
         formula = FORMULAS[name]
         designs, truth = (part[:_JUDGED_DESIGNS] for part in formula.near_the_border)
-        question = formula.design, formula.environment, {"y": formula.threshold}
+        make, simulate = _formula(
+            name, seed, options, formula.threshold, ptr.FindDesignSpace(ALPHA)
+        )
         return Recording(
-            lambda: ptr.Study(
-                *question, ptr.FindDesignSpace(ALPHA), seed=seed, device=options.device
-            ),
-            lambda p: float(formula.f(**p)),
+            make,
+            simulate,
             _checks(options, formula.budget // 2, formula.budget),
             (pd.DataFrame(designs, columns=list(formula.design)), truth),
         )

@@ -97,6 +97,7 @@ _STUDIES = {
 
 _SEARCH = {
     "Search: faces": _set("search", EVOLUTION, stretch=1.0),
+    "Search: faces, corner": _set("corner", EVOLUTION, stretch=1.0),
     "Search: past runs": _set("search", EVOLUTION, past_runs=1),
     "Search: several parents": _set("search", EVOLUTION, elites=1),
     "Search: parents by rank": _set("search", EVOLUTION, selection_pressure=0.075),
@@ -121,6 +122,10 @@ _ANSWER = {
     "Answer: refinement": _set("cost", ANSWERING, refinement=Budget(0, 0, 8)),
     "Answer: fine steps": _set("cost", EVOLUTION, fine_steps=EVOLUTION.steps),
     "Answer: corrections": _set("cost", ANSWERING, corrections=1),
+    "Answer: blur": _set("cost", INTEGRATION, blur=0.0),
+    "Answer: differential steps": _set("cost", EVOLUTION, differential_share=0.0),
+    "Answer: shrinking steps": _set("cost", EVOLUTION, steps=(0.06, 0.06)),
+    "Answer: several parents": _set("cost", EVOLUTION, elites=1),
     "Answer: aiming low": _set("cost", ANSWERING, first_limit=1.0, aims=(1.0, 1.0)),
     "Answer: descent steps": _set("cost", EVOLUTION, descent_steps=5),
     "Answer: blur corrections": _set("cost", EVOLUTION, blur_corrections=0, index_tolerance=0.0),
