@@ -299,13 +299,10 @@ class Evolution:
     # Several parents let it climb several peaks, and the rank of a parent is geometric.
     elites: int = 8
     selection_pressure: float = 0.3
-    # Gaussian mutations shrink from the first step to the last: globally, and around a start.
-    steps: tuple[float, float] = (0.2, 0.02)
-    fine_steps: tuple[float, float] = (0.015, 0.001)
+    # Of a Gaussian mutation. Shrinking it gains nothing, as answers are polished where it matters.
+    step: float = 0.06
     # Differential evolution (Storn and Price, 1997) follows ridges that random steps fall off.
     differential_share: float = 0.4
-    # Optima often lie on a face of the box, so half of the first designs are stretched onto it.
-    stretch: float = 1.4
     # The latest runs start it too, since a narrow peak may lie far from every random design.
     past_runs: int = 48
     # COBYLA's first and last trust radius, and its most evaluations for each variable.
@@ -315,6 +312,7 @@ class Evolution:
     # multiples of the last one's length.
     least_variables_to_climb: int = 6
     climbers: int = 2
+    first_climbing_length: float = 0.2
     climbing_lengths: tuple[float, ...] = (2.0, 0.7, 0.2)
     # The cheapest design is then found by SLSQP under blurred limits, which are corrected this many
     # times at most, until they are this near the sharp ones in reliability index.

@@ -54,7 +54,7 @@ GOALS = {
     "regions": Goal(studies.rare, ["RP25", "RP57"], 1e-2),
     "many rare": Goal(studies.rare, ["RP107"], 1e-2),
     "search": Goal(parts.search, list(SUITE), 1e-3, parts.record_searches),
-    "corner": Goal(parts.search, ["Borehole 2+6", "Wing 3+7"], 1e-3, parts.record_searches),
+    "sure climb": Goal(parts.sure_climb, ["Bowl 8", "Bowl 30"], 1e-3),
     "climb": Goal(parts.search, ["Rod 30", "Waves 30"], 1e-3, parts.record_searches),
     "answer": Goal(parts.answer, _SMALL, 3e-3, parts.record_answers),
     "wide answer": Goal(parts.answer, ["Waves 30"], 3e-3, parts.record_answers),

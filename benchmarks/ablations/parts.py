@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy import stats
 
 import botorch_ptr as ptr
 from benchmarks import failures, sums
 from benchmarks.ablations.studies import Curves
 from benchmarks.problems import many
 from benchmarks.problems.base import Problem
+from benchmarks.problems.exact import exact_measure
 from benchmarks.problems.physical import ALPHA, FORMULAS
 from benchmarks.problems.suite import SUITE
 from benchmarks.runner import Job, Options
@@ -56,6 +58,7 @@ class Searches(Recording):
         super().__init__(*arguments)
         self.top = self.highest_mean(Budget(first=1024, rounds=16, brood=64), 30, seed=_SEARCHES)
 
+    @torch.no_grad()
     def highest_mean(self, budget: Budget, steps: int, seed: int) -> float:
         step = self._step
         belief = step.belief()
@@ -76,13 +79,6 @@ def _problem(name: str, seed: int) -> Problem:
     return SUITE[name](seed) if name in SUITE else many.Waves(seed, int(name.split()[1]))
 
 
-def _formula(name: str, seed: int, options: Options, threshold: float, goal: Any) -> Any:
-    formula = FORMULAS[name]
-    question = formula.design, formula.environment, {"y": threshold}, goal
-    make = partial(ptr.Study, *question, seed=seed, device=options.device)
-    return make, lambda p: float(formula.f(**p))
-
-
 def _rod(name: str, seed: int, options: Options, on_a_budget: bool) -> Any:
     rod = many.Rod(int(name.split()[1]) // 2)
     area = " + ".join(rod.design)
@@ -99,19 +95,30 @@ def record_searches(name: str, seed: int, options: Options) -> Searches:
     if name.startswith("Rod"):
         rod, make = _rod(name, seed, options, on_a_budget=True)
         return Searches(make, rod.simulate, _checks(options, 45), None)
-    if name in FORMULAS:
-        make, simulate = _formula(name, seed, options, FORMULAS[name].high_threshold, None)
-        return Searches(make, simulate, _checks(options, 25), None)
     problem, checks = _problem(name, seed), _checks(options, 40)
     return Searches(lambda: problem.study(device=options.device), problem.simulate, checks, None)
 
 
-@torch.no_grad()
 def search(recording: Searches) -> Curves:
     """How far the search for contenders stays below the model's highest mean."""
     effort = SUGGESTING.contenders, SUGGESTING.climbing_steps
     found = np.array([recording.highest_mean(*effort, seed) for seed in range(_SEARCHES)])
     return {"runs": recording.checks, "error": [(recording.top - found).clip(0).mean()]}
+
+
+def sure_climb(name: str, seed: int, options: Options) -> Curves:
+    """The regret of a search on the true function, whose sum over w is a staircase."""
+    d = int(name.split()[1])
+    center = torch.from_numpy(np.random.default_rng(seed).uniform(0.2, 0.8, d))
+
+    def depth(X: torch.Tensor) -> torch.Tensor:
+        return 1 - 24 * (X[..., :d] - center).square().mean(dim=-1)
+
+    environment = ptr.Environment.from_distributions([stats.norm()], seed=seed)
+    bounds = center.new_tensor([[0], [1]]).expand(2, d)
+    measure = exact_measure(lambda rows: depth(rows) + rows[..., -1], environment, d + 1)
+    best = ptr.recommend(measure, bounds)
+    return {"runs": [0], "error": [stats.norm.cdf(1) - stats.norm.cdf(float(depth(best.x)))]}
 
 
 @lru_cache(16)
@@ -152,12 +159,11 @@ def record_models(name: str, seed: int, options: Options) -> Recording:
     if name in FORMULAS:
         formula = FORMULAS[name]
         designs, truth = (part[:_JUDGED_DESIGNS] for part in formula.near_the_border)
-        make, simulate = _formula(
-            name, seed, options, formula.threshold, ptr.FindDesignSpace(ALPHA)
-        )
+        question = formula.design, formula.environment, {"y": formula.threshold}
+        goal = ptr.FindDesignSpace(ALPHA)
         return Recording(
-            make,
-            simulate,
+            partial(ptr.Study, *question, goal, seed=seed, device=options.device),
+            lambda p: float(formula.f(**p)),
             _checks(options, formula.budget // 2, formula.budget),
             (pd.DataFrame(designs, columns=list(formula.design)), truth),
         )

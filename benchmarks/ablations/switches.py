@@ -56,10 +56,8 @@ _STUDIES = {
     "The leader's own share": _set("best", SUGGESTING, leader_share=1e-9),
     "Nearby candidates": _set("best", SUGGESTING, candidates=95, nearby_candidates=1),
     "Differential steps": _set("best", EVOLUTION, differential_share=0.0),
-    "Designs on the faces": _set("best", EVOLUTION, stretch=1.0),
     "Past runs as designs": _set("best", EVOLUTION, past_runs=1),
     "Several parents": _set("best", EVOLUTION, elites=1),
-    "Shrinking steps": _set("best", EVOLUTION, steps=(0.06, 0.06)),
     "Contenders": _set("best", SUGGESTING, contenders=Budget(24, 3, 6)),
     "Rivals": _set("best", SUGGESTING, rivals=5, long_shots=2),
     "Look-ahead effort": _set("best", SUGGESTING, effort=Effort(6, 12, 3)),
@@ -96,17 +94,17 @@ _STUDIES = {
 }
 
 _SEARCH = {
-    "Search: faces": _set("search", EVOLUTION, stretch=1.0),
-    "Search: faces, corner": _set("corner", EVOLUTION, stretch=1.0),
     "Search: past runs": _set("search", EVOLUTION, past_runs=1),
     "Search: several parents": _set("search", EVOLUTION, elites=1),
     "Search: parents by rank": _set("search", EVOLUTION, selection_pressure=0.075),
-    "Search: shrinking steps": _set("search", EVOLUTION, steps=(0.06, 0.06)),
+    "Search: step": _set("search", EVOLUTION, step=0.015),
     "Search: differential steps": _set("search", EVOLUTION, differential_share=0.0),
     "Search: gradients": _set("climb", EVOLUTION, least_variables_to_climb=_NEVER),
     "Search: climbing steps": _set("climb", SUGGESTING, climbing_steps=1),
     "Search: climbers": _set("climb", EVOLUTION, climbers=1),
     "Search: blur": _set("climb", INTEGRATION, blur=0.0),
+    "Search: blur, sure": _set("sure climb", INTEGRATION, blur=0.0),
+    "Search: first length": _set("climb", EVOLUTION, first_climbing_length=0.05),
     "Search: several lengths": _set("climb", EVOLUTION, climbing_lengths=(1.0,)),
 }
 
@@ -120,11 +118,9 @@ _ANSWER = {
     "Answer: trust region": _set("rare answer", EVOLUTION, trust_radii=(0.05, 0.05)),
     "Answer: cost search": _set("cost", ANSWERING, cost_search=Budget(64, 10, 6)),
     "Answer: refinement": _set("cost", ANSWERING, refinement=Budget(0, 0, 8)),
-    "Answer: fine steps": _set("cost", EVOLUTION, fine_steps=EVOLUTION.steps),
     "Answer: corrections": _set("cost", ANSWERING, corrections=1),
     "Answer: blur": _set("cost", INTEGRATION, blur=0.0),
     "Answer: differential steps": _set("cost", EVOLUTION, differential_share=0.0),
-    "Answer: shrinking steps": _set("cost", EVOLUTION, steps=(0.06, 0.06)),
     "Answer: several parents": _set("cost", EVOLUTION, elites=1),
     "Answer: aiming low": _set("cost", ANSWERING, first_limit=1.0, aims=(1.0, 1.0)),
     "Answer: descent steps": _set("cost", EVOLUTION, descent_steps=5),

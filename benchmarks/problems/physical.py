@@ -37,11 +37,6 @@ class Physical:
         return float(np.median(np.quantile(self._sample, 1 - ALPHA, axis=1)))
 
     @cached_property
-    def high_threshold(self) -> float:
-        """The best of many random designs exceeds it half of the time, and a corner more often."""
-        return float(np.median(self._sample, axis=1).max())
-
-    @cached_property
     def window(self) -> tuple[float, float]:
         lower, upper = np.quantile(self._sample, _WINDOW)
         return float(lower), float(upper)

@@ -23,8 +23,8 @@ def evolve(
 ) -> Tensor:
     """Return all `n x d_x` designs that were ranked, best first.
 
-    Each generation mutates the elites, in shrinking steps. Given some designs to `start` from, it
-    only refines those. Designs that can be listed are all ranked, or those nearest to the start.
+    Each generation mutates the elites. Given some designs to `start` from, it only refines those.
+    Designs that can be listed are all ranked, or those nearest to the start.
     """
     rng, rounds = np.random.default_rng(seed), budget.rounds
     if (choices := space.choices) is not None:
@@ -44,11 +44,9 @@ def evolve(
     else:
         designs = start.cpu().numpy()
     designs, keys = _sorted(designs, keys_of(designs))
-    first, last = EVOLUTION.steps  # Beyond three rounds, the last step keeps shrinking.
-    steps = (first, last * min(1, 3 / max(rounds, 1))) if start is None else EVOLUTION.fine_steps
-    for step in np.geomspace(*steps, rounds):
-        elites = _apart(_levels(space, designs[: 8 * EVOLUTION.elites]), step)
-        if len(new := _near(space, _mutate(space, elites, step, breadth * budget.brood, rng))):
+    for _ in range(rounds):
+        elites = _apart(_levels(space, designs[: 8 * EVOLUTION.elites]))
+        if len(new := _near(space, _mutate(space, elites, breadth * budget.brood, rng))):
             # The leader is ranked again, so that its ties with the new designs are broken.
             new = np.vstack([designs[:1], new])
             keys = np.vstack([keys_of(new), keys[1:]])
@@ -80,33 +78,30 @@ def _levels(space: DesignSpace, designs: np.ndarray) -> np.ndarray:
 
 
 def _first_generation(space: DesignSpace, n: int, seed: int) -> np.ndarray:
-    inside = space.codec.encode(space.sample(n, seed))
-    levels = [0.5 + EVOLUTION.stretch * (_levels(space, inside[n // 2 :]) - 0.5)]
-    if space.tried is not None:
-        levels.append(space.levels(space.tried[-EVOLUTION.past_runs :]))
-    return np.vstack([inside[: n // 2], *(_near(space, own) for own in levels)])
+    designs = space.codec.encode(space.sample(n, seed))
+    if space.tried is None:
+        return designs
+    return np.vstack([designs, _near(space, space.levels(space.tried[-EVOLUTION.past_runs :]))])
 
 
-def _apart(levels: np.ndarray, distance: float) -> np.ndarray:
+def _apart(levels: np.ndarray) -> np.ndarray:
     """Niching: the first few of `n x variables` levels that are far from earlier ones."""
     kept = [0]
     for row in range(1, len(levels)):
         if (
             len(kept) < EVOLUTION.elites
-            and np.abs(levels[kept] - levels[row]).max(axis=1).min() > distance / 2
+            and np.abs(levels[kept] - levels[row]).max(axis=1).min() > EVOLUTION.step / 2
         ):
             kept.append(row)
     return levels[kept]
 
 
-def _mutate(
-    space: DesignSpace, elites: np.ndarray, step: float, n: int, rng: np.random.Generator
-) -> np.ndarray:
+def _mutate(space: DesignSpace, elites: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
     ranks = np.minimum(rng.geometric(EVOLUTION.selection_pressure, n), len(elites)) - 1
     first, second = elites[rng.integers(len(elites), size=(2, n))]
     # A differential evolution step, with a little Gaussian noise, or else a Gaussian mutation.
     along = (rng.random((n, 1)) < EVOLUTION.differential_share) * rng.uniform(0.3, 1.0, (n, 1))
-    sizes = step * rng.choice([0.3, 1.0], (n, 1)) * np.where(along > 0, 0.1, 1.0)
+    sizes = EVOLUTION.step * rng.choice([0.3, 1.0], (n, 1)) * np.where(along > 0, 0.1, 1.0)
     levels = elites[ranks] + along * (first - second) + sizes * rng.standard_normal(first.shape)
     for column, variable in enumerate(space.variables.values()):
         jumps = rng.random(n) < 0.5 / elites.shape[1]

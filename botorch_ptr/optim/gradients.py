@@ -58,7 +58,7 @@ def _climb(
     objective: Callable[[Tensor], Tensor], space: DesignSpace, design: Tensor, steps: int
 ) -> Tensor:
     unit = space.scaled(torch.ones_like(design))
-    length, last_move = EVOLUTION.steps[0], torch.zeros_like(design)
+    length, last_move = EVOLUTION.first_climbing_length, torch.zeros_like(design)
     for _ in range(steps):
         value, slope = linearize(objective, design[None])
         # A short projected step gives the part of the gradient that limits leave free.
