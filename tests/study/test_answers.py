@@ -31,9 +31,15 @@ def test_recommends_the_best_design_with_each_specs_own_probability(study):
     assert study.predict(best.design)["probability"].item() == pytest.approx(best.probability)
 
 
+def test_predictions_are_accurate_after_runs_all_over_the_space():
+    found = beam.filled(20).predict(WIDTHS)["probability"]
+    np.testing.assert_allclose(found, WIDTHS["width"].map(beam.probability), atol=0.02)
+
+
 def test_predictions_hold_the_truth(study):
     table, truth = study.predict(WIDTHS), WIDTHS["width"].map(beam.probability)
-    np.testing.assert_allclose(table["probability"], truth, atol=0.02)
+    # A search for the best design may leave poor ones in doubt, which their intervals must show.
+    assert (table["probability"] - truth)[truth > 0.8].abs().max() < 0.02
     assert ((table["lower"] - 1e-4 <= truth) & (truth <= table["upper"] + 1e-4)).all()
     assert (table["lower"] < table["upper"]).all()
     pd.testing.assert_frame_equal(study.predict(table), table)
@@ -49,9 +55,11 @@ def test_predictions_hold_the_truth(study):
     ],
 )
 def test_a_new_question_needs_no_new_runs(study, change, truth):
-    expected = [beam.probability(width, **truth) for width in WIDTHS["width"]]
-    found = study.what_if(**change).predict(WIDTHS)["probability"]
+    expected = np.array([beam.probability(width, **truth) for width in WIDTHS["width"]])
+    found = beam.filled(20).what_if(**change).predict(WIDTHS)["probability"]
     np.testing.assert_allclose(found, expected, atol=0.03)
+    table = study.what_if(**change).predict(WIDTHS)
+    assert ((table["lower"] - 1e-4 <= expected) & (expected <= table["upper"] + 1e-4)).all()
 
 
 @pytest.mark.slow
