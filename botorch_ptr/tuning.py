@@ -547,8 +547,15 @@ MODES = Modes()
 
 @dataclass(frozen=True)
 class Verifying:
-    """Real runs that verify a design. All but `slack` are about importance sampling."""
+    """Real runs that verify a design."""
 
+    # More runs at one design would slow the model and teach it little.
+    modelled_runs: int = 50
+    # How many failures behind a refutation the model must get to see.
+    shown_failures: int = 5
+    # A setting may be off by this share of its range, by rounding or the error of setting it.
+    slack: float = 0.01
+    # The rest are about importance sampling.
     runs: int = 300
     # The share of p(w) and its wider copies. Beyond these dimensions those meet no failures.
     defensive: float = 0.25
@@ -560,8 +567,6 @@ class Verifying:
     least_deviation: float = 0.1
     # With fewer, the largest weights decide the estimate, and its variance is unknown.
     least_effective_failures: float = 10.0
-    # A setting may be off by this share of its range, by rounding or the error of setting it.
-    slack: float = 0.01
 
 
 VERIFYING = Verifying()

@@ -61,6 +61,7 @@ def weigh_failures(
     unknown: np.ndarray,
     level: float,
     others: np.ndarray | None = None,
+    rows: float = math.inf,
 ) -> WeightedFailures:
     """Sum `n` runs, with the gamma interval of Fay and Feuer (1997) for weighted counts.
 
@@ -68,6 +69,7 @@ def weigh_failures(
         unknown: The runs without a verdict. They count as failures, except in the lower end.
         others: The runs that failed any spec, if `failed` is about one of several. Where that one
             hardly ever fails, those show what its failures would weigh.
+        rows: The size of the sample that stands for p(w), whose error the interval includes.
     """
     if not (n := len(weights)):
         return WeightedFailures(math.nan, Interval(0.0, 1.0), math.nan, 0.0, True, math.nan)
@@ -79,14 +81,20 @@ def weigh_failures(
     unseen = max(_LARGEST_WEIGHT, weights.max()) / n if degenerate else witnesses.max()
     mean, error = _moments(terms[failed], n)
     highest, their_error = _moments(terms[failed | unknown], n)
-    lower = _gamma(mean, error).ppf(tail) if mean > 0 else 0.0
-    upper = _gamma(highest + unseen, math.hypot(their_error, unseen)).ppf(1 - tail)
+    lower = _gamma(mean, math.hypot(error, _error_of(rows, mean))).ppf(tail) if mean > 0 else 0.0
+    unseen += 1 / rows
+    spread = math.hypot(their_error, _error_of(rows, highest), unseen)
+    upper = _gamma(highest + unseen, spread).ppf(1 - tail)
     interval = Interval(min(float(lower), 1.0), min(float(upper), 1.0))
     effective = _effective(terms[failed])
     is_borrowed = not degenerate and effective < VERIFYING.least_effective_failures
     return WeightedFailures(
         min(highest, 1.0), interval, error, effective, degenerate, mean, is_borrowed
     )
+
+
+def _error_of(rows: float, failure: float) -> float:
+    return math.sqrt(failure * max(1 - failure, 0) / rows)
 
 
 def _effective(terms: np.ndarray) -> float:

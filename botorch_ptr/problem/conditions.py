@@ -130,6 +130,13 @@ class Conditions:
             inner = ObservedDraws(len(source.rows), inner) if isinstance(source, Table) else inner
         return inner
 
+    @property
+    def resampled_rows(self) -> float:
+        """The size of one table that errs as much as those that runs draw from. It may be inf."""
+        tables = (own for own in self.sources if isinstance(own, Table))
+        drawn = [own for own in tables if own.variables.keys() - set(self.observed)]
+        return 1 / sum(1 / len(own.rows) for own in drawn) if drawn else math.inf
+
     def runs(self, designs: Columns, conditions: Columns) -> Columns:
         """The parameters of running nominal designs under conditions, row by row."""
         built = dict(designs)

@@ -47,7 +47,7 @@ class Trial:
             one also has its weight, and the first of those has the proposal. If the design was the
             recommended one, `claimed` is the lower end of its interval. `draw` numbers its random
             conditions, and `alpha` is any claim that was given for it. `moved` marks a run that
-            reported other values than it was given.
+            reported other values than it was given, and `typed` one whose row had no label.
     """
 
     id: int
@@ -248,6 +248,7 @@ def read_label(stored: Any, purpose: str) -> dict[str, Any]:
         "draw",
         "alpha",
         "moved",
+        "typed",
         *["proposal"] * bool(weighted),
     ]
     mark = require_keys(stored, ["design", "environment", "question", *weighted], optional)

@@ -88,6 +88,7 @@ def write_report(
         evidence=tables.evidence(question, candidates, results),
         is_verified=any(result.design == summary.answer.design for result in results),
         margins=tables.margins(question, candidates),
+        some_broke=any(own.any() for own in study.search_state().fit.broken.values()),
         modes=modes,
         figures=figures,
         conditions=tables.Table(["Condition", "How it varies"], wording.conditions(question)),

@@ -91,6 +91,8 @@ def evidence(
             source, found, verdict = _checked(result)
             found += ", under the distribution as it is given" * has_doubt
             found += f". {result.caveat}" if isinstance(result, WeightedVerification) else ""
+            notes = " ".join(result.notes)
+            found = f"{found.removesuffix('.')}. {notes}" if notes else found
             rows.append([own.title, source, found, verdict])
             for name, part in result.specs.items():
                 rows.append(["", f"The same runs, for {name} alone", *_checked(part)[1:]])

@@ -140,7 +140,10 @@ def assumptions(question: Question) -> Iterator[str]:
     if declared.scatter:
         yield f"Repeats really differ in {listing(list(declared.scatter))}, which can fail a spec."
     if unstated := [n for n in question.judged if n not in {*exact, *declared.scatter}]:
-        yield f"Any noise in {listing(unstated)} is in the measurement, and fails no spec."
+        yield (
+            f"Any noise in {listing(unstated)} is in the measurement, and fails no spec in the "
+            "model. Fresh runs are judged as they were measured."
+        )
     for name, kind in declared.kinds.items():
         yield f"{name} {_kind(kind)}."
     for name, codes in declared.codes.items():

@@ -88,7 +88,8 @@ class RowReader:
         parameters = {name: read[name] for name in question.variables if name in read}
         warn_of_other_units(question, parameters, f"{table.path}, row {position + 1}: ")
         if purpose == "verify" and verifies is None and not question.conditions.tolerances:
-            verifies = label(question, {name: read[name] for name in question.designs.variables})
+            design = {name: read[name] for name in question.designs.variables}
+            verifies = label(question, design) | {"typed": True}
         notes = read.get(ERROR), read.get(RUNNER), verifies
         return Trial(number, parameters, status, outcomes, purpose, *notes)
 

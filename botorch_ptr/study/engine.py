@@ -3,7 +3,6 @@
 import math
 import threading
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
@@ -38,7 +37,13 @@ from botorch_ptr.study.diagnostics import (
     refusals,
     unusable_results,
 )
-from botorch_ptr.study.evidence import held_design, refuted_designs, verifications
+from botorch_ptr.study.evidence import (
+    failure_to_repeat,
+    held_design,
+    modelled,
+    refuted_designs,
+    verifications,
+)
 from botorch_ptr.study.fit import Fit
 from botorch_ptr.study.planner import least_runs_to_trust, least_values, propose, start_size
 from botorch_ptr.study.precision import Stopper
@@ -50,8 +55,6 @@ from botorch_ptr.study.trials import Recorder
 from botorch_ptr.study.verification import Verification
 from botorch_ptr.variables import Value
 
-# More verification runs at one design would slow the model and teach it little.
-_MODELLED_VERIFICATIONS = 50
 _PATIENCE = 6
 # A slow machine must not be kept from choosing by faster ones.
 _RETRIES = 2
@@ -122,13 +125,7 @@ class Engine:
         return answers
 
     def _answers_of(self, trials: Sequence[Trial]) -> Answers:
-        done, seen = [], Counter[str]()
-        for trial in filter(self._says_something, trials):
-            if trial.purpose != "search":
-                seen[design := repr((trial.verifies or {}).get("design"))] += 1
-                if seen[design] > _MODELLED_VERIFICATIONS:
-                    continue
-            done.append(trial)
+        done = list(modelled(filter(self._says_something, trials)))
         if self._latest is None or self._latest.fit.trials != done:
             factory, earlier = self.settings.factory, getattr(self._latest, "fit", None)
             self._latest = Answers(
@@ -235,8 +232,10 @@ class Engine:
         try:
             for number in range(len(trials), len(trials) + n):
                 before = [*trials, *new]
-                parameters = propose(self.question, fit, before, self.settings, today, searches)
-                new.append(Trial(number, parameters))
+                is_free = not today and self.settings.strategy is None
+                run = failure_to_repeat(self.question, before) if is_free else None
+                run = run or propose(self.question, fit, before, self.settings, today, searches)
+                new.append(Trial(number, run))
         except NothingLeftError:
             if not new:
                 raise

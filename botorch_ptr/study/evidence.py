@@ -1,14 +1,15 @@
 """What a study's verifications mean for its answers."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from botorch_ptr.goals import Requirement
 from botorch_ptr.problem.question import Question
 from botorch_ptr.problem.trials import Trial
 from botorch_ptr.study.random_runs import all_series, claims_since_the_search
-from botorch_ptr.study.verification import Verification, summarize
-from botorch_ptr.tuning import ANSWERING
+from botorch_ptr.study.verification import Verification, failed_runs, summarize
+from botorch_ptr.tuning import ANSWERING, VERIFYING
 from botorch_ptr.variables import Value
 
 
@@ -40,6 +41,34 @@ def held_design(
         own = (result for result in results if result.design == design)
         if not any(result.refuted or result.interval.upper < claimed for result in own):
             return dict(design)
+    return None
+
+
+def modelled(trials: Iterable[Trial]) -> Iterator[Trial]:
+    """The search runs, and the first verification runs at each design."""
+    seen = Counter[str]()
+    for trial in trials:
+        seen[design := repr((trial.verifies or {}).get("design"))] += trial.purpose != "search"
+        if trial.purpose == "search" or seen[design] <= VERIFYING.modelled_runs:
+            yield trial
+
+
+def failure_to_repeat(question: Question, trials: Sequence[Trial]) -> dict[str, Value] | None:
+    """The next search run, if the model has not seen the failures that just refuted a claim.
+
+    To model those runs themselves would bias it, since they are picked by their noise too.
+    """
+    since = next((i for i, own in enumerate(reversed(trials)) if own.purpose != "search"), None)
+    if since is None or since >= VERIFYING.shown_failures or question.conditions.observed:
+        return None
+    last = trials[-1 - since]
+    for series in (own for own in all_series(question, trials) if own.holds(last)):
+        result = summarize(question, series, trials, question.requirements, ANSWERING.level)
+        if result.refuted or result.interval.upper < series.mark.get("claimed", 0):
+            seen = {own.id for own in modelled(t for t in trials if t.status == "completed")}
+            failures = failed_runs(question, series, trials)[: VERIFYING.shown_failures]
+            unseen = [own.parameters for own in failures if own.id not in seen]
+            return dict(unseen[since]) if since < len(unseen) else None
     return None
 
 

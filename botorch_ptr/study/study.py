@@ -49,7 +49,7 @@ from botorch_ptr.study.search import Search
 from botorch_ptr.study.settings import Settings, require_same_variables, setup_event, stored_setup
 from botorch_ptr.study.strategies import Strategy
 from botorch_ptr.study.trials import to_dataframe
-from botorch_ptr.study.verification import Verification, runs_needed, summarize
+from botorch_ptr.study.verification import Verification, default_runs, summarize
 from botorch_ptr.tuning import ANSWERING, VERIFYING
 from botorch_ptr.variables import Columns, Fidelity, Value, to_columns
 
@@ -316,14 +316,8 @@ class Study:
         """
         question, level, claims = self.question, as_probability("level", level), self._claims(alpha)
         require_method(method, question)
-        if n is None and method == "importance":
-            n = VERIFYING.runs
-        if n is None and not claims:
-            raise InputError("The goal makes no claim. Pass the number of runs n, or an alpha.")
         if n is None:
-            n = runs_needed(max(alpha for _, alpha in claims) + question.conditions.rho / 2, level)
-        if n is None:
-            raise InputError("No number of runs can confirm this alpha within rho. Pass n.")
+            n = VERIFYING.runs if method == "importance" else default_runs(question, claims, level)
         n = as_count("n", n, minimum=0)
         started = design_under_way(question, self._engine.recorder.trials())
         chosen = started if design is None and started is not None else self._design(design)
@@ -338,7 +332,8 @@ class Study:
     def recommend(self, level: float = 0.95) -> Answer:
         """The most reliable design, or the cheapest whose interval at `level` lies above α.
 
-        It stays the same while it is verified, unless that refutes it or the search goes on.
+        At the default level it stays the same while it is verified, unless that refutes it or the
+        search goes on.
         """
         answers = self._engine.checked_answers()
         answer = answers.recommend(as_probability("level", level))

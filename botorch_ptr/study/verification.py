@@ -1,7 +1,8 @@
 """What fresh runs at one design prove without any model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any, ClassVar
@@ -9,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import stats
 
+from botorch_ptr.errors import InputError, warn
 from botorch_ptr.goals import Requirement
 from botorch_ptr.measure.estimate import Interval
 from botorch_ptr.measure.weighted import BORROWED, CAVEAT, WeightedFailures, weigh_failures
@@ -22,6 +24,7 @@ from botorch_ptr.tuning import ANSWERING, VERIFYING
 from botorch_ptr.variables import Value
 
 _MAX_RUNS = 10**10
+_NO_PEEKING = " Choose the total once: adding runs until a claim is confirmed voids the interval."
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Verification:
         confirmed: Whether the interval lies above the claim.
         refuted: Whether it lies below the claim.
         runs_needed: About how many runs in all would confirm it, if failures keep their rate. None
-            if they are too common for that.
+            if they are too common for that, or a table of conditions too short.
         specs: The same for each spec that has a claim of its own.
         pending: Those of the unknown runs that have not ended.
         moved: Those of them that were made at other settings, conditions or fidelities.
@@ -44,6 +47,7 @@ class Verification:
         level: The interval's confidence.
         rho: The interval must lie half of this above the claim.
         stated: In a report, the same for any claim that `verify` got in place of the goal's.
+        notes: What else the interval rests on, a sentence each.
     """
 
     design: dict[str, Value]
@@ -63,6 +67,7 @@ class Verification:
     level: float = ANSWERING.level
     rho: float = 0.0
     stated: "Verification | None" = None
+    notes: tuple[str, ...] = ()
     method: ClassVar[str] = "random"
 
     @property
@@ -103,12 +108,13 @@ class Verification:
         text = "" if self.stated is None else self.stated._verdict_on("")
         text += "".join(own._verdict_on(f" for {name}") for name, own in self.specs.items())
         text += "" if self.alpha is None else self._verdict_on("")
-        return text + self._advice * (not (self.confirmed or self.refuted))
+        text += self._advice * (not (self.confirmed or self.refuted))
+        return " ".join([text, *self.notes])
 
     @property
     def _advice(self) -> str:
         if not self.unknown:
-            return ""
+            return _NO_PEEKING * bool(self.runs and self.runs_needed)
         text = " Runs without a result count as failures."
         if self.moved:
             text = " Runs at other settings count as failures. If a setting varies in use, give it "
@@ -209,7 +215,8 @@ def summarize(
     there = [[t for t in copies if _is_as_drawn(question, t, series.design)] for copies in ended]
     moved = sum(map(bool, ended)) - sum(map(bool, there))
     details: Any = {"pending": pending, "moved": moved, "level": level, "rho": 2 * slack}
-    details["can_be_retried"] = repeats_alike(question)
+    details |= {"can_be_retried": repeats_alike(question), "notes": tuple(_notes(question, own))}
+    rows = question.conditions.resampled_rows
 
     def marked(names: list[str], verdict: bool | None) -> np.ndarray:
         """Copies of a draw that disagree give no verdict."""
@@ -226,14 +233,15 @@ def summarize(
         # The worst case within ρ is lower by ρ/2.
         target, weighed = None if alpha is None else alpha + slack, None
         if series.purpose == "verify":
-            upper = 1 - _lower_limit(failed.sum(), runs, level)
-            interval = Interval(_lower_limit(passes, runs, level), upper)
-            needed = target and runs_needed(target, level, 1 - passes / runs if runs else 0)
+            upper = 1 - _lower_limit(failed.sum(), runs, level, rows)
+            interval = Interval(_lower_limit(passes, runs, level, rows), upper)
+            needed = target and runs_needed(target, level, 1 - passes / runs if runs else 0, rows)
         else:
             weights = np.array([(first.verifies or {})["weight"] for first, *_ in own], dtype=float)
-            weighed = weigh_failures(weights, failed, unknown, level, marked(everything, False))
+            others = marked(everything, False)
+            weighed = weigh_failures(weights, failed, unknown, level, others, rows)
             interval = Interval(1 - weighed.interval.upper, 1 - weighed.interval.lower)
-            needed = target and _weighted_runs_needed(weighed, runs, 1 - target)
+            needed = target and _weighted_runs_needed(weighed, runs, 1 - target, level, rows)
         if target is None:
             needs = [part.runs_needed for part in parts.values()]
             needed = None if None in needs or not needs else max(filter(None, needs))
@@ -252,29 +260,73 @@ def summarize(
     return count(everything, next((a for names, a in claims if names == everything), None), parts)
 
 
-def _weighted_runs_needed(found: WeightedFailures, runs: int, allowed: float) -> int | None:
-    """An interval narrows as the root of the runs."""
-    if found.degenerate or found.mean >= allowed:
+def failed_runs(question: Question, series: Series, trials: Sequence[Trial]) -> list[Trial]:
+    """The trials of a series that missed a spec."""
+    own = filter(series.holds, trials)
+    return [t for t in own if _verdict(question, decoded(t, question), question.specs) is False]
+
+
+def _notes(question: Question, draws: Sequence[Sequence[Trial]]) -> Iterator[str]:
+    if question.conditions.resampled_rows < math.inf:
+        yield (
+            "The runs draw from a table of conditions, so the interval includes the error of that "
+            "sample. Only more rows can lessen that part."
+        )
+    if typed := sum("typed" in (first.verifies or {}) for first, *_ in draws):
+        yield (
+            f"There is no record of a draw for {typed} of these runs. The result holds only if "
+            "their conditions were drawn at random, as they vary in use."
+        )
+    if noisy := [name for name, deviation in question.noise.items() if deviation]:
+        yield f"Runs are judged as measured, so noise in {', '.join(noisy)} can fail a good part."
+
+
+def _weighted_runs_needed(
+    found: WeightedFailures, runs: int, allowed: float, level: float, rows: float
+) -> int | None:
+    """An interval narrows as the root of the runs, down to what a table of `rows` leaves."""
+    least = found.mean
+    if rows < math.inf and not found.degenerate:
+        least = 1 - _lower_limit(rows * (1 - found.mean), rows, level)
+    if found.degenerate or least >= allowed:
         return None
-    return math.ceil(
-        runs * max((found.interval.upper - found.mean) / (allowed - found.mean), 1) ** 2
-    )
+    now, wanted, floor = ((end - found.mean) ** 2 for end in (found.interval.upper, allowed, least))
+    return math.ceil(runs * max((now - floor) / (wanted - floor), 1))
 
 
-def runs_needed(alpha: float, level: float = 0.95, failure_rate: float = 0.0) -> int | None:
+def runs_needed(
+    alpha: float, level: float = 0.95, failure_rate: float = 0.0, rows: float = math.inf
+) -> int | None:
     """The fewest runs whose interval lies above α, if that share of them fails."""
-    low, high = 0, _MAX_RUNS
-    if _lower_limit(high * (1 - failure_rate), high, level) < alpha:
-        return None
-    while high - low > 1:
-        middle = (low + high) // 2
-        enough = _lower_limit(middle * (1 - failure_rate), middle, level) >= alpha
-        low, high = (low, middle) if enough else (middle, high)
-    return high
+
+    def are_enough(runs: int) -> bool:
+        return _lower_limit(runs * (1 - failure_rate), runs, level, rows) >= alpha
+
+    return bisect_left(range(_MAX_RUNS), True, 1, key=are_enough) if are_enough(_MAX_RUNS) else None
 
 
-def _lower_limit(passes: float, runs: int, level: float) -> float:
-    return float(stats.beta.ppf((1 - level) / 2, passes, runs - passes + 1)) if passes else 0.0
+def default_runs(question: Question, claims: Sequence[Requirement], level: float) -> int:
+    """As many runs as confirm the claims if none fails, unless a table makes that too dear."""
+    if not claims:
+        raise InputError("The goal makes no claim. Pass the number of runs n, or an alpha.")
+    alpha = max(alpha for _, alpha in claims) + question.conditions.rho / 2
+    if (least := runs_needed(alpha, level)) is None:
+        raise InputError("No number of runs can confirm this alpha within rho. Pass n.")
+    needed = runs_needed(alpha, level, rows=question.conditions.resampled_rows)
+    if needed is not None and needed <= 2 * least:
+        return needed
+    warn(
+        f"The table of conditions is too short for {least:,} runs to confirm this claim. They can "
+        f"only refute it. Give a table of {2 * least:,} rows, a distribution, or a lower alpha."
+    )
+    return least
+
+
+def _lower_limit(passes: float, runs: float, level: float, rows: float = math.inf) -> float:
+    """Runs that resample `rows` conditions count by their effective size (Korn and Graubard)."""
+    share = 1 / (1 + runs / rows)
+    shapes = share * passes, share * (runs - passes) + 1
+    return float(stats.beta.ppf((1 - level) / 2, *shapes)) if passes else 0.0
 
 
 def _is_as_drawn(question: Question, trial: Trial, design: Mapping[str, Value]) -> bool:
@@ -286,7 +338,7 @@ def _is_as_drawn(question: Question, trial: Trial, design: Mapping[str, Value]) 
     )
 
 
-def _verdict(question: Question, trial: Trial, names: Sequence[str]) -> bool | None:
+def _verdict(question: Question, trial: Trial, names: Collection[str]) -> bool | None:
     outcomes = {name: trial.outcomes.get(name) for name in names}
     known = {name: value for name, value in outcomes.items() if not is_missing(value)}
     if any(

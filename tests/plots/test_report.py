@@ -58,7 +58,9 @@ def test_it_names_bounds_constraints_and_broken_runs(tmp_path):
     text = text_of(study, tmp_path)
     assert "It lies on the upper bound of a and the constraint a + b <= 1.5." in text
     assert "has not been verified" in text and "The goal sets no such level" in text
+    assert "intact parts" not in text
     study.add({"a": 0, "b": 0, "w": -3}, ptr.BROKEN)
+    assert "those of intact parts" in text_of(study, tmp_path, ranges=False)
     assert (
         "Of 13 runs, 1 broke and none crashed or gave no result."
         in summarize_study(study).sentences

@@ -2,14 +2,17 @@
 
 from concurrent.futures import BrokenExecutor
 
+import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import botorch_ptr as ptr
+from botorch_ptr.measure.weighted import weigh_failures
 from botorch_ptr.report.summary import summarize_study
 from botorch_ptr.sheets.sheet import Options
 from botorch_ptr.storage.spreadsheet import RunsFile
+from botorch_ptr.study.verification import _lower_limit
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch_ptr.StudyWarning")
 QUESTION = {"x": (0.0, 1.0)}, {"w": stats.norm()}, {"y": 0}
@@ -220,3 +223,74 @@ def test_a_borrowed_bound_says_so():
     found = verify(study, 100, STRONG, simulate, method="importance")
     assert [own.failures.is_borrowed for own in found.specs.values()] == [False, True]
     assert "for z is confirmed. That spec was missed too seldom" in str(found)
+
+
+def with_a_table(rows, **options):
+    table = pd.DataFrame({"w": stats.norm.ppf((np.arange(rows) + 0.5) / rows)})
+    return ptr.Study(QUESTION[0], table, QUESTION[2], **options)
+
+
+def test_runs_cannot_confirm_more_than_their_table_of_conditions_shows():
+    with pytest.warns(ptr.StudyWarning, match="table of conditions is too short for 36 runs"):
+        result = verify(with_a_table(10), None, STRONG, alpha=0.9)
+    assert (result.runs, result.passes, result.runs_needed) == (36, 36, None)
+    assert not result.confirmed and result.interval.lower == pytest.approx(0.025 ** (46 / 360))
+    assert "table of conditions" in str(result)
+
+
+def test_a_longer_table_takes_a_few_more_runs():
+    result = verify(with_a_table(200), None, STRONG, alpha=0.9)
+    assert result.confirmed and result.runs == 43  # 1 / 43 + 1 / 200 < ln 0.9 / ln 0.025
+
+
+def test_a_table_that_runs_do_not_draw_from_adds_no_error():
+    study = with_a_table(10, observed=["w"])
+    result = verify(study, None, STRONG, lambda p: {"y": 1.0, "w": 0.0}, alpha=0.9)
+    assert result.confirmed and result.runs == 36
+
+
+@pytest.mark.parametrize(("rows", "runs"), [(30, 368), (200, 200), (1000, 100)])
+@pytest.mark.parametrize("failure", [0.005, 0.02, 0.1, 0.4])
+def test_intervals_hold_over_the_tables_that_could_have_been_observed(rows, runs, failure):
+    bad_rows, counts = np.arange(rows + 1), np.arange(runs + 1)
+    chances = stats.binom.pmf(bad_rows, rows, failure) @ stats.binom.pmf(
+        counts, runs, bad_rows[:, None] / rows
+    )
+    counts = counts[chances > 1e-6]
+    exact = [1 - _lower_limit(runs - k, runs, 0.95, rows) for k in counts]
+    weighed = [
+        weigh_failures(np.ones(runs), np.arange(runs) < k, np.zeros(runs, bool), 0.95, rows=rows)
+        for k in counts
+    ]
+    for highest in exact, [own.interval.upper for own in weighed]:
+        assert chances[counts][np.array(highest) < failure].sum() <= 0.025
+
+
+def test_importance_sampling_includes_the_error_of_a_table():
+    study = with_a_table(40)
+    study.optimize(margin, 8, progress=False)
+    result = verify(study, 150, {"x": 0.3}, method="importance", alpha=0.9)
+    # One of the 40 rows fails, which alone allows a failure probability of 0.13.
+    assert result.failure_probability == pytest.approx(1 / 40, rel=0.5)
+    assert result.failure_interval.upper > 0.12
+    assert not result.confirmed and result.runs_needed is None
+
+
+def test_typed_rows_are_said_to_be_taken_on_trust(tmp_path):
+    (path := tmp_path / "runs.csv").write_text("x,w,y,purpose\n" + "0.1,0,1.3,verify\n" * 3)
+    assert "no record of a draw for 3 of these runs" in str(verify(in_a_table(path), 5, WEAK))
+    assert "no record of a draw for 3 of these runs" in str(verify(in_a_table(path), 6, WEAK))
+    assert not verify(in_a_table(tmp_path / "drawn.csv"), 5, WEAK).notes
+
+
+def test_an_open_claim_warns_against_running_until_it_is_confirmed():
+    study = ptr.Study(*QUESTION)
+    assert "Choose the total once" in str(verify(study, 5, STRONG, alpha=0.9))
+    assert "Choose the total once" not in str(verify(study, 36, STRONG, alpha=0.9))
+
+
+def test_the_report_says_that_noise_can_fail_a_fresh_run(tmp_path):
+    verify(study := searched(noise=0.1), 3, None)
+    ptr.write_report(study, tmp_path / "report.html", plots=False, ranges=False)
+    evidence = (tmp_path / "report.html").read_text().partition("<h2>Evidence")[2]
+    assert "noise in y can fail a good part" in evidence

@@ -86,3 +86,24 @@ def test_a_design_is_let_go_when_only_its_own_price_changes(tmp_path):
     (study := study_with({})).optimize(margin, 10, progress=False)
     assert study.verify(margin, 3, progress=False).design == {"a": 2.0}
     assert study_with({2.0: 100.0}).recommend().design == {"a": 2.25}
+
+
+def with_late_failures(alpha):
+    """A study whose model has seen none of the failures of its verification."""
+    study = ptr.Study({"a": (1.0, 6.0)}, {"w": NORMAL, "u": (0.0, 1.0)}, {"y": 0})
+    study = study.what_if(goal=ptr.MinimizeCost("a", alpha))
+    study.optimize(margin, 10, progress=False)
+    study.verify(margin, 50, design={"a": 5.0}, progress=False)
+    study.verify(lambda p: -1.0, 57, design={"a": 5.0}, progress=False)
+    return study, [trial.parameters for trial in study.trials[-7:]]
+
+
+def test_the_search_repeats_the_first_failures_behind_a_refutation():
+    study, failures = with_late_failures(0.999)
+    asked = [trial.parameters for trial in study.ask(2) + study.ask(4)]
+    assert asked[:5] == failures[:5] and asked[5] not in failures
+
+
+def test_failures_that_refute_nothing_are_not_repeated():
+    study, failures = with_late_failures(0.9)
+    assert study.ask()[0].parameters not in failures
