@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from botorch_ptr.measure.binomial import lower_limit
 from botorch_ptr.measure.estimate import Interval
 from botorch_ptr.tuning import INTEGRATION, VERIFYING
 
@@ -91,6 +92,19 @@ def weigh_failures(
     return WeightedFailures(
         min(highest, 1.0), interval, error, effective, degenerate, mean, is_borrowed
     )
+
+
+def weighted_runs_needed(
+    found: WeightedFailures, runs: int, allowed: float, level: float, rows: float
+) -> int | None:
+    """An interval narrows as the root of the runs, down to what a table of `rows` leaves."""
+    least = found.mean
+    if rows < math.inf and not found.degenerate:
+        least = 1 - lower_limit(rows * (1 - found.mean), rows, level)
+    if found.degenerate or least >= allowed:
+        return None
+    now, wanted, floor = ((end - found.mean) ** 2 for end in (found.interval.upper, allowed, least))
+    return math.ceil(runs * max((now - floor) / (wanted - floor), 1))
 
 
 def _error_of(rows: float, failure: float) -> float:

@@ -1,19 +1,24 @@
 """What fresh runs at one design prove without any model."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import stats
 
 from botorch_ptr.errors import InputError, warn
 from botorch_ptr.goals import Requirement
+from botorch_ptr.measure.binomial import lower_limit, runs_needed
 from botorch_ptr.measure.estimate import Interval
-from botorch_ptr.measure.weighted import BORROWED, CAVEAT, WeightedFailures, weigh_failures
+from botorch_ptr.measure.weighted import (
+    BORROWED,
+    CAVEAT,
+    WeightedFailures,
+    weigh_failures,
+    weighted_runs_needed,
+)
 from botorch_ptr.problem.decoding import decoded
 from botorch_ptr.problem.nearness import agree
 from botorch_ptr.problem.question import Question
@@ -23,7 +28,6 @@ from botorch_ptr.study.random_runs import Series, repeats_alike
 from botorch_ptr.tuning import ANSWERING, VERIFYING
 from botorch_ptr.variables import Value
 
-_MAX_RUNS = 10**10
 _NO_PEEKING = " Choose the total once: adding runs until a claim is confirmed voids the interval."
 
 
@@ -233,15 +237,15 @@ def summarize(
         # The worst case within ρ is lower by ρ/2.
         target, weighed = None if alpha is None else alpha + slack, None
         if series.purpose == "verify":
-            upper = 1 - _lower_limit(failed.sum(), runs, level, rows)
-            interval = Interval(_lower_limit(passes, runs, level, rows), upper)
+            upper = 1 - lower_limit(failed.sum(), runs, level, rows)
+            interval = Interval(lower_limit(passes, runs, level, rows), upper)
             needed = target and runs_needed(target, level, 1 - passes / runs if runs else 0, rows)
         else:
             weights = np.array([(first.verifies or {})["weight"] for first, *_ in own], dtype=float)
             others = marked(everything, False)
             weighed = weigh_failures(weights, failed, unknown, level, others, rows)
             interval = Interval(1 - weighed.interval.upper, 1 - weighed.interval.lower)
-            needed = target and _weighted_runs_needed(weighed, runs, 1 - target, level, rows)
+            needed = target and weighted_runs_needed(weighed, runs, 1 - target, level, rows)
         if target is None:
             needs = [part.runs_needed for part in parts.values()]
             needed = None if None in needs or not needs else max(filter(None, needs))
@@ -281,30 +285,6 @@ def _notes(question: Question, draws: Sequence[Sequence[Trial]]) -> Iterator[str
         yield f"Runs are judged as measured, so noise in {', '.join(noisy)} can fail a good part."
 
 
-def _weighted_runs_needed(
-    found: WeightedFailures, runs: int, allowed: float, level: float, rows: float
-) -> int | None:
-    """An interval narrows as the root of the runs, down to what a table of `rows` leaves."""
-    least = found.mean
-    if rows < math.inf and not found.degenerate:
-        least = 1 - _lower_limit(rows * (1 - found.mean), rows, level)
-    if found.degenerate or least >= allowed:
-        return None
-    now, wanted, floor = ((end - found.mean) ** 2 for end in (found.interval.upper, allowed, least))
-    return math.ceil(runs * max((now - floor) / (wanted - floor), 1))
-
-
-def runs_needed(
-    alpha: float, level: float = 0.95, failure_rate: float = 0.0, rows: float = math.inf
-) -> int | None:
-    """The fewest runs whose interval lies above α, if that share of them fails."""
-
-    def are_enough(runs: int) -> bool:
-        return _lower_limit(runs * (1 - failure_rate), runs, level, rows) >= alpha
-
-    return bisect_left(range(_MAX_RUNS), True, 1, key=are_enough) if are_enough(_MAX_RUNS) else None
-
-
 def default_runs(question: Question, claims: Sequence[Requirement], level: float) -> int:
     """As many runs as confirm the claims if none fails, unless a table makes that too dear."""
     if not claims:
@@ -320,13 +300,6 @@ def default_runs(question: Question, claims: Sequence[Requirement], level: float
         f"only refute it. Give a table of {2 * least:,} rows, a distribution, or a lower alpha."
     )
     return least
-
-
-def _lower_limit(passes: float, runs: float, level: float, rows: float = math.inf) -> float:
-    """Runs that resample `rows` conditions count by their effective size (Korn and Graubard)."""
-    share = 1 / (1 + runs / rows)
-    shapes = share * passes, share * (runs - passes) + 1
-    return float(stats.beta.ppf((1 - level) / 2, *shapes)) if passes else 0.0
 
 
 def _is_as_drawn(question: Question, trial: Trial, design: Mapping[str, Value]) -> bool:

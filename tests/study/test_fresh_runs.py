@@ -8,11 +8,11 @@ import pytest
 from scipy import stats
 
 import botorch_ptr as ptr
+from botorch_ptr.measure.binomial import lower_limit
 from botorch_ptr.measure.weighted import weigh_failures
 from botorch_ptr.report.summary import summarize_study
 from botorch_ptr.sheets.sheet import Options
 from botorch_ptr.storage.spreadsheet import RunsFile
-from botorch_ptr.study.verification import _lower_limit
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch_ptr.StudyWarning")
 QUESTION = {"x": (0.0, 1.0)}, {"w": stats.norm()}, {"y": 0}
@@ -257,7 +257,7 @@ def test_intervals_hold_over_the_tables_that_could_have_been_observed(rows, runs
         counts, runs, bad_rows[:, None] / rows
     )
     counts = counts[chances > 1e-6]
-    exact = [1 - _lower_limit(runs - k, runs, 0.95, rows) for k in counts]
+    exact = [1 - lower_limit(runs - k, runs, 0.95, rows) for k in counts]
     weighed = [
         weigh_failures(np.ones(runs), np.arange(runs) < k, np.zeros(runs, bool), 0.95, rows=rows)
         for k in counts
