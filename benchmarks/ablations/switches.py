@@ -69,6 +69,11 @@ _STUDIES = {
     "A shared search": _set("batches", SUGGESTING, most_shared_picks=1, later_share=1.0),
     "The short start": _set("many", SUGGESTING, start=(6, _NEVER)),
     "The gradient climb": _set("many", EVOLUTION, least_variables_to_climb=_NEVER),
+    "Challengers, peaks": _swap(
+        "peaks", most_reliable, "ChallengerLookahead", ptr.PTRKnowledgeGradient
+    ),
+    "Long shots, peaks": _set("peaks", SUGGESTING, long_shots=0),
+    "Nearby candidates, peaks": _set("peaks", SUGGESTING, candidates=95, nearby_candidates=1),
     "The gradient climb, budget": _set("budget", EVOLUTION, least_variables_to_climb=_NEVER),
     "The cost search": _set("cheapest", SUGGESTING, cost_search=Budget(16, 6, 4)),
     "An even sample": _set("space", SUGGESTING, least_expected_errors=math.inf),
@@ -85,6 +90,7 @@ _STUDIES = {
     "A margin for probes": _set("rare", SUGGESTING, probe_margin=0.0),
     "A least gap for probes": _set("rare", SUGGESTING, least_probe_gap=0.0),
     "Limits on the probes' distance": _set("rare", SUGGESTING, probe_indices=(0.0, 8.0)),
+    "Nearby candidates, rare": _set("rare", SUGGESTING, candidates=95, nearby_candidates=1),
     "Effort for one design": _set("rare", SUGGESTING, effort_for_one=Effort(2, 64, 3)),
     "A wider start": _set("rare", SUGGESTING, wider_start=1.0),
     "A wider start, regions": _set("regions", SUGGESTING, wider_start=1.0),
