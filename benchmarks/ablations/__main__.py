@@ -55,6 +55,7 @@ GOALS = {
     "regions": Goal(studies.rare, ["RP25", "RP57"], 1e-2),
     "many rare": Goal(studies.rare, ["RP107"], 1e-2),
     "search": Goal(parts.search, list(SUITE), 1e-3, parts.record_searches),
+    "run": Goal(parts.choice, list(SUITE), 1e-2, parts.record_choices),
     "sure climb": Goal(parts.sure_climb, ["Bowl 8", "Bowl 30"], 1e-3),
     "climb": Goal(parts.search, ["Rod 30", "Waves 30"], 1e-3, parts.record_searches),
     "answer": Goal(parts.answer, _SMALL, 3e-3, parts.record_answers),

@@ -6,6 +6,7 @@ Whole studies differ mostly by the luck of their runs. With the same runs, far s
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ from botorch_ptr.optim.search import by_score
 from botorch_ptr.tuning import SUGGESTING, Budget
 
 _SEARCHES, _JUDGED_DESIGNS, _LEVEL = 4, 4, 0.95
+_ALL_CANDIDATES = 2048
 
 
 class Recording:
@@ -104,6 +106,35 @@ def search(recording: Searches) -> Curves:
     effort = SUGGESTING.contenders, SUGGESTING.climbing_steps
     found = np.array([recording.highest_mean(*effort, seed) for seed in range(_SEARCHES)])
     return {"runs": recording.checks, "error": [(recording.top - found).clip(0).mean()]}
+
+
+class Choices(Recording):
+    """With the look-ahead at each check, and the value of the best of very many candidate runs."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._plans = [self.replay(runs).search_state().plan for runs in self.checks]
+        for plan in self._plans:
+            plan._probing = None  # A probe has no candidates.
+        with patch.dict(vars(SUGGESTING), candidates=_ALL_CANDIDATES):
+            self.tops = self.values()
+
+    @torch.no_grad()
+    def values(self) -> np.ndarray:
+        """Those of the runs that the look-aheads choose."""
+        chosen = [(plan, plan.next_run()[None]) for plan in self._plans]
+        return np.array([float(plan._acquisition.value(plan._stakes, row)) for plan, row in chosen])
+
+
+@lru_cache(16)
+def record_choices(name: str, seed: int, options: Options) -> Choices:
+    problem, checks = _problem(name, seed), _checks(options, 20, 30, 40)
+    return Choices(lambda: problem.study(device=options.device), problem.simulate, checks, None)
+
+
+def choice(recording: Choices) -> Curves:
+    """The share of the best run's value that the chosen one lacks."""
+    return {"runs": recording.checks, "error": (1 - recording.values() / recording.tops).tolist()}
 
 
 def sure_climb(name: str, seed: int, options: Options) -> Curves:
