@@ -98,10 +98,12 @@ def weighted_runs_needed(
     found: WeightedFailures, runs: int, allowed: float, level: float, rows: float
 ) -> int | None:
     """An interval narrows as the root of the runs, down to what a table of `rows` leaves."""
+    if found.degenerate:
+        return None
     least = found.mean
-    if rows < math.inf and not found.degenerate:
+    if rows < math.inf:
         least = 1 - lower_limit(rows * (1 - found.mean), rows, level)
-    if found.degenerate or least >= allowed:
+    if least >= allowed:
         return None
     now, wanted, floor = ((end - found.mean) ** 2 for end in (found.interval.upper, allowed, least))
     return math.ceil(runs * max((now - floor) / (wanted - floor), 1))

@@ -39,18 +39,25 @@ def held_design(
     for design in {repr(mark["design"]): mark["design"] for mark in marks}.values():
         claimed = max(mark["claimed"] for mark in marks if mark["design"] == design)
         own = (result for result in results if result.design == design)
-        if not any(result.refuted or result.interval.upper < claimed for result in own):
+        if not any(_falls_short(result, claimed) for result in own):
             return dict(design)
     return None
+
+
+def _falls_short(result: Verification, claimed: float) -> bool:
+    """Whether it refutes α, or lies below the lower end that the model claimed."""
+    return result.refuted or result.interval.upper < claimed
 
 
 def modelled(trials: Iterable[Trial]) -> Iterator[Trial]:
     """The search runs, and the first verification runs at each design."""
     seen = Counter[str]()
     for trial in trials:
-        seen[design := repr((trial.verifies or {}).get("design"))] += trial.purpose != "search"
-        if trial.purpose == "search" or seen[design] <= VERIFYING.modelled_runs:
-            yield trial
+        if trial.purpose != "search":
+            seen[design := repr((trial.verifies or {}).get("design"))] += 1
+            if seen[design] > VERIFYING.modelled_runs:
+                continue
+        yield trial
 
 
 def failure_to_repeat(question: Question, trials: Sequence[Trial]) -> dict[str, Value] | None:
@@ -64,7 +71,7 @@ def failure_to_repeat(question: Question, trials: Sequence[Trial]) -> dict[str, 
     last = trials[-1 - since]
     for series in (own for own in all_series(question, trials) if own.holds(last)):
         result = summarize(question, series, trials, question.requirements, ANSWERING.level)
-        if result.refuted or result.interval.upper < series.mark.get("claimed", 0):
+        if _falls_short(result, series.mark.get("claimed", 0)):
             seen = {own.id for own in modelled(t for t in trials if t.status == "completed")}
             failures = failed_runs(question, series, trials)[: VERIFYING.shown_failures]
             unseen = [own.parameters for own in failures if own.id not in seen]
